@@ -1,0 +1,35 @@
+"""Global minimisation of nonsmooth functions, and studies of how reliable it is."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rpvm.errors import InputError
+
+if TYPE_CHECKING:
+    from rpvm import problems, report, stats
+    from rpvm.api import minimize
+    from rpvm.study.results import Results, load
+    from rpvm.study.study import Study
+
+__all__ = ["InputError", "Results", "Study", "load", "minimize", "problems", "report", "stats"]
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `import rpvm` pays for neither SciPy, pandas, matplotlib nor Ray.
+_HOMES = {
+    "minimize": "rpvm.api",
+    "Study": "rpvm.study.study",
+    "Results": "rpvm.study.results",
+    "load": "rpvm.study.results",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name in __all__:
+        return import_module(f"rpvm.{name}")
+    raise AttributeError(f"module 'rpvm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

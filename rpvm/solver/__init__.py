@@ -1,0 +1,1 @@
+"""The solvers. Nothing here knows of studies, Ray, pandas or plots."""

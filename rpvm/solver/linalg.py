@@ -1,0 +1,40 @@
+"""Linear algebra over a pack. It avoids BLAS, whose rounding changes with shapes and threads."""
+
+from typing import cast
+
+import numpy as np
+
+from rpvm.arrays import Floats
+
+
+def dot(u: Floats, v: Floats) -> Floats:
+    """u·v for each run: (R, n), (R, n) → (R,)."""
+    return cast(Floats, np.add.reduce(np.multiply(u, v, order="C"), axis=1))
+
+
+def norm(v: Floats) -> Floats:
+    return np.sqrt(dot(v, v))
+
+
+def unit(v: Floats) -> Floats:
+    """Each row at length one, however large or small it is. A row with no direction becomes 0."""
+    v = v / np.abs(v).max(axis=1, keepdims=True)
+    v = v / norm(v)[:, None]
+    return np.where(np.isfinite(v), v, 0.0)
+
+
+def times(factor: Floats, v: Floats) -> Floats:
+    """B v for each run: (R, n, n), (R, n) → (R, n)."""
+    return cast(Floats, np.einsum("rij,rj->ri", factor, np.ascontiguousarray(v)))
+
+
+def transposed_times(factor: Floats, v: Floats) -> Floats:
+    """B' v for each run."""
+    return cast(Floats, np.einsum("rij,ri->rj", factor, np.ascontiguousarray(v)))
+
+
+def magnitude(factor: Floats) -> Floats:
+    """The root mean square of the lengths of B's columns: 1 for the identity."""
+    runs, n, _ = factor.shape
+    squares = np.multiply(factor, factor, order="C")
+    return cast(Floats, np.sqrt(squares.sum(axis=2).reshape(runs, n).sum(axis=1) / n))

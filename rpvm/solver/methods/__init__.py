@@ -1,0 +1,15 @@
+"""The methods, by name."""
+
+from rpvm.errors import InputError, unknown
+from rpvm.solver.methods.method import Method
+from rpvm.solver.methods.paper import PAPER
+
+METHODS = {method.name: method for method in [PAPER]}
+
+
+def find_method(name: str) -> Method:
+    """Case, spaces and hyphens do not matter."""
+    key = str(name).strip().lower().replace("-", "_").replace(" ", "_")
+    if key not in METHODS:
+        raise InputError(unknown("method", name, METHODS))
+    return METHODS[key]

@@ -1,0 +1,133 @@
+"""Calling a user's function: on copies, in fixed blocks, with its results checked."""
+
+import pickle
+import random
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpvm.arrays import Floats
+from rpvm.errors import InputError
+
+BLOCK_SIZE = 50
+_PACKAGE = str(Path(__file__).parents[1])
+
+Block = tuple[Floats, int]
+"""Points (S, n) for one call of the function, and the seed of the global generators for it."""
+
+
+@dataclass
+class Raised:
+    """An exception as a value, so that it keeps its place in a batch and can cross processes."""
+
+    error: BaseException
+    text: str = ""
+
+    def __post_init__(self) -> None:
+        self.text = self.text or describe(self.error)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            error = pickle.loads(pickle.dumps(self.error))
+        except Exception:  # Many exception classes cannot be rebuilt from their arguments.
+            error = RuntimeError(f"{type(self.error).__name__}: {self.error}")
+        return Raised, (error, self.text)
+
+
+def describe(error: BaseException) -> str:
+    """The traceback without our own frames, unless they are all there is to show."""
+    report = traceback.TracebackException.from_exception(error)
+    theirs = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE)]
+    if theirs or isinstance(error, InputError):
+        report.stack = traceback.StackSummary.from_list(theirs)
+    return "".join(report.format()).rstrip()
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A function with its calling convention. Called on a `Block`, it gives values or `Raised`."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] = field(default_factory=dict)
+    vectorized: bool = False
+    jac: Callable[..., Any] | bool | None = None
+    block_size: int = BLOCK_SIZE
+
+    @property
+    def batch_invariant(self) -> bool:
+        """Whether points of several runs may share a call, which only our own formulas promise."""
+        return getattr(self.fun, "batch_invariant", False) is True and self.jac is not True
+
+    def blocks(self, points: Floats, seed: int) -> list[Block]:
+        """Cut a batch by its size alone, since `@` can round differently for another shape."""
+        width = self.block_size if self.vectorized else 1
+        return [(points[i : i + width], seed + i) for i in range(0, len(points), width)]
+
+    def __call__(self, block: Block) -> Floats | float | Raised:
+        try:
+            return self._call(*block)[0]
+        except (Exception, SystemExit) as error:
+            return Raised(error)
+
+    def with_gradient(self, point: Floats, seed: int) -> tuple[float, Floats] | Raised:
+        """The value and the user's gradient at one point."""
+        try:
+            value, gradient = self._call(point[None], seed)
+            if callable(self.jac):
+                gradient = self.jac(point.copy(), *self.args, **self.kwargs)
+            return float(np.ravel(value)[0]), _numbers(gradient, len(point), "the gradient")
+        except (Exception, SystemExit) as error:
+            return Raised(error)
+
+    def _call(self, points: Floats, seed: int) -> tuple[Floats | float, Any]:
+        np.random.seed(seed & 0xFFFFFFFF)
+        random.seed(seed)
+        x = points.T.copy() if self.vectorized else points[0].copy()
+        value, gradient = self.fun(x, *self.args, **self.kwargs), None
+        if self.jac is True:
+            if not isinstance(value, tuple | list) or len(value) != 2:
+                raise InputError("with jac=True the objective must return (value, gradient)")
+            value, gradient = value
+        if self.vectorized:
+            subject = f"with vectorized=True and x of shape {x.shape}, the objective's value"
+            return _numbers(value, len(points), subject), gradient
+        if not isinstance(value, float):
+            value = float(_numbers(value, 1, "the objective's value")[0])
+        return value, gradient
+
+
+Spread = Callable[[Objective, list[Block]], Iterable[Floats | float | Raised]]
+"""A way to evaluate the blocks of a batch, in order: `map`, or one that shares them out."""
+
+
+def _numbers(value: Any, count: int, subject: str) -> Floats:
+    wanted = "one real number" if count == 1 else f"{count} real numbers"
+    try:
+        if np.ma.isMaskedArray(value):
+            value = value.astype(float).filled(np.nan)
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "fiubO":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{subject} must be {wanted}, not {value!r:.80}") from None
+    if array.size != count or array.squeeze().ndim > 1:
+        raise InputError(f"{subject} must be {wanted}, but has shape {array.shape}")
+    return array.reshape(count)
+
+
+@contextmanager
+def global_generators_kept() -> Iterator[None]:
+    """Give the caller's global generators back as they were, for each call reseeds them."""
+    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
+    try:
+        yield
+    finally:
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
