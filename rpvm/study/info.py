@@ -1,0 +1,44 @@
+"""What a results folder says about its study, beside the tables."""
+
+from typing import Any
+
+from pydantic import BaseModel
+
+
+class Block(BaseModel):
+    """One [[solvers]] entry: what it sweeps, and its cells."""
+
+    method: str
+    grid: list[str]
+    vary: list[str]
+    base: dict[str, Any]
+    cells: list[str]
+
+
+class Launch(BaseModel):
+    """One start of the study: when, where and with what."""
+
+    started: str
+    finished: str | None = None
+    host: str
+    executor: str
+    versions: dict[str, str]
+    git_commit: str | None = None
+    runs: int = 0
+    source: str | None = None
+
+
+class StudyInfo(BaseModel):
+    """The present study. `arguments` and `options` name the key columns of the tables."""
+
+    title: str
+    repeats: int
+    seed: int
+    tolerance: float
+    planned: int
+    arguments: list[str]
+    options: list[str]
+    blocks: list[Block]
+    best_known: list[str]
+    source: str | None = None
+    launches: list[Launch] = []
