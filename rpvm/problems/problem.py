@@ -1,7 +1,7 @@
 """What a built-in problem is, and how its formula becomes a function that users can call."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError
 
 Pairs = list[tuple[float, float]]
+Columns = Callable[[Floats], Any]
 
 
 class Formula:
@@ -22,7 +23,7 @@ class Formula:
 
     batch_invariant = True
 
-    def __init__(self, columns: Callable[[Floats], Floats], n: int) -> None:
+    def __init__(self, columns: Columns, n: int) -> None:
         self._columns = columns
         self._n = n
 
@@ -44,13 +45,25 @@ def product(matrix: Floats, x: Floats) -> Floats:
     return result
 
 
+def inner(a: Floats, b: Floats) -> Floats:
+    """The scalar product of each column of `a` with the same column of `b`."""
+    result: Floats = np.einsum("is,is->s", a, b)
+    return result
+
+
+def column(values: ArrayLike) -> Floats:
+    """Numbers as an (m, 1) array, which broadcasts over a batch."""
+    return np.asarray(values, dtype=float).reshape(-1, 1)
+
+
 @dataclass(frozen=True)
 class Problem:
     """A test problem.
 
     `bounds` belong to the problem, and are None when it has none. `box` is a finite box that holds
     the minimum, for solvers that need one and for random starts. `f_star` is None when unknown,
-    and `best_known` marks one that is a record and not a proven minimum.
+    and `best_known` marks one that is a record and not a proven minimum. `sizes` holds every size
+    argument, those left at their defaults too.
     """
 
     name: str
@@ -60,8 +73,62 @@ class Problem:
     box: Pairs
     f_star: float | None
     best_known: bool = False
+    sizes: dict[str, int] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
         """The number of variables."""
         return len(self.x0)
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A problem as its collection writes it down. Only `bounds` that it needs are given."""
+
+    columns: Columns
+    x0: ArrayLike
+    f_star: float | None
+    bounds: tuple[float, float] | None = None
+    box: tuple[float, float] | None = None
+    best_known: bool = False
+
+    def problem(self, name: str, sizes: dict[str, int]) -> Problem:
+        """The problem that users get. It shares nothing that they could change."""
+        x0 = np.array(self.x0, dtype=float)
+        n = len(x0)
+        reach = max(5.0, 1.5 * float(np.abs(x0).max()))
+        box = self.box or self.bounds or (-reach, reach)
+        bounds = [self.bounds] * n if self.bounds else None
+        fun = Formula(self.columns, n)
+        return Problem(name, fun, x0, bounds, [box] * n, self.f_star, self.best_known, sizes)
+
+
+@dataclass(frozen=True)
+class Size:
+    """The default and the range of a size argument."""
+
+    default: int
+    least: int
+    most: int
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A line of the catalogue. `define` takes the size arguments, and is called only on demand."""
+
+    name: str
+    collection: str
+    description: str
+    define: Callable[..., Definition] = field(repr=False)
+    ranges: Mapping[str, Size] = field(default_factory=dict)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The size arguments, with their defaults."""
+        return {name: size.default for name, size in self.ranges.items()}
+
+
+def fixed(name: str, collection: str, description: str, definition: Definition) -> Entry:
+    """The entry of a problem that comes in one size."""
+    n = np.size(definition.x0)
+    return Entry(name, collection, f"{description}; {n} variables", lambda: definition)
