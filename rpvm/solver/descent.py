@@ -15,12 +15,12 @@ from rpvm.solver.steps import Line, optimal_step, wolfe_step
 from rpvm.solver.stops import Stop
 from rpvm.solver.streams import Streams
 
-_OVERSHOOT = 0.3
-_STENCIL = 1e-3
-_SHRINK = 0.5
+_OVERSHOOT = 0.5
+_STENCIL = 1e-4
+_SHRINK = 0.7
 _ROUNDING = float(np.finfo(float).eps)
 _FLOOR = 16
-_PATIENCE = 20
+_PATIENCE = 30
 
 
 class DescentOptions(Options):
@@ -47,7 +47,7 @@ class Descent:
         self._idle = np.zeros(size, dtype=np.int64)
         """Iterations since f last fell."""
         self._fresh = np.ones(size, dtype=bool)
-        self._f_restart = np.full(size, np.inf)
+        self._travelled = np.zeros(size, dtype=bool)
         self._f_last = np.full(size, np.inf)
         self.resting = np.zeros(size, dtype=bool)
         """Runs whose descent has stalled. They spend nothing until a better point turns up."""
@@ -70,7 +70,7 @@ class Descent:
             return
         gate = self._gate
         x = gate.best_x[runs]
-        self._fresh[runs], self._idle[runs], self._f_restart[runs] = False, 0, gate.best_f[runs]
+        self._fresh[runs], self._idle[runs], self._travelled[runs] = False, 0, False
         self._factor[runs] = np.eye(gate.n)
         self._reach[runs] = reach = np.minimum(0.01 * (1 + norm(x)), self._options.omega_max)
         self._slopes[runs] = self._gradient(runs, x, self._factor[runs], reach)
@@ -104,7 +104,7 @@ class Descent:
         new_slopes = self._gradient(runs, x + beyond * direction, factor, reach)
         self._learn(runs, factor, new_slopes, beyond * heading, ~fell)
         self._reach[runs] = reach
-        self._watch_for_stall(runs, f)
+        self._watch_for_stall(runs, distance)
         return gate.box.clip(x + omega[:, None] * direction)
 
     def _step_length(self, line: Line, heading: Floats, guess: Floats) -> Floats:
@@ -139,11 +139,12 @@ class Descent:
             factor, slopes = factor / size[:, None, None], slopes / size[:, None]
         self._factor[runs], self._slopes[runs] = factor, slopes
 
-    def _watch_for_stall(self, runs: Ints, f_before: Floats) -> None:
+    def _watch_for_stall(self, runs: Ints, distance: Floats) -> None:
         gate = self._gate
-        f = gate.best_f[runs]
-        self._idle[runs] = idle = np.where(f < f_before, 0, self._idle[runs] + 1)
+        moved = distance > _ROUNDING * (1 + norm(gate.best_x[runs]))
+        self._idle[runs] = idle = np.where(moved, 0, self._idle[runs] + 1)
+        self._travelled[runs] |= moved
         stalled = idle >= _PATIENCE + gate.n
         # A worn metric can stall a descent, so it rests only when a fresh one gained nothing.
         self._fresh[runs] = stalled
-        self.resting[runs] = stalled & ~(f < self._f_restart[runs])
+        self.resting[runs] = stalled & ~self._travelled[runs]
