@@ -2,14 +2,17 @@
 
 import pickle
 import random
+import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
@@ -58,6 +61,7 @@ class Objective:
     vectorized: bool = False
     jac: Callable[..., Any] | bool | None = None
     block_size: int = BLOCK_SIZE
+    threads: int | None = 1
 
     @property
     def batch_invariant(self) -> bool:
@@ -123,11 +127,24 @@ def _numbers(value: Any, count: int, subject: str) -> Floats:
 
 
 @contextmanager
-def global_generators_kept() -> Iterator[None]:
-    """Give the caller's global generators back as they were, for each call reseeds them."""
+def controlled(objective: Objective) -> Iterator[None]:
+    """Fix the threads of BLAS, whose rounding depends on them, and spare the global generators.
+
+    Each call of the objective reseeds those, so the caller gets them back as they were.
+    """
+    if objective.batch_invariant and not objective.jac:
+        yield
+        return
     numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
     try:
-        yield
+        with _thread_pools(len(sys.modules)).limit(limits=objective.threads, user_api="blas"):
+            yield
     finally:
         np.random.set_state(numpy_state)
         random.setstate(python_state)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> Any:
+    """Finding the libraries takes milliseconds, and only an import can bring a new one."""
+    return ThreadpoolController()

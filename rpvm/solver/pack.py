@@ -1,7 +1,6 @@
 """A pack of runs from start to outcome. `minimize` and studies both come through here."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from rpvm.errors import InputError
 from rpvm.solver.box import Box
 from rpvm.solver.gate import Gate, Limits
 from rpvm.solver.methods.method import Method
-from rpvm.solver.objective import Objective, Raised, Spread, global_generators_kept
+from rpvm.solver.objective import Objective, Raised, Spread, controlled
 from rpvm.solver.options import Options
 from rpvm.solver.stops import Stop
 from rpvm.solver.streams import Streams
@@ -60,7 +59,7 @@ class Pack:
         spread: Spread = map,
     ) -> None:
         n = len(box.lower)
-        self._invariant = objective.batch_invariant and not objective.jac
+        self._objective = objective
         self._streams = Streams(seeds, n)
         if x0 is None:
             shares = np.array([generator.random(n) for generator in self._streams.generators])
@@ -72,7 +71,7 @@ class Pack:
     def start(self) -> None:
         """Evaluate the starting points."""
         gate = self.gate
-        with nullcontext() if self._invariant else global_generators_kept():
+        with controlled(self._objective):
             gate.evaluate(gate.running(), gate.x0[:, None])
         if not gate.n:
             gate.finish(gate.running(), Stop.CONVERGED)
@@ -81,9 +80,8 @@ class Pack:
         """Run the method, after `start`."""
         if not self.gate.room.any():
             return
-        kept = nullcontext() if self._invariant else global_generators_kept()
         # Methods compute with infinite values on purpose. The gate restores the caller's setting.
-        with kept, np.errstate(all="ignore"):
+        with controlled(self._objective), np.errstate(all="ignore"):
             method.solve(self.gate, self._streams, options)
 
     def outcome(self) -> Outcome:
