@@ -115,6 +115,20 @@ class Gate:
             self._record(runs, points, counts, values)
         return values
 
+    def evaluate_one(self, run: int, point: Floats) -> float:
+        """`evaluate` for a single point, with a short cut for solvers that ask for no more."""
+        if not (self._shared_calls and self.room[run] > 1 and np.isfinite(point).all()):
+            return float(self.evaluate(np.array([run]), point[None, None])[0, 0])
+        point = self.box.clip(point)
+        value = float(self._objective.fun(self.whole(point)))
+        if value >= self.best_f[run]:
+            self.nfev[run] += 1
+            self.room[run] -= self.max_evals is not None
+            return value
+        values = np.array([[value]])
+        self._record(np.array([run]), point[None, None], np.ones(1, dtype=np.int64), values)
+        return float(values[0, 0])
+
     def value_and_gradient(self, runs: Ints, points: Floats) -> tuple[Floats, Floats]:
         """f and the user's gradient at one point a run. It is 0 where the box has cut the point."""
         inside = self._admissible(runs, points[:, None])
