@@ -1,0 +1,1 @@
+"""Where tasks run: in this process, in a child, or on Ray. Nothing else imports Ray."""

@@ -69,7 +69,8 @@ def _hall(t: float, skew: Floats) -> Floats:
     """Invert Hall's cubic at `t`, in a form that holds at zero `skew` (the skewness over √n)."""
     shifted = t - skew / 6
     root = np.cbrt(1 + skew * shifted)
-    return 3 * shifted / (root * root + root + 1)
+    inverse: Floats = 3 * shifted / (root * root + root + 1)
+    return inverse
 
 
 def wilson(successes: ArrayLike, runs: ArrayLike) -> Interval:

@@ -1,0 +1,1 @@
+"""From a study file to its tables: planning, running and storing."""

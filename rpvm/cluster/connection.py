@@ -1,0 +1,97 @@
+"""Choosing a Ray: the caller's own, a cluster's address, or a local one."""
+
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from urllib.parse import urlsplit
+
+from rpvm.cluster.laptop import laptop_ray, quiet_ray
+from rpvm.errors import InputError
+
+
+def cores() -> int:
+    """The CPUs that this process may use."""
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def callers_ray() -> bool:
+    """Whether the caller has started Ray. It does not load Ray to find out."""
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
+def chosen_address(workers: int | None, address: str | None) -> str | None:
+    """A count of workers means a local Ray, whatever RAY_ADDRESS says."""
+    if workers is not None and address:
+        raise InputError("give workers or address, not both")
+    if workers is None:
+        address = address or os.environ.get("RAY_ADDRESS")
+    return None if address in ("", "local") else address
+
+
+@contextmanager
+def connected(workers: int | None, address: str | None) -> Iterator[str]:
+    """Yields a description. The caller's Ray is used as it is, and left running."""
+    if callers_ray():
+        yield "the caller's Ray"
+        return
+    with ExitStack() as stack:
+        with _sigterm_handler_kept():
+            if address:
+                stack.enter_context(_joined(address))
+            else:
+                workers = workers or cores()
+                stack.enter_context(laptop_ray(workers))
+        plural = "s" * (workers != 1)
+        yield f"Ray at {address}" if address else f"a local Ray with {workers} worker{plural}"
+
+
+@contextmanager
+def _sigterm_handler_kept() -> Iterator[None]:
+    """ray.init installs its own."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    _check_reachable(address)
+    import ray
+
+    with quiet_ray():
+        try:
+            ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+        except (ConnectionError, RuntimeError, ValueError) as error:
+            raise InputError(f"cannot join the Ray at {address}: {error}") from None
+        try:
+            yield
+        finally:
+            ray.shutdown()
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself keeps trying a wrong address for minutes."""
+    if address == "auto":
+        return
+    if "://" in address:
+        raise InputError(
+            f"address {address!r} is for Ray's client or its job server. Run rpvm on a node of the "
+            'cluster (with `ray exec` or `ray job submit`), and give "auto" or HOST:PORT.'
+        )
+    try:
+        place = urlsplit(f"//{address}")
+        if not (place.hostname and place.port):
+            raise ValueError('it should be "auto" or HOST:PORT')
+        socket.create_connection((place.hostname, place.port), timeout=5).close()
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Ray answers at {address!r}: {error}") from None

@@ -1,0 +1,105 @@
+"""Starting a Ray that listens on, and talks to, loopback alone.
+
+Ray's defaults listen on all interfaces, look up a route to a public DNS server, and ask cloud
+metadata addresses where they are. Every use of Ray's private API is in this file.
+"""
+
+import logging
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from unittest import mock
+
+import psutil
+
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+_LOOPBACK = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+}
+_LONGEST_TEMP_FOLDER = 20
+
+
+@contextmanager
+def _environment(changes: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def quiet_ray() -> Iterator[None]:
+    """No usage reports, and no copy of the working folder when started by `uv run`."""
+    from ray._private import ray_constants
+
+    with (
+        _environment(_QUIET),
+        mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+    ):
+        yield
+
+
+@contextmanager
+def laptop_ray(workers: int) -> Iterator[None]:
+    """A Ray of `workers` CPUs that leaves no process and no file behind."""
+    import ray
+    from ray._private import node, ray_constants
+
+    with ExitStack() as stack:
+        stack.enter_context(quiet_ray())
+        stack.enter_context(_environment(_LOOPBACK))
+        # The variable is read when Ray is imported, which the caller may have done already.
+        stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        folder = _short_temp_folder()
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        others = set(psutil.Process().children(recursive=True))
+        stack.callback(_shut_down, others, folder)
+        # That server makes the metadata requests, even with no dashboard, and has no switch.
+        with mock.patch.object(node.Node, "start_api_server"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            ray.init(
+                address="local",
+                num_cpus=workers,
+                include_dashboard=False,
+                log_to_driver=False,
+                logging_level=logging.ERROR,
+                _temp_dir=folder,
+            )
+        yield
+
+
+def _short_temp_folder() -> str:
+    """Ray's socket paths lie inside it, and may not pass 107 bytes."""
+    usual = os.environ.get("RAY_TMPDIR", tempfile.gettempdir())
+    fits = len(usual.encode()) <= _LONGEST_TEMP_FOLDER and Path(usual).is_dir()
+    return tempfile.mkdtemp(prefix="rpvm-", dir=usual if fits else "/tmp")
+
+
+def _shut_down(others: set[psutil.Process], folder: str) -> None:
+    """Ray's own shutdown leaves a busy worker running, so end what is left of its tree."""
+    import ray
+
+    ours: set[psutil.Process] = set()
+    for child in set(psutil.Process().children()) - others:
+        with suppress(psutil.Error):
+            if any(folder in word for word in child.cmdline()):
+                ours |= {child, *child.children(recursive=True)}
+    ray.shutdown()
+    for process in ours:
+        with suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(list(ours), timeout=0.5)

@@ -1,0 +1,107 @@
+"""Sharing out one run's batch of points over Ray tasks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from rpvm.arrays import Floats
+from rpvm.cluster.connection import chosen_address, connected
+from rpvm.cluster.executor import Recipe, WorkerLost
+from rpvm.cluster.nodes import Nodes, Parcel
+from rpvm.errors import InputError
+from rpvm.solver.objective import Block, Objective, Raised, Spread, controlled
+from rpvm.usercode.collector import Collector
+from rpvm.usercode.shipment import Shipment
+
+Answers = list[Floats | float | Raised]
+
+
+@ray.remote
+def _evaluate(parcel: Parcel, recipe: Recipe, blocks: list[Block]) -> Answers:
+    answers: Answers = []
+    with parcel.fetch().opened() as content:
+        objective = recipe(content)
+        with controlled(objective):
+            for block in blocks:
+                answers.append(objective(block))
+                if isinstance(answers[-1], Raised):
+                    break
+    return answers
+
+
+class Sharder:
+    """A `Spread` over Ray. Blocks and their seeds are fixed before it, so results never change.
+
+    It cannot deadlock: a task that waits for its shards gives up its CPU meanwhile.
+    """
+
+    def __init__(self, parcel: Parcel, recipe: Recipe, most_shards: int | None = None) -> None:
+        self._parcel, self._recipe, self._most_shards = parcel, recipe, most_shards
+        self._nodes = Nodes()
+
+    def __call__(
+        self, objective: Objective, blocks: list[Block]
+    ) -> Iterator[Floats | float | Raised]:
+        count = min(len(blocks), self._most_shards or self._nodes.cpus)
+        if len(blocks) == 1:
+            yield objective(blocks[0])
+            return
+        edges = [len(blocks) * shard // count for shard in range(count + 1)]
+        shares = [blocks[first:last] for first, last in pairwise(edges)]
+        pending = {index: self._send(share) for index, share in enumerate(shares)}
+        try:
+            for index, share in enumerate(shares):
+                answers = self._wait(index, pending, shares)
+                for block, answer in zip(share, answers, strict=False):
+                    # A copy of an exception lacks its traceback, and may lack its class.
+                    again = objective(block) if isinstance(answer, Raised) else None
+                    yield again if isinstance(again, Raised) else answer
+        finally:
+            for reference in pending.values():
+                ray.cancel(reference, force=True)
+
+    def _send(self, share: list[Block]) -> Any:
+        return _evaluate.remote(self._parcel, self._recipe, share)
+
+    def _wait(self, index: int, pending: dict[int, Any], shares: list[list[Block]]) -> Answers:
+        while not ray.wait([pending[index]], timeout=1)[0]:
+            if self._nodes.refresh():  # A node died, and any share may have been on it.
+                for other, reference in pending.items():
+                    if not ray.wait([reference], timeout=0)[0]:
+                        ray.cancel(reference, force=True)
+                        pending[other] = self._send(shares[other])
+        self._nodes.refresh()
+        try:
+            answers: Answers = ray.get(pending.pop(index))
+        except RayTaskError:
+            raise
+        except RayError as error:
+            raise WorkerLost(f"the objective keeps killing its worker: {error}") from None
+        return answers
+
+
+def _itself(objective: Objective) -> Objective:
+    return objective
+
+
+@contextmanager
+def shared_out(workers: Any, objective: Objective) -> Iterator[Spread]:
+    """For `minimize`: a number of local workers, -1 for all cores, or "ray" for a cluster."""
+    if workers != "ray" and not (isinstance(workers, Integral) and int(workers) >= -1):
+        raise InputError(
+            f'workers must be a number, -1 for all cores, "ray" or a map, not {workers!r}'
+        )
+    count = None if workers in ("ray", -1) else int(workers)
+    address = chosen_address(None, None) if workers == "ray" else None
+    collector = Collector(Path.cwd())
+    subject = f"the objective {getattr(objective.fun, '__qualname__', objective.fun)}"
+    collector.value(objective, subject)
+    shipment = Shipment(objective, collector.bundle, subject)
+    with connected(count, address):
+        yield Sharder(Parcel.of(shipment), _itself, count)

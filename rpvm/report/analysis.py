@@ -1,0 +1,70 @@
+"""The statistics that the findings, the tables and the figures share, each computed once."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from rpvm.report.plots.lineup import MOST_LINES
+from rpvm.report.plots.profiles import rivals
+from rpvm.stats.advice import advice_for
+from rpvm.stats.basins import minimisers_for
+from rpvm.stats.design import Design
+from rpvm.stats.shares import shares_for
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+MOST_PROBLEMS = 48
+
+
+class Analysis:
+    """`design` is the whole study. `detail` is its first problems, which get figures and tests."""
+
+    def __init__(self, results: Results) -> None:
+        self.design = Design(results)
+        self.info = self.design.info
+        first = self.design.instances[:MOST_PROBLEMS]
+        self.detail = (
+            self.design if first == self.design.instances else Design(results, first, exact=True)
+        )
+
+    def name_of(self, cells: pd.Series) -> list[str]:
+        """The short solver names of some cell ids."""
+        return list(self._names.loc[cells])
+
+    @cached_property
+    def _names(self) -> pd.Series:
+        return self.design.names.set_axis(self.design.cells["cell"])
+
+    @cached_property
+    def leaders(self) -> pd.DataFrame:
+        """Each problem's best cell, with the `lowest` value of any of its cells and `x_lowest`."""
+        records = self.design.cells.dropna(subset="fun_best").sort_values("fun_best", kind="stable")
+        records = records.drop_duplicates("instance").set_index("instance")
+        leaders = self.design.leaders().set_index("instance")
+        lowest = records.reindex(leaders.index)
+        return leaders.assign(lowest=lowest["fun_best"], x_lowest=lowest["x_best"]).reset_index()
+
+    @cached_property
+    def advice(self) -> pd.DataFrame:
+        advice = advice_for(self.design)
+        return advice[advice["instance"].isin(self.leaders["instance"])]
+
+    @cached_property
+    def shares(self) -> pd.DataFrame:
+        return shares_for(self.detail)
+
+    @cached_property
+    def minimisers(self) -> pd.DataFrame:
+        return minimisers_for(self.detail)
+
+    @cached_property
+    def rivals(self) -> pd.DataFrame:
+        """The cells of the solvers that the study sets against each other, if it does."""
+        cells, lines = self.design.cells, rivals(self.design)
+        few_on_many = cells["solver"].nunique() <= MOST_LINES and len(self.design.instances) > 2
+        compared = lines["line"].nunique() > 1 and (cells["method"].nunique() > 1 or few_on_many)
+        return lines if compared else lines.iloc[:0]

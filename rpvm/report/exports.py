@@ -1,0 +1,114 @@
+"""Tables as CSV, Markdown and LaTeX. Whatever a name holds, it stays text."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from rpvm.errors import InputError, unknown
+from rpvm.report.wording import number
+
+Format = Literal["csv", "markdown", "latex"]
+SUFFIXES: dict[str, Format] = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
+
+_DIGITS = 10
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|∞)")
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_MARKDOWN = re.compile(r"[\\`*\[\]<>|$~&!#]|(?<![^\W_])_|_(?![^\W_])")
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    # After the \\ that ends a row, a bare [ or * would be read as its argument.
+    | {"[": "{[}", "]": "{]}", "*": "{*}"}
+    | {"×": r"$\times$", "∞": r"$\infty$", "±": r"$\pm$", "…": r"\dots{}", "–": "--"}
+)
+
+
+def export(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write `table` to a local .csv, .md or .tex file, in UTF-8."""
+    file = Path(path)
+    if file.suffix.lower() not in SUFFIXES:
+        raise InputError(f"cannot export to {file}: the name must end in .csv, .md or .tex")
+    text = format_table(table, SUFFIXES[file.suffix.lower()])
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(text.encode())
+    except OSError as error:
+        raise InputError(f"cannot export to {file}: {error.strerror}") from None
+
+
+def format_table(table: pd.DataFrame, format: Format = "markdown") -> str:
+    """`table` as text. CSV keeps every digit, the others ten; LaTeX needs `booktabs`.
+
+    A named index becomes columns, and any other is left out.
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"the table must be a DataFrame, not a {type(table).__name__}")
+    if format not in _WRITERS:
+        raise InputError(unknown("format", format, _WRITERS))
+    named = any(name is not None for name in table.index.names)
+    return _WRITERS[format](table.reset_index(drop=not named, allow_duplicates=True))
+
+
+def _csv(table: pd.DataFrame) -> str:
+    safe = pd.DataFrame(
+        {
+            place: column if _is_numeric(column) else column.astype(object).map(_csv_cell)
+            for place, (_, column) in enumerate(table.items())
+        }
+    )
+    header = [_csv_cell(name) for name in _header(table)]
+    return safe.to_csv(index=False, header=header, lineterminator="\r\n")
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return str(value.tolist())
+    # A spreadsheet runs text that starts like a formula, unless an apostrophe comes first.
+    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
+        return f"'{value}"
+    return value
+
+
+def _markdown(table: pd.DataFrame) -> str:
+    header, *body = _rows(table, lambda text: _MARKDOWN.sub(r"\\\g<0>", text))
+    rule = ["---:" if _is_numeric(column) else "---" for _, column in table.items()]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
+
+
+def _latex(table: pd.DataFrame) -> str:
+    rows = _rows(table, lambda text: text.translate(_LATEX))
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
+    alignment = "".join("r" if _is_numeric(column) else "l" for _, column in table.items())
+    opening = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule"]
+    return "\n".join([*opening, *body, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _rows(table: pd.DataFrame, escape: Callable[[str], str]) -> list[list[str]]:
+    rows = [_header(table), *table.itertuples(index=False, name=None)]
+    return [[escape(" ".join(_text(value).split())) for value in row] for row in rows]
+
+
+def _header(table: pd.DataFrame) -> list[str]:
+    parts = (name if isinstance(name, tuple) else (name,) for name in table.columns)
+    return [" ".join(str(word) for word in words if word != "") for words in parts]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray | list | tuple):
+        return f"({', '.join(_text(item) for item in value)})"
+    if pd.isna(value):
+        return ""
+    return number(float(value), _DIGITS) if isinstance(value, float | np.floating) else str(value)
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return bool(pd.api.types.is_numeric_dtype(column))
+
+
+_WRITERS = {"csv": _csv, "markdown": _markdown, "latex": _latex}

@@ -1,0 +1,78 @@
+"""Write the report: figures/, tables/ and report.html."""
+
+from __future__ import annotations
+
+import base64
+from typing import TYPE_CHECKING
+
+import jinja2
+
+from rpvm.report import failures, tables, wording
+from rpvm.report.analysis import Analysis
+from rpvm.report.exports import SUFFIXES, format_table
+from rpvm.report.figures import pictures
+from rpvm.report.sentences import findings_for
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+
+def write_report(results: Results) -> None:
+    """Write `report.html`, `figures/` and `tables/` into the results folder, from its tables."""
+    analysis = Analysis(results)
+    drawn, found = pictures(analysis), _tables(analysis)
+    every = [picture for kind in drawn.values() for picture in kind]
+    images = {f"{picture.name}.png": picture.png for picture in every}
+    images |= {f"{picture.name}.pdf": picture.pdf for picture in every}
+    _replace_folder(results, "figures", images)
+    _replace_folder(results, "tables", _exports(found))
+    failed = int(analysis.design.cells["failed"].sum())
+    page = _template().render(
+        analysis=analysis,
+        info=analysis.info,
+        findings=findings_for(analysis),
+        pictures=drawn,
+        tables=found,
+        most_rows=tables.MOST_ROWS,
+        failed=failures.tally(analysis).head(tables.MOST_ROWS) if failed else None,
+        examples=failures.examples(analysis) if failed else [],
+    )
+    results.write_file("report.html", page.encode(errors="backslashreplace"))
+
+
+def _tables(analysis: Analysis) -> dict[str, tables.Table]:
+    found = [tables.cells(analysis)]
+    if len(analysis.leaders):
+        makers = tables.minima, tables.minimisers, tables.advice, tables.splits, tables.shares
+        found += [make(analysis) for make in makers]
+        found += [tables.comparisons(analysis, "value"), *tables.published(analysis)]
+    if len(analysis.rivals):
+        found += [tables.solvers(analysis), tables.comparisons(analysis, "evaluations")]
+    return {table.name: table for table in found if len(table.data)}
+
+
+def _exports(found: dict[str, tables.Table]) -> dict[str, bytes]:
+    return {
+        name + suffix: format_table(table.data if form == "csv" else table.text, form).encode()
+        for name, table in found.items()
+        for suffix, form in SUFFIXES.items()
+    }
+
+
+def _replace_folder(results: Results, folder: str, files: dict[str, bytes]) -> None:
+    for name, data in files.items():
+        results.write_file(f"{folder}/{name}", data)
+    results.remove_files(folder, keep=set(files))
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("rpvm.report", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    environment.filters |= {"counted": wording.counted, "number": wording.number}
+    return environment.get_template("report.html")

@@ -1,0 +1,1 @@
+"""The figures, one a file. None touches pyplot or changes matplotlib's settings."""

@@ -1,0 +1,165 @@
+"""What all figures share: the style, a grid of panels, the legend and the logarithmic gap axis.
+
+Panels are placed in inches. Matplotlib's layout engines would measure every label for every file
+saved, which takes longer than the drawing.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import seaborn as sns
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from rpvm.arrays import Floats
+from rpvm.errors import InputError
+from rpvm.report.plots.lettering import FONT_SIZE, fit, font_families, width
+from rpvm.report.wording import number
+from rpvm.stats.design import Design
+
+# Okabe and Ito's colours, which readers with any common colour blindness tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333", "#999999")
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)))
+_MARKERS = "osD^v<>P"
+_LEGEND_ROW = 0.2
+_LEGEND_KEY = 0.65
+
+
+class NothingToDraw(InputError):
+    """The study, or its finished part, holds nothing for this figure."""
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    sizes = ("font.size", "axes.labelsize", "axes.titlesize", "legend.fontsize")
+    settings = sns.axes_style("ticks") | dict.fromkeys(sizes, FONT_SIZE)
+    settings |= {"xtick.labelsize": 8, "ytick.labelsize": 8, "font.family": font_families()}
+    settings |= {"axes.spines.top": False, "axes.spines.right": False, "grid.color": "0.9"}
+    settings |= {"axes.axisbelow": True, "axes.titley": 1.0, "axes.titlelocation": "left"}
+    settings |= {"text.usetex": False, "text.parse_math": True, "axes.formatter.useoffset": False}
+    settings |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
+    with mpl.rc_context(settings):
+        yield
+
+
+class Canvas:
+    """A figure of equal panels, each `size` inches inside `margins` (left, right, top, bottom)."""
+
+    def __init__(
+        self,
+        rows: int,
+        columns: int,
+        size: tuple[float, float] | None = None,
+        margins: tuple[float, float, float, float] = (0.8, 0.2, 0.42, 0.52),
+        legend: Mapping[str, Artist] | None = None,
+    ) -> None:
+        self.size = size or {1: (5.2, 3.1), 2: (3.7, 2.4)}.get(columns, (2.4, 1.75))
+        self._margins = left, right, top, bottom = margins
+        self._slot = left + self.size[0] + right, top + self.size[1] + bottom
+        across = columns * self._slot[0]
+        legend = legend or {}
+        entry = min(max(map(width, legend), default=0) + _LEGEND_KEY, across - 0.3)
+        per_row = max(int((across - 0.2) / entry), 1)
+        legend_rows = math.ceil(len(legend) / per_row)
+        self._head = legend_rows * _LEGEND_ROW + 0.1 * bool(legend)
+        self.figure = Figure((across, rows * self._slot[1] + self._head), facecolor="white")
+        if legend:
+            labels = [fit(label, entry - _LEGEND_KEY + 0.01) for label in legend]
+            self.figure.legend(
+                list(legend.values()),
+                labels,
+                loc="upper center",
+                ncols=math.ceil(len(legend) / legend_rows),
+                frameon=False,
+                handlelength=2.6,
+                columnspacing=1.4,
+            )
+
+    def panel(self, row: int, column: int, title: str = "") -> Axes:
+        axes = self.box(row, column, 0.0, self.size[0])
+        axes.set_title(fit(title, self.size[0] + self._margins[1] - 0.08, lines=2), pad=5)
+        return axes
+
+    def box(self, row: int, column: int, start: float, inches: float) -> Axes:
+        """Axes as high as a panel, `start` inches from its left edge."""
+        across, up = self.figure.get_size_inches()
+        left = column * self._slot[0] + self._margins[0] + start
+        bottom = up - self._head - (row + 1) * self._slot[1] + self._margins[3]
+        return self.figure.add_axes(
+            (left / across, bottom / up, inches / across, self.size[1] / up)
+        )
+
+
+def line_styles(labels: Sequence[str], ordered: bool = False) -> dict[str, dict[str, Any]]:
+    """A colour, dash and marker for each label. Ordered labels get shades of one scale."""
+    shades = sns.color_palette("viridis", as_cmap=True)(np.linspace(0.85, 0, len(labels)))
+    return {
+        label: {
+            "color": shades[i] if ordered else COLOURS[i % len(COLOURS)],
+            "linestyle": _DASHES[(i + i // len(COLOURS)) % len(_DASHES)],
+            "marker": _MARKERS[i % len(_MARKERS)],
+        }
+        for i, label in enumerate(labels)
+    }
+
+
+def decade_ticks(axis: Axis, low: float, high: float, most: int = 6) -> list[str]:
+    """Tick powers of ten from `low` up, in plain text: mathtext is slow to set."""
+    first, last = math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9)
+    ticks = [10.0**e for e in range(first, last + 1, max(math.ceil((last - first + 1) / most), 1))]
+    labels = [number(tick) for tick in ticks]
+    axis.set_ticks(ticks, labels)
+    axis.set_minor_locator(NullLocator())
+    return labels
+
+
+def gap_axis(axes: Axes, design: Design, row: int, gaps: Floats) -> tuple[float, float]:
+    """Fit a log y axis to `gaps` of the problem in `row`, and return the range to clip them to.
+
+    Zeros, and gaps lost in rounding, lie on the lowest tick, which then says "≤".
+    """
+    reference, target = design.column("f_ref")[row], design.target_gap[row]
+    finite = gaps[np.isfinite(gaps)]
+    rounding = max(float(np.finfo(float).eps) * abs(reference), 1e-10 * target)
+    resolved = finite[finite > rounding]
+    least = (
+        resolved.min() if len(resolved) == len(finite) > 0 else resolved.min(initial=target / 10)
+    )
+    low = 10.0 ** math.floor(math.log10(least))
+    high = min(max(finite.max(initial=low) * 1.2, 10 * low), 1e290)
+    axes.set_yscale("log")
+    pad = 10 ** (0.04 * (math.log10(high) - math.log10(low)))
+    labels = decade_ticks(axes.yaxis, low, high)
+    if (finite < low).any():
+        axes.set_yticklabels([f"≤{labels[0]}", *labels[1:]])
+    axes.set_ylim(low / pad, min(high * pad, 1e300))
+    axes.axhline(target, color="0.45", linewidth=0.7, linestyle=(0, (2, 2)), zorder=1.5)
+    axes.set_ylabel(f"gap to {reference_name(design, row)}")
+    axes.grid(axis="y")
+    return low, high
+
+
+def reference_name(design: Design, row: int) -> str:
+    if np.isnan(design.column("f_star")[row]):
+        return "best found"
+    return "best known" if design.cells["instance"].iloc[row] in design.info.best_known else "f*"
+
+
+def label_levels(axis: Axis, levels: Sequence[str], places: Floats, inches: float) -> None:
+    """Label an option's values along an x axis: slanted or thinned out where they would touch."""
+    widest = max(map(width, levels)) * 8 / FONT_SIZE
+    if widest + 0.03 <= inches / len(levels):
+        axis.set_ticks(places, [fit(level, inches) for level in levels], rotation=0)
+    elif len(levels) <= inches / 0.25:
+        labels = [fit(level, 0.85) for level in levels]
+        axis.set_ticks(places, labels, rotation=25, ha="right", rotation_mode="anchor")
+    else:
+        step = math.ceil((min(widest, 0.8) + 0.1) * len(levels) / inches)
+        axis.set_ticks(places[::step], [fit(level, 0.85) for level in levels[::step]], rotation=0)

@@ -1,0 +1,64 @@
+"""The gap against the evaluations spent."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from rpvm.arrays import Floats
+from rpvm.report.plots.canvas import NothingToDraw, decade_ticks, gap_axis, style
+from rpvm.report.plots.lineup import Lineup
+from rpvm.stats.design import Design, Names
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+MOST_REPEATS = 200
+_POINTS = 120
+
+
+def convergence(results: Results, *, solvers: Names = None, problems: Names = None) -> Figure:
+    """The median gap against evaluations, with a band from the 10th to the 90th percentile.
+
+    It rests on the first 200 repeats. A run that has ended keeps its last value.
+    """
+    return draw_convergence(Design(results, problems), solvers)
+
+
+@style()
+def draw_convergence(design: Design, solvers: Names = None) -> Figure:
+    lineup = Lineup(design, solvers)
+    traces = design.read("traces", ["repeat", "nfev", "fun"], lineup.rows, MOST_REPEATS)
+    if traces.empty:
+        raise NothingToDraw("no run has left a trace yet")
+    reference = design.column("f_ref")
+    bands = {row: _band(trace) for row, trace in traces.groupby("row")}
+    for axes, lines in lineup.panels(markers=False):
+        rows = [row for row in lines.index if row in bands]
+        gaps = {row: bands[row][1] - reference[row] for row in rows}
+        every = np.concatenate([gap.ravel() for gap in gaps.values()] + [np.empty(0)])
+        low, high = gap_axis(axes, design, lines.index[0], every)
+        last = max([10.0] + [bands[row][0][-1] for row in rows])
+        for row in rows:
+            spent, look = bands[row][0], lineup.styles[lines[row]]
+            below, median, above = np.clip(gaps[row], low, high)
+            median[np.isinf(gaps[row][1])] = np.nan
+            axes.fill_between(spent, below, above, color=look["color"], alpha=0.17, linewidth=0)
+            axes.plot(spent, median, linewidth=1.4, markevery=[-1], markersize=3.5, **look)
+        axes.set(xscale="log", xlim=(0.8, 1.4 * last), xlabel="evaluations")
+        decade_ticks(axes.xaxis, 1, 1.4 * last, most=4)
+    return axes.figure  # type: ignore[return-value]
+
+
+def _band(trace: pd.DataFrame) -> tuple[Floats, Floats]:
+    """Evaluation counts, and three percentiles over one cell's runs of the best value by then."""
+    spent = np.unique(np.geomspace(1, max(trace["nfev"].max(), 1), _POINTS).round())
+    runs = pd.factorize(trace["repeat"])[0]
+    best = np.full((runs.max() + 1, len(spent)), np.inf)
+    since = np.searchsorted(spent, trace["nfev"].to_numpy())
+    np.fmin.at(best, (runs, since), trace["fun"].to_numpy(dtype=float))
+    best = np.minimum.accumulate(best, axis=1)
+    return spent, np.quantile(best, [0.1, 0.5, 0.9], axis=0, method="inverted_cdf")

@@ -1,0 +1,198 @@
+"""Heat maps of one problem over two swept options."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import seaborn as sns
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from rpvm.arrays import Floats, Ints
+from rpvm.errors import InputError, unknown
+from rpvm.report.plots.canvas import (
+    Canvas,
+    NothingToDraw,
+    decade_ticks,
+    label_levels,
+    reference_name,
+    style,
+)
+from rpvm.report.plots.lettering import fit
+from rpvm.report.wording import count, listed, number, percent
+from rpvm.stats.design import Design, Sweep
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+MOST_PLANES = 6
+_ZERO, _EMPTY, _BUDGET = "#fffbe0", "#d9d9d9", "#E69F00"
+_BUDGET_DASHES = ((0, (1, 1)), (0, (4, 1.5)), "-")
+_CELL = 0.44, 0.3  # the inches that a number needs
+_MOST_NUMBERS = 8, 14
+
+
+def heat_maps(
+    results: Results, problem: str | None = None, *, x: str | None = None, y: str | None = None
+) -> Figure:
+    """The gap of E, V and the success rate of one problem over a grid of the options `x` and `y`.
+
+    The axes default to n_sto and k_max, or else the options with the most values. Each value of
+    the grid's other options gets a row, up to six.
+    """
+    design = Design(results, problem)
+    if len(design.instances) > 1:
+        raise InputError(f"heat maps show one problem. Name one of {listed(design.instances, 8)}")
+    swept = {name for grid in design.grids for name in grid.options}
+    for name in (x, y):
+        if name is not None and name not in swept:
+            raise InputError(unknown("grid option", name, swept))
+    if x is not None and x == y:
+        raise InputError(f"x and y are both {x!r}")
+    return draw_heat_maps(design, x, y)
+
+
+@style()
+def draw_heat_maps(design: Design, x: str | None = None, y: str | None = None) -> Figure:
+    gaps = design.column("gap_mean")
+    planes = [p for p in design.planes(x, y) if np.isfinite(gaps[p.rows]).any()][:MOST_PLANES]
+    if not planes:
+        raise NothingToDraw("heat maps need finished runs on a grid of two options")
+    rows = np.concatenate([plane.rows for plane in planes])
+    titles = {
+        "gap_mean": f"E − {reference_name(design, rows[0])}",
+        "fun_var": "V",
+        "success_rate": "success rate",
+    }
+    if np.isnan(design.column("fun_var")[rows]).all():
+        del titles["fun_var"]
+    budgets = _budgets(design.column("nfev_mean")[rows])
+    legend: dict[str, Artist] = {
+        f"{count(budget)} evaluations": Line2D([], [], color=_BUDGET, linestyle=dash)
+        for budget, dash in budgets.items()
+    }
+    if any(np.isnan(design.column(name)[rows]).any() for name in titles):
+        legend["too few runs"] = Patch(color=_EMPTY)
+    maps = [_Map(design, plane) for plane in planes]
+    across, up = np.minimum(np.max([each.shape for each in maps], axis=0), _MOST_NUMBERS)
+    size = max(across * _CELL[0], 2.0), max(up * _CELL[1], 1.4)
+    indent = 0.62 + 0.4 * any(len(level) > 5 for each in maps for level in each.y_levels)
+    canvas = Canvas(len(planes), len(titles), size, (indent, 0.68, 0.42, 0.78), legend)
+    for column, (name, title) in enumerate(titles.items()):
+        colours = _colours(name, design.column(name)[rows])
+        for row, (plane, each) in enumerate(zip(planes, maps, strict=True)):
+            where = ", ".join(filter(None, [design.instances[0], plane.label]))
+            axes = canvas.panel(row, column, f"{title}: {where}")
+            each.draw(axes, name, colours, size)
+            each.draw_budgets(axes, budgets)
+            _colour_bar(canvas.box(row, column, size[0] + 0.07, 0.09), colours)
+    return canvas.figure
+
+
+class _Map:
+    """One plane of cells, with y rising."""
+
+    def __init__(self, design: Design, plane: Sweep) -> None:
+        self._design, self._plane = design, plane
+        self._y, self.y_levels = self._axis(plane.options[0])
+        self._x, self.x_levels = self._axis(plane.options[1])
+        self.shape = len(self.x_levels), len(self.y_levels)
+
+    def _axis(self, option: str) -> tuple[Ints, list[str]]:
+        used, places = np.unique(self._design.codes(option)[self._plane.rows], return_inverse=True)
+        return places, list(self._design.settings[option].cat.categories[used])
+
+    def _matrix(self, name: str) -> Floats:
+        matrix = np.full(self.shape[::-1], np.nan)
+        matrix[self._y, self._x] = self._design.column(name)[self._plane.rows]
+        return matrix
+
+    def draw(
+        self, axes: Axes, name: str, colours: ScalarMappable, size: tuple[float, float]
+    ) -> None:
+        values = self._matrix(name)
+        shown = values
+        if isinstance(colours.norm, LogNorm):
+            low, high = colours.get_clim()
+            shown = np.where(values <= 0, low / 10, np.clip(values, low, high))
+        numbered = self.shape[0] <= _MOST_NUMBERS[0] and self.shape[1] <= _MOST_NUMBERS[1]
+        mesh = {"cmap": colours.cmap, "norm": colours.norm, "linewidths": 0.5 * numbered}
+        limits = dict(zip(("vmin", "vmax"), colours.get_clim(), strict=True))
+        sns.heatmap(shown, ax=axes, cbar=False, xticklabels=[], yticklabels=[], **mesh, **limits)
+        axes.set(facecolor=_EMPTY, ylim=(0, self.shape[1]))
+        axes.set(ylabel=self._plane.options[0], xlabel=self._plane.options[1])
+        axes.tick_params(length=0)
+        label_levels(axes.xaxis, self.x_levels, np.arange(self.shape[0]) + 0.5, size[0])
+        step = math.ceil(self.shape[1] * 0.17 / size[1])
+        labels = [fit(level, 0.8) for level in self.y_levels[::step]]
+        axes.set_yticks(np.arange(0, self.shape[1], step) + 0.5, labels, rotation=0)
+        if numbered:
+            _write_numbers(axes, values, colours.to_rgba(shown), name == "success_rate")
+
+    def draw_budgets(self, axes: Axes, budgets: dict[float, Any]) -> None:
+        spent = np.log10(np.maximum(self._matrix("nfev_mean"), 1))
+        # A mirrored rim lets the lines run on to the edge of the map.
+        spent = np.pad(spent, 1, mode="reflect", reflect_type="odd")
+        inner = spent[1:-1, 1:-1]
+        x, y = (np.arange(length + 2) - 0.5 for length in self.shape)
+        for budget, dash in budgets.items():
+            level = math.log10(budget)
+            if (inner < level).any() and (inner > level).any():
+                axes.contour(
+                    x, y, spent, [level], colors=_BUDGET, linestyles=[dash], linewidths=1.2
+                )
+        axes.set(xlim=(0, self.shape[0]), ylim=(0, self.shape[1]))
+
+
+def _write_numbers(axes: Axes, values: Floats, shades: Any, as_percent: bool) -> None:
+    for (row, column), value in np.ndenumerate(values):
+        if not np.isnan(value):
+            shade = shades[row, column]
+            digits = 2 if 0.01 <= abs(value) < 1e4 else 1
+            axes.text(
+                column + 0.5,
+                row + 0.5,
+                percent(value) if as_percent else number(value, digits),
+                color="black" if shade[:3] @ [0.3, 0.59, 0.11] > 0.5 else "white",
+                bbox={"facecolor": shade, "linewidth": 0, "pad": 0.6},
+                fontsize=7.5,
+                ha="center",
+                va="center",
+            )
+
+
+def _budgets(spent: Floats) -> dict[float, Any]:
+    """The three largest powers of ten that part the cells, with the dashes of their lines."""
+    logs = np.log10(np.maximum(spent[np.isfinite(spent)], 1))
+    decades = range(math.floor(logs.min()) + 1, math.ceil(logs.max()))[-len(_BUDGET_DASHES) :]
+    return {10.0**decade: dash for decade, dash in zip(decades, _BUDGET_DASHES, strict=False)}
+
+
+def _colours(name: str, values: Floats) -> ScalarMappable:
+    """Light is good in every map. Zero has no logarithm, and gets a colour of its own."""
+    if name == "success_rate":
+        return ScalarMappable(Normalize(0, 1), sns.color_palette("mako", as_cmap=True))
+    positive = values[(values > 0) & np.isfinite(values)]
+    logs = np.clip(np.log10(positive), -290, 290) if len(positive) else np.zeros(1)
+    top = math.ceil(logs.max())
+    bottom = min(max(math.floor(logs.min()), top - 40), top - 1)
+    shades = sns.color_palette("mako_r", as_cmap=True).with_extremes(under=_ZERO)
+    return ScalarMappable(LogNorm(10.0**bottom, 10.0**top), shades)
+
+
+def _colour_bar(axes: Axes, colours: ScalarMappable) -> None:
+    logarithmic = isinstance(colours.norm, LogNorm)
+    bar = axes.figure.colorbar(colours, cax=axes, extend="min" if logarithmic else "neither")
+    bar.outline.set(linewidth=0.4)  # type: ignore[operator]
+    axes.tick_params(length=2, pad=2, labelsize=7)
+    if logarithmic:
+        decade_ticks(axes.yaxis, *colours.get_clim(), most=5)
+    else:
+        axes.set_yticks([0, 0.5, 1], ["0%", "50%", "100%"])

@@ -1,0 +1,80 @@
+"""The shares of variance, as bars."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from rpvm.report.plots.canvas import COLOURS, Canvas, NothingToDraw, style
+from rpvm.report.plots.lettering import fit, width
+from rpvm.stats.design import Design, Names
+from rpvm.stats.shares import CHANCE, INTERACTIONS, shares_for
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+MOST_SWEEPS = 6
+_OTHERS = {INTERACTIONS: "0.55", CHANCE: "0.86"}
+
+
+def importance(results: Results, *, problems: Names = None) -> Figure:
+    """`rpvm.stats.variance_shares` as a bar for each problem, in a panel for each of six sweeps."""
+    return draw_importance(shares_for(Design(results, problems)))
+
+
+@style()
+def draw_importance(shares: pd.DataFrame) -> Figure:
+    if shares["share"].isna().all():
+        raise NothingToDraw("shares of variance need a finished sweep whose runs differ")
+    sweeps = list(shares["sweep"].unique())[:MOST_SWEEPS]
+    shares = shares[shares["sweep"].isin(sweeps)]
+    instances = list(shares["instance"].unique())
+    sources = list(shares["source"].unique())
+    options = [source for source in sources if source not in _OTHERS]
+    colours = {option: COLOURS[place % 7] for place, option in enumerate(options)}
+    colours |= {source: grey for source, grey in _OTHERS.items() if source in sources}
+    columns = 2 if len(sweeps) == 4 else min(len(sweeps), 3)
+    indent = min(max(map(width, instances)), 1.9)
+    canvas = Canvas(
+        math.ceil(len(sweeps) / columns),
+        columns,
+        ({1: 4.5, 2: 3.1}.get(columns, 2.1), 0.24 * len(instances) + 0.1),
+        (indent + 0.15, 0.25, 0.42, 0.52),
+        {source: Patch(color=colour) for source, colour in colours.items()},
+    )
+    for place, sweep in enumerate(sweeps):
+        axes = canvas.panel(*divmod(place, columns), sweep)
+        table = shares[shares["sweep"] == sweep].pivot(index="instance", columns="source")["share"]
+        _draw_bars(axes, pd.DataFrame(table), instances, colours, canvas.size[0])
+        axes.set_yticks(range(len(instances)), [fit(name, indent + 0.01) for name in instances])
+        axes.set_xticks([0, 0.5, 1], ["0%", "50%", "100%"])
+        axes.set(xlim=(0, 1), ylim=(len(instances) - 0.5, -0.5), xlabel="share of variance")
+        axes.tick_params(axis="y", length=0)
+    return canvas.figure
+
+
+def _draw_bars(
+    axes: Axes, table: pd.DataFrame, instances: list[str], colours: dict[str, str], inches: float
+) -> None:
+    sources = [source for source in colours if source in table]
+    for place, instance in enumerate(instances):
+        shares = table.reindex([instance])[sources].to_numpy()[0]
+        if np.isnan(shares).all():
+            reason = "all runs end alike" if instance in table.index else "too few runs"
+            axes.text(0.02, place, reason, va="center", fontsize=8, color="0.4")
+            continue
+        starts = np.cumsum(shares) - shares
+        spans = list(zip(starts, shares, strict=True))
+        fills = [colours[source] for source in sources]
+        axes.broken_barh(spans, (place - 0.4, 0.8), facecolors=fills, edgecolor="white")
+        for source, (start, share) in zip(sources, spans, strict=True):
+            if share * inches > 0.32:
+                ink = "black" if source == CHANCE else "white"
+                middle = start + share / 2, place
+                axes.text(*middle, f"{share:.0%}", ha="center", va="center", fontsize=7, color=ink)

@@ -1,0 +1,182 @@
+"""The findings: a few plain sentences, computed from the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rpvm.report.analysis import Analysis
+from rpvm.report.wording import count, counted, listed, number, percent, point
+from rpvm.stats.advice import CONFIDENCE
+from rpvm.stats.shares import CHANCE, INTERACTIONS
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+_ONE_BY_ONE = 2  # up to this many problems get sentences of their own
+_MOST_SWEEPS = 4
+_NEGLIGIBLE = 0.02
+
+
+def findings(results: Results) -> list[str]:
+    """What is the minimum, can it be trusted, which option matters, and what budget is needed."""
+    return findings_for(Analysis(results))
+
+
+def findings_for(analysis: Analysis) -> list[str]:
+    sentences = list(_progress(analysis))
+    if len(analysis.leaders):
+        for topic in (_minima, _references, _basins, _solvers, _options, _budget):
+            sentences += topic(analysis)
+    return sentences
+
+
+def _progress(analysis: Analysis) -> Iterator[str]:
+    cells, planned = analysis.design.cells, analysis.info.planned
+    done, failed = cells["runs"].sum(), cells["failed"].sum()
+    if done < planned:
+        yield f"The study is unfinished: {count(done)} of its {counted(planned, 'run')} are done."
+    if failed and failed == done:
+        yield f"No run gave a value: {counted(done, 'run')} failed."
+    elif failed:
+        where = listed(cells.loc[cells["failed"] > 0, "instance"].unique())
+        yield (
+            f"{count(failed)} of {counted(done, 'run')} failed, on {where}. They count as misses "
+            "in success rates; E and V describe the other runs only."
+        )
+    if cells["runs"].max() == 1:
+        yield "With one run a setting, there is no variance and no interval for E."
+
+
+def _minima(analysis: Analysis) -> Iterator[str]:
+    leaders = analysis.leaders
+    if len(leaders) <= _ONE_BY_ONE:
+        names = analysis.name_of(leaders["cell"])
+        for leader, name in zip(leaders.to_dict("records"), names, strict=True):
+            yield _minimum(leader, name if len(analysis.design.cells) > len(leaders) else None)
+        return
+    missed = leaders[leaders["successes"] == 0]
+    always = int((leaders["success_rate"] == 1).sum())
+    gaps = zip(missed["instance"], missed["lowest"] - missed["f_ref"], strict=True)
+    nearest = listed(f"{name} (smallest gap {number(gap)})" for name, gap in gaps)
+    yield (
+        f"The minimum was reached, to a tolerance of {number(analysis.info.tolerance)}, on "
+        f"{count(len(leaders) - len(missed))} of {counted(len(leaders), 'problem')}, and on "
+        f"{count(always)} by every run of the best setting."
+        + (f" No run reached it on {nearest}." if nearest else "")
+    )
+
+
+def _minimum(leader: dict[Any, Any], setting: str | None) -> str:
+    found = (
+        f"On {leader['instance']} the lowest value is {number(leader['lowest'], 10)}, "
+        f"at x = {point(leader['x_lowest'])}."
+    )
+    if not leader["successes"]:
+        gap = number(leader["lowest"] - leader["f_ref"])
+        return f"{found} That is {gap} above f*, so no run reached the target."
+    which = f"With the best setting ({setting}), " if setting else ""
+    goal = "that value" if np.isnan(leader["f_star"]) else f"f* = {number(leader['f_star'], 10)}"
+    return (
+        f"{found} {which}{count(leader['successes'])} of {counted(leader['runs'], 'run')} came "
+        f"within the tolerance of {goal} (95% interval for the rate: "
+        f"{percent(leader['success_low'])} to {percent(leader['success_high'])})."
+    )
+
+
+def _references(analysis: Analysis) -> Iterator[str]:
+    leaders = analysis.leaders
+    if names := listed(leaders.loc[leaders["f_star"].isna(), "instance"]):
+        yield (
+            f"f* is unknown for {names}, so gaps and successes refer to the best value found. "
+            "The true minimum may be lower."
+        )
+    margin = analysis.design.target_gap[analysis.design.leaders().index]
+    below = leaders["lowest"] < leaders["f_star"] - np.maximum(
+        margin, 1e-9 * leaders["f_star"].abs()
+    )
+    if names := listed(leaders.loc[below, "instance"]):
+        yield f"Runs went below the stated f* on {names}: it is not the minimum."
+    records = leaders["instance"].isin(analysis.info.best_known) & ~below
+    if names := listed(leaders.loc[records, "instance"]):
+        yield f"For {names}, f* is the best value known and no proven minimum."
+
+
+def _basins(analysis: Analysis) -> Iterator[str]:
+    points = analysis.minimisers.groupby("instance", sort=False).size()
+    if names := listed(f"{name} ({count(n)} points)" for name, n in points[points > 1].items()):
+        yield (
+            f"Runs of the best setting end at distinct points on {names}, so the mean of x need "
+            "not be a minimiser there."
+        )
+
+
+def _solvers(analysis: Analysis) -> Iterator[str]:
+    lines = analysis.rivals
+    if lines.empty or not lines["successes"].any():
+        return
+    rates = lines.groupby("line", sort=False)["success_rate"].mean()
+    rates = rates.sort_values(ascending=False, kind="stable")
+    shares = "; ".join(f"{percent(rate)} with {name}" for name, rate in rates.items())
+    yield f"The share of runs that reached the target is {shares}."
+    ert = lines.pivot(index="instance", columns="line", values="ert")[rates.index[:2]]
+    ert = ert[np.isfinite(ert).all(axis=1)].clip(lower=1)
+    if len(ert):
+        first, second = np.exp(np.log(ert.to_numpy()).mean(axis=0))
+        yield (
+            f"On the {counted(len(ert), 'problem')} that both solve, {rates.index[0]} needs "
+            f"{count(first)} evaluations a success and {rates.index[1]} {count(second)}"
+            + (" (geometric means of ERT)." if len(ert) > 1 else " (ERT).")
+        )
+
+
+def _options(analysis: Analysis) -> Iterator[str]:
+    for sweep, shares in list(analysis.shares.groupby("sweep", sort=False))[:_MOST_SWEEPS]:
+        varying = shares.dropna(subset="share")
+        if varying.empty:
+            yield f"In the sweep {sweep}, no option matters: all runs on a problem end alike."
+            continue
+        problems = varying["instance"].nunique()
+        scope = (
+            varying["instance"].iloc[0] if problems == 1 else f"average over {problems} problems"
+        )
+        yield f"In the sweep {sweep}, {_ranking(varying)}, on {scope}."
+
+
+def _ranking(shares: pd.DataFrame) -> str:
+    means = shares.groupby("source", sort=False)["share"].mean()
+    options = means.drop([INTERACTIONS, CHANCE], errors="ignore").sort_values(ascending=False)
+    chance = f"chance for {percent(means[CHANCE])}"
+    top, share = options.index[0], options.iloc[0]
+    if share < _NEGLIGIBLE:
+        return f"no option accounts for {_NEGLIGIBLE:.0%} of the variance in log gap, and {chance}"
+    rest = [f"{name} for {percent(value)}" for name, value in options.iloc[1:].items()]
+    lead = f"{top} accounts for {percent(share)} of the variance in log gap"
+    return listed([lead, *rest, chance], most=len(rest) + 2)
+
+
+def _budget(analysis: Analysis) -> Iterator[str]:
+    advice = analysis.advice.assign(name=analysis.name_of(analysis.advice["cell"]))
+    reached, unproven, unreached = (
+        advice[advice["verdict"] == verdict] for verdict in ("reached", "unproven", "unreached")
+    )
+    goal = f"the target in at least {CONFIDENCE:.0%} of runs"
+    if len(reached):
+        picks = zip(reached["instance"], reached["name"], reached["nfev_mean"], strict=True)
+        words = [
+            f"{name} on {instance} ({count(cost)} evaluations)" for instance, name, cost in picks
+        ]
+        more = f"; the report lists {len(words) - 4:,} more" if len(words) > 4 else ""
+        yield f"The cheapest setting shown to reach {goal} is {'; '.join(words[:4])}{more}."
+    if len(unproven):
+        needed = int(unproven["repeats_needed"].max())
+        remedy = f"at least {needed}" if unproven["runs"].min() < needed else "more"
+        yield (
+            f"On {listed(unproven['instance'])}, the repeats are too few to tell whether a setting "
+            f"reaches {goal}: that takes {remedy}."
+        )
+    if len(unreached):
+        yield f"On {listed(unreached['instance'])}, no setting tried reaches {goal}."

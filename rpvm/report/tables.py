@@ -1,0 +1,255 @@
+"""The report's tables: the numbers, and the same as text for people."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpvm.report.analysis import Analysis
+from rpvm.report.published import PROBLEMS, beside_published
+from rpvm.report.wording import MISSING, count, counted, number, percent, point
+from rpvm.stats.advice import CONFIDENCE, splits_for
+from rpvm.stats.paired import Measure, comparisons_for
+from rpvm.stats.summary import SAME_POINT
+
+MOST_ROWS = 3000
+_MOST_MINIMISERS = 4
+
+
+@dataclass(frozen=True)
+class Table:
+    """`data` goes to CSV in full; `text` goes to the page, Markdown and LaTeX.
+
+    A `folded` table has a closed part for each value of its first column.
+    """
+
+    name: str
+    caption: str
+    data: pd.DataFrame
+    text: pd.DataFrame
+    folded: bool = False
+
+
+def minima(analysis: Analysis) -> Table:
+    leaders = analysis.leaders
+    shown = leaders.head(MOST_ROWS)
+    known = [
+        "unknown"
+        if np.isnan(f)
+        else number(f, 10) + " (best known)" * (i in analysis.info.best_known)
+        for i, f in zip(shown["instance"], shown["f_star"], strict=True)
+    ]
+    text = {
+        "problem": shown["instance"],
+        "f*": known,
+        "lowest value": _numbers(shown["lowest"], 10),
+        "best setting": analysis.name_of(shown["cell"]),
+        "E": _numbers(shown["fun_mean"], 10),
+        "V": _numbers(shown["fun_var"]),
+        "success": _rates(shown),
+    }
+    columns = ["instance", "f_star", "lowest", "x_lowest", "solver", "fun_mean", "fun_var"]
+    caption = (
+        "The lowest value of any run, and the setting with the most successes (then the smallest "
+        "gap, then the fewest evaluations). Brackets hold 95% intervals."
+    )
+    return Table("minima", caption, leaders[[*columns, "success_rate"]], pd.DataFrame(text))
+
+
+def minimisers(analysis: Analysis) -> Table:
+    found = analysis.minimisers
+    lines = []
+    for instance, points in found.groupby("instance", sort=False):
+        # The lowest point, and the most frequent of the others.
+        common = points.iloc[1:].nlargest(_MOST_MINIMISERS - 1, "runs").index
+        kept = points.loc[sorted([points.index[0], *common])]
+        for fun, x, runs, share in zip(
+            *(kept[c] for c in ("fun", "x", "runs", "share")), strict=True
+        ):
+            lines.append((instance, number(fun, 10), point(x), count(runs), percent(share)))
+        if len(rest := points.drop(kept.index)):
+            span = f"up to {number(rest['fun'].max(), 6)}", counted(len(rest), "more point")
+            lines.append((instance, *span, count(rest["runs"].sum()), percent(rest["share"].sum())))
+    text = pd.DataFrame(lines, columns=["problem", "value", "x", "runs", "share"])
+    caption = (
+        "Where the runs of each best setting ended: the lowest point and the most frequent. Points "
+        f"that agree to {SAME_POINT} max(1, |x|) in every coordinate count as one."
+    )
+    return Table("minimisers", caption, found, text, folded=len(text) > 30)
+
+
+def cells(analysis: Analysis) -> Table:
+    every = analysis.design.cells
+    shown = every.head(MOST_ROWS)
+    reference = shown["f_ref"]
+    gap_ends = shown["fun_mean_low"] - reference, shown["fun_mean_high"] - reference
+    text = {
+        "problem": shown["instance"],
+        "setting": analysis.design.names.head(MOST_ROWS),
+        "runs": shown["runs"].map(count),
+        **({"failed": shown["failed"].map(count)} if every["failed"].any() else {}),
+        "E": _numbers(shown["fun_mean"], 10),
+        "gap of E": _with_interval(shown["gap_mean"], *gap_ends),
+        "V": _with_interval(shown["fun_var"], shown["fun_var_low"], shown["fun_var_high"]),
+        "median gap": _numbers(shown["fun_median"] - reference),
+        "worst gap": _numbers(shown["fun_worst"] - reference),
+        "success": _rates(shown),
+        "evaluations": shown["nfev_mean"].map(count),
+        "ERT": _with_interval(shown["ert"], shown["ert_low"], shown["ert_high"]),
+    }
+    caption = (
+        "E and V are the mean and the variance of the minimum. ERT is the expected number of "
+        "evaluations until a success, with restarts. Brackets hold 95% intervals, and are left out "
+        "where the runs show no spread."
+    )
+    return Table("summary", caption, every, pd.DataFrame(text), folded=len(every) > 16)
+
+
+def advice(analysis: Analysis) -> Table:
+    shown = analysis.advice.head(MOST_ROWS)
+    verdicts = {
+        "reached": "use",
+        "unproven": "too few repeats; likeliest",
+        "unreached": "none; nearest",
+    }
+    tallies = zip(shown["successes"], shown["runs"], strict=True)
+    text = {
+        "problem": shown["instance"],
+        "advice": shown["verdict"].map(verdicts),
+        "setting": analysis.name_of(shown["cell"]),
+        "evaluations": shown["nfev_mean"].map(count),
+        "successes": [f"{count(successes)} of {count(runs)}" for successes, runs in tallies],
+        "assured rate": (np.floor(100 * shown["assured_rate"]) / 100).map(percent),
+    }
+    caption = (
+        f"The cheapest setting that reaches the target in at least {CONFIDENCE:.0%} of runs. The "
+        "assured rate is a 95% lower bound that allows for picking one setting among many."
+    )
+    return Table("advice", caption, analysis.advice, pd.DataFrame(text))
+
+
+def splits(analysis: Analysis) -> Table:
+    found = splits_for(analysis.detail)
+    shown = found.head(MOST_ROWS)
+    levels = analysis.design.settings.set_axis(analysis.design.cells["cell"]).loc[shown["cell"]]
+    pairs = levels.reindex(columns=["k_max", "n_sto"]).to_numpy()
+    outcomes = [
+        f"{k_max} × {n_sto} ({percent(rate) if rate else f'gap {number(gap)}'})"
+        for (k_max, n_sto), rate, gap in zip(
+            pairs, shown["success_rate"], shown["gap_mean"], strict=True
+        )
+    ]
+    keys = ["instance", "setting"] if shown["setting"].nunique() > 1 else ["instance"]
+    text = _pivot(shown.assign(outcome=outcomes), keys, "budget")
+    text = text[keys + sorted(shown["budget"].unique())]
+    text.columns = ["problem", *keys[1:], *(f"≤ {count(b)}" for b in text.columns[len(keys) :])]
+    caption = (
+        "The best k_max × n_sto within each budget of evaluations, with its success rate or, "
+        "where it has no success, its mean gap."
+    )
+    return Table("splits", caption, found, text)
+
+
+def shares(analysis: Analysis) -> Table:
+    found = analysis.shares
+    shown = found.head(MOST_ROWS)
+    text = _pivot(
+        shown.assign(outcome=shown["share"].map(percent)), ["instance", "sweep"], "source"
+    )
+    text = text.rename(columns={"instance": "problem"}).sort_values("sweep", kind="stable")
+    text.insert(0, "sweep", text.pop("sweep"))
+    return Table("shares", "The shares of variance, as numbers.", found, text, folded=True)
+
+
+def solvers(analysis: Analysis) -> Table:
+    lines = analysis.rivals
+    shown = lines.head(MOST_ROWS)
+    pairs = zip(shown["ert"], shown["success_rate"], strict=True)
+    outcomes = [f"{count(ert)} ({percent(rate)})" if rate else "unsolved" for ert, rate in pairs]
+    text = _pivot(shown.assign(outcome=outcomes), ["instance"], "line")
+    data = lines[["instance", "solver", "ert", "ert_low", "ert_high", "success_rate"]]
+    caption = "ERT, the expected evaluations until a success, and in brackets the success rate."
+    return Table("solvers", caption, data, text.rename(columns={"instance": "problem"}))
+
+
+def comparisons(analysis: Analysis, on: Measure) -> Table:
+    found = comparisons_for(analysis.detail, on)
+    shown = found.head(MOST_ROWS)
+    text = {
+        "problem": shown["instance"],
+        "first": analysis.name_of(shown["first_cell"]),
+        "second": analysis.name_of(shown["second_cell"]),
+        **{name: shown[name].map(count) for name in ("wins", "losses", "ties")},
+        "p (Holm)": _numbers(shown["p_holm"]),
+        "better": shown["better"].replace("", "not shown"),
+    }
+    tie = "tie" if on == "value" else "are ranked by which reached it sooner"
+    caption = (
+        "Sign tests on runs with the same seed, with Holm's correction for each problem. The lower "
+        f"value wins; two runs that reach the target {tie}."
+    )
+    return Table(f"comparisons-{on}", caption, found, pd.DataFrame(text), folded=len(found) > 12)
+
+
+def published(analysis: Analysis) -> Iterator[Table]:
+    subjects = {
+        1: "Case 1 (k_max=100), one option changed at a time",
+        2: "Case 2 (k_max=500), one option changed at a time",
+        3: "three methods, RPVM being Case 2 with a=0.01",
+        4: "robustness, in Case 2 with a=0.01",
+    }
+    for table, found in beside_published(analysis.design).groupby("table"):
+        records = []
+        for cell in found.sort_values("descent", ascending=False, kind="stable").to_dict("records"):
+            place = {"row": cell["row"], "problem": PROBLEMS[cell["problem"]]}
+            source = "ours" if cell["descent"] else "ours, descent off"
+            records.append(place | {"source": "published", "outcome": cell["published"]})
+            records.append(place | {"source": source, "outcome": _ours(cell)})
+        text = _pivot(pd.DataFrame(records), ["row", "source"], "problem")
+        order = pd.Index(found["row"].unique()).get_indexer(text["row"])
+        columns = ["row", "source", *(name for name in PROBLEMS.values() if name in text)]
+        spread = "" if table == 4 else " Ours is E ± the standard deviation."
+        caption = f"Table {table}: {subjects[int(str(table))]}.{spread}"
+        text = text.iloc[np.argsort(order, kind="stable")][columns]
+        yield Table(f"paper-table-{table}", caption, found, text)
+
+
+def _ours(cell: dict[Any, Any]) -> str:
+    if cell["row"] == "V":
+        return number(cell["fun_var"])
+    if cell["row"] == "x":
+        return point(np.round(cell["x_mean"], 4), most=10)
+    mean = f"{round(cell['fun_mean'], 5) + 0.0:.5f}"
+    if cell["row"] == "E" or np.isnan(cell["fun_var"]):
+        return mean
+    return f"{mean} ± {number(cell['fun_var'] ** 0.5, 1 if cell['fun_var'] < 1e-4 else 2)}"
+
+
+def _numbers(values: pd.Series, digits: int = 2) -> list[str]:
+    return [number(value, digits) for value in values]
+
+
+def _with_interval(values: pd.Series, lows: pd.Series, highs: pd.Series) -> list[str]:
+    return [
+        number(value) + (f" [{number(low)}, {number(high)}]" if low < high else "")
+        for value, low, high in zip(values, lows, highs, strict=True)
+    ]
+
+
+def _rates(rows: pd.DataFrame) -> list[str]:
+    rates = rows[["success_rate", "success_low", "success_high"]].to_numpy()
+    return [
+        MISSING if np.isnan(rate) else f"{percent(rate)} [{percent(low)}, {percent(high)}]"
+        for rate, low, high in rates
+    ]
+
+
+def _pivot(long: pd.DataFrame, keys: list[str], across: str) -> pd.DataFrame:
+    """The column `outcome` by `keys` and `across`, both in their order of appearance."""
+    rows: dict[tuple[Any, ...], dict[Any, Any]] = {}
+    for record in long[[*keys, across, "outcome"]].to_dict("records"):
+        key = {name: record[name] for name in keys}
+        rows.setdefault(tuple(key.values()), key)[record[across]] = record["outcome"]
+    return pd.DataFrame(list(rows.values()), columns=[*keys, *long[across].unique()]).fillna("")

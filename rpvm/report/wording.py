@@ -1,0 +1,69 @@
+"""Numbers, lists and file names as people read them."""
+
+import hashlib
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from rpvm.arrays import Floats
+
+MISSING = "–"
+
+
+def number(value: float, digits: int = 2) -> str:
+    """`value` to `digits` significant digits: 0.031, 4.2e-7, 1200."""
+    if math.isnan(value):
+        return MISSING
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    rounded = float(f"{value:.{digits}g}")
+    if rounded == 0 or 0.01 <= abs(rounded) < 10 ** max(digits, 4):
+        return np.format_float_positional(rounded + 0.0, trim="-")
+    return np.format_float_scientific(rounded, trim="-", exp_digits=1).replace("+", "")
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}" if math.isfinite(value) else number(value)
+
+
+def percent(share: float) -> str:
+    """Whole percents, but never 0 or 100 unless it is exactly so."""
+    if math.isnan(share):
+        return MISSING
+    if 0 < share <= 0.005:
+        return "<1%"
+    return ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def point(x: Floats | None, most: int = 6) -> str:
+    if x is None:
+        return MISSING
+    shown = [number(coordinate, 5) for coordinate in x[:most]]
+    return f"({', '.join(shown + ['…'] * (len(x) > most))})"
+
+
+def counted(amount: float, noun: str) -> str:
+    return f"{count(amount)} {noun}{'' if amount == 1 else 's'}"
+
+
+def listed(names: Iterable[str], most: int = 4) -> str:
+    """ "a, b and c", or "a, b, c and 5 more"."""
+    words = list(names)
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def file_stems(names: Sequence[str]) -> list[str]:
+    """A portable file stem for each name. Where that loses letters or collides, a hash is added."""
+    plain = [re.sub(r"[^a-z0-9_]+", "-", name.lower()).strip("-")[:60] for name in names]
+    return [
+        stem if name.isascii() and stem and plain.count(stem) == 1 else f"{stem}-{_hash(name)}"
+        for name, stem in zip(names, plain, strict=True)
+    ]
+
+
+def _hash(name: str) -> str:
+    return hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()[:8]

@@ -1,0 +1,1 @@
+"""The parts of the adaptive method. `methods/adaptive.py` puts them together."""

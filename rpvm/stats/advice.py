@@ -1,0 +1,109 @@
+"""Which setting to pay for: the cheapest that is reliable, and the best split of a budget."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from rpvm.arrays import Floats
+from rpvm.errors import InputError
+from rpvm.stats.design import BUDGET_OPTIONS, Design, Names
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+CONFIDENCE = 0.9
+RISK = 0.05  # of advising, for one problem, a cell that falls short of the confidence
+
+
+def advise(
+    results: Results,
+    *,
+    confidence: float = CONFIDENCE,
+    tolerance: float | None = None,
+    problems: Names = None,
+) -> pd.DataFrame:
+    """For each problem, the cheapest cell shown to reach the target in `confidence` of its runs.
+
+    The target is f* + `tolerance` max(1, |f*|), by default the study's. `verdict` is "reached",
+    "unproven" (the repeats are too few to tell; the row has the likeliest cell) or "unreached"
+    (no cell does; the row has the nearest). `assured_rate` is a lower bound on the cell's success
+    rate that holds with probability 95 % even though the cell was picked among many.
+    """
+    if not (isinstance(confidence, Real) and 0 < confidence < 1):
+        raise InputError(f"confidence must lie between 0 and 1, as 0.9 does, not {confidence!r}")
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < math.inf):
+        raise InputError(f"tolerance must be a finite number from 0 up, not {tolerance!r}")
+    return advice_for(Design(results, problems), confidence, tolerance)
+
+
+def advice_for(
+    design: Design, confidence: float = CONFIDENCE, tolerance: float | None = None
+) -> pd.DataFrame:
+    runs, successes = design.column("runs"), _successes(design, tolerance)
+    rivals = design.cells.groupby("instance")["cell"].transform("size").to_numpy()
+    assured = _lowest_rate(successes, runs, RISK / rivals)
+    cells = design.cells.assign(
+        successes=successes.astype(int),
+        assured_rate=assured,
+        # With this many repeats, a cell that never misses is shown to be reliable.
+        repeats_needed=np.ceil(np.log(RISK / rivals) / math.log(confidence)).astype(int),
+        _proven_cost=np.where(assured >= confidence, design.column("nfev_mean"), np.inf),
+        _misses=1 - successes / np.maximum(runs, 1),
+        _gap=np.where(successes > 0, 0.0, design.column("gap_mean")),
+        _possible=1 - _lowest_rate(runs - successes, runs, RISK) >= confidence,
+    )
+    picks = cells.sort_values(["_proven_cost", "_misses", "_gap", "nfev_mean"])
+    picks = picks.drop_duplicates("instance").set_index("instance").loc[design.instances]
+    possible = cells.groupby("instance")["_possible"].any().loc[design.instances]
+    proven = picks["assured_rate"] >= confidence
+    picks["verdict"] = np.select([proven, possible], ["reached", "unproven"], "unreached")
+    budget = [name for name in BUDGET_OPTIONS if name in design.settings]
+    columns = ["verdict", "cell", "solver", *budget, "nfev_mean", "runs", "successes"]
+    return picks[[*columns, "assured_rate", "repeats_needed"]].reset_index()
+
+
+def _successes(design: Design, tolerance: float | None) -> Floats:
+    if tolerance is None:
+        return design.column("successes")
+    runs, reference = design.read("runs", ["fun"]), design.column("f_ref")
+    targets = reference + tolerance * np.maximum(1.0, np.abs(reference))
+    reached = runs["fun"].to_numpy(dtype=float) <= targets[runs["row"]]
+    return np.bincount(runs["row"], reached, len(targets)).astype(float)
+
+
+def _lowest_rate(successes: Floats, runs: Floats, risk: float | Floats) -> Floats:
+    """The exact one-sided bound of Clopper and Pearson."""
+    bound = special.betaincinv(np.maximum(successes, 1), runs - successes + 1, risk)
+    return np.where(successes > 0, bound, 0.0)
+
+
+def best_splits(results: Results, *, problems: Names = None) -> pd.DataFrame:
+    """For each problem and budget, the best k_max and n_sto that spend no more evaluations.
+
+    Budgets are powers of ten. Best is the highest success rate, then the smallest mean gap, then
+    the cheapest. `setting` names the grid's other options. Empty without a k_max × n_sto grid.
+    """
+    return splits_for(Design(results, problems))
+
+
+def splits_for(design: Design) -> pd.DataFrame:
+    ranked = design.ranked()
+    picks = [ranked.iloc[:0].assign(setting="", budget=0)]
+    for plane in design.planes(x="n_sto", y="k_max"):
+        cells = ranked[ranked.index.isin(plane.rows)]
+        decades = np.ceil(np.log10(cells["nfev_mean"].clip(lower=100))).astype(int)
+        top = decades.groupby(cells["instance"]).transform("max")
+        for decade in range(min(decades, default=0), max(decades, default=-1) + 1):
+            within = cells[(decades <= decade) & (decade <= top)].drop_duplicates("instance")
+            picks.append(within.assign(setting=plane.label, budget=10**decade))
+    table = pd.concat(picks, ignore_index=True)
+    order = np.argsort(pd.Index(design.instances).get_indexer(table["instance"]), kind="stable")
+    columns = ["instance", "setting", "budget", "cell", *BUDGET_OPTIONS]
+    columns += ["nfev_mean", "gap_mean", "success_rate"]
+    return table.iloc[order].reindex(columns=columns).reset_index(drop=True)

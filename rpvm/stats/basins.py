@@ -1,0 +1,73 @@
+"""The distinct points at which runs ended. A mean of x across two of them is no minimiser."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from rpvm.arrays import Floats, Ints
+from rpvm.errors import InputError
+from rpvm.stats.design import Design, Names, matching
+from rpvm.stats.summary import SAME_POINT, near
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+# The first repeats of a cell fix every frequency to within a point.
+MOST_RUNS = 10_000
+
+
+def minimisers(
+    results: Results, *, radius: float = SAME_POINT, solvers: Names = None, problems: Names = None
+) -> pd.DataFrame:
+    """The distinct end points of each problem's best cell, or of `solvers`, lowest value first.
+
+    The lowest run not yet placed founds a minimiser, and takes every unplaced run whose coordinates
+    all lie within `radius` max(1, |x_i|) of its own. `share` is among the runs that ended well.
+    """
+    if not (isinstance(radius, Real) and 0 <= radius < math.inf):
+        raise InputError(f"radius must be a finite number from 0 up, not {radius!r}")
+    return minimisers_for(Design(results, problems), radius, solvers)
+
+
+def minimisers_for(
+    design: Design, radius: float = SAME_POINT, solvers: Names = None
+) -> pd.DataFrame:
+    if solvers is None:
+        rows = design.leaders().index.to_numpy()
+    else:
+        rows = np.flatnonzero(matching(design.cells, ("method", "solver"), solvers))
+    runs = design.read("runs", ["fun", "x"], rows, MOST_RUNS).dropna(subset="fun")
+    keys = design.cells[["instance", "solver", "cell"]].to_numpy()
+    records = []
+    for row, ends in runs.sort_values("fun", kind="stable").groupby("row"):
+        points, values = np.stack(ends["x"].tolist()), ends["fun"].to_numpy()
+        for founder, count in _gather(points, radius):
+            found = values[founder], points[founder], count, count / len(points)
+            records.append((*keys[row], *found))
+    return pd.DataFrame(
+        records, columns=["instance", "solver", "cell", "fun", "x", "runs", "share"]
+    )
+
+
+def _gather(points: Floats, radius: float) -> list[tuple[int, int]]:
+    """Each founder and its number of runs. Sorting one coordinate spares most comparisons."""
+    lead = points[:, points.std(axis=0).argmax()]
+    order: Ints = np.argsort(lead)
+    reach = 2 * radius * np.maximum(1.0, np.abs(lead))
+    starts = np.searchsorted(lead[order], lead - reach, side="left")
+    stops = np.searchsorted(lead[order], lead + reach, side="right")
+    free = np.ones(len(points), dtype=bool)
+    groups = []
+    for founder in range(len(points)):
+        if free[founder]:
+            around = order[starts[founder] : stops[founder]]
+            around = around[free[around]]
+            members = around[near(points[around], points[founder], radius).all(axis=1)]
+            free[members] = False
+            groups.append((founder, len(members)))
+    return groups

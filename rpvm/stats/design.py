@@ -1,0 +1,288 @@
+"""How a study's cells are laid out: its settings as text, its grids and its single changes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from rpvm.arrays import Floats, Ints, Mask
+from rpvm.errors import InputError, unknown
+from rpvm.stats.summary import owners
+
+if TYPE_CHECKING:
+    from rpvm.study.info import Block
+    from rpvm.study.results import Results
+
+Names = str | Iterable[str] | None
+
+BUDGET_OPTIONS = ("k_max", "n_sto")
+UNSET = "none"
+_MOST_PLANES = 4
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Cells that differ in `options` alone, on every problem: as a grid, or one at a time.
+
+    `rows` index `Design.cells`. `base` has the level of each option of a one-at-a-time sweep.
+    """
+
+    label: str
+    options: tuple[str, ...]
+    rows: Ints
+    base: dict[str, str] | None = None
+
+
+class Design:
+    """The cells of a study, or of some of its problems: named in full or, unless `exact`, bare.
+
+    `cells` is the summary, numbered from 0. `settings` has the same rows, and for each option an
+    ordered categorical of its values as text.
+    """
+
+    def __init__(self, results: Results, problems: Names = None, exact: bool = False) -> None:
+        if not hasattr(results, "summary"):
+            given = type(results).__name__
+            raise InputError(f"results must come from rpvm.load or Study.run, not be a {given}")
+        self.results = results
+        self.info = results.info
+        summary = results.summary
+        if problems is not None:
+            columns = ("instance",) if exact else ("instance", "problem")
+            summary = summary[matching(summary, columns, problems)]
+        as_text = dict.fromkeys(("cell", "problem", "instance", "method", "solver"), str)
+        self.cells = summary.reset_index(drop=True).astype(as_text)
+        levels = {name: _levels(self.cells[name]) for name in self.info.options}
+        self.settings = pd.DataFrame(levels, index=self.cells.index)
+        self.instances: list[str] = list(self.cells["instance"].unique())
+
+    def column(self, name: str) -> Floats:
+        return self.cells[name].to_numpy(dtype=float, na_value=np.nan)
+
+    @cached_property
+    def target_gap(self) -> Floats:
+        """For each cell, the positive gap below which a run counts as having arrived."""
+        tolerance = max(self.info.tolerance, float(np.finfo(float).eps))
+        gap: Floats = tolerance * np.fmax(1.0, np.abs(self.column("f_ref")))
+        return gap
+
+    def by_instance(self, rows: Ints | None = None) -> dict[str, Ints]:
+        """`rows`, or all rows, split by problem instance in the study's order."""
+        rows = np.arange(len(self.cells)) if rows is None else rows
+        codes = self._instance_codes[rows]
+        return {self.instances[code]: part for code, part in _split(rows, codes)}
+
+    def ranked(self) -> pd.DataFrame:
+        """The cells with a value, best first: most successes, smallest gap, then cheapest."""
+        shortfall = np.maximum(self.column("gap_mean"), self.target_gap)
+        cells = self.cells.assign(_shortfall=shortfall)[self.cells["runs"] > self.cells["failed"]]
+        order = ["success_rate", "_shortfall", "nfev_mean"]
+        return cells.sort_values(order, ascending=[False, True, True]).drop(columns="_shortfall")
+
+    def leaders(self) -> pd.DataFrame:
+        """The best cell of each problem instance."""
+        best = self.ranked().drop_duplicates("instance")
+        return best.iloc[np.argsort(self._instance_codes[best.index])]
+
+    def describe(self, rows: Ints, ignore: Sequence[str] = ()) -> list[str]:
+        """Name each row by what sets it apart from the others, such as "paper, n_sto=10"."""
+        methods = self.cells["method"].to_numpy()[rows]
+        kinds = pd.unique(methods)
+        labels = np.empty(len(rows), dtype=object)
+        for method in kinds:
+            settings = self.settings.iloc[rows[methods == method]].drop(columns=list(ignore))
+            parts = [[method] * len(settings)] if len(kinds) > 1 else []
+            for name in settings.columns[settings.nunique() > 1]:
+                parts.append([f"{name}={level}" for level in settings[name]])
+            joined = [", ".join(words) for words in zip(*parts, strict=True)]
+            labels[methods == method] = joined if parts else method
+        return list(labels)
+
+    @cached_property
+    def names(self) -> pd.Series:
+        """The short name of each cell's solver."""
+        return pd.Series(self.describe(np.arange(len(self.cells))), dtype=str)
+
+    def read(
+        self,
+        table: Literal["runs", "traces"],
+        columns: Sequence[str],
+        rows: Ints | None = None,
+        repeats: int | None = None,
+    ) -> pd.DataFrame:
+        """Some columns for the first `repeats` of `rows`, with `row` in place of `cell`."""
+        wanted = self.cells["cell"] if rows is None else self.cells["cell"].iloc[rows]
+        cells = None if len(wanted) == len(self.results.summary) else list(wanted)
+        found = self.results.read(table, ["cell", *columns], cells, repeats=repeats)
+        return found.assign(row=owners(found["cell"], self.cells["cell"])).drop(columns="cell")
+
+    @cached_property
+    def gaps(self) -> tuple[Ints, Floats]:
+        """The row and the gap to `f_ref` of every run, sorted by row. A failed run's is NaN."""
+        runs = self.read("runs", ["fun"])
+        order = np.argsort(runs["row"].to_numpy(), kind="stable")
+        rows = runs["row"].to_numpy()[order]
+        return rows, runs["fun"].to_numpy(dtype=float)[order] - self.column("f_ref")[rows]
+
+    @cached_property
+    def unvaried(self) -> Ints:
+        """The rows that are not merely a one-at-a-time change of another row."""
+        return np.unique(np.concatenate([self._base_rows(block) for block in self.info.blocks]))
+
+    @cached_property
+    def grids(self) -> list[Sweep]:
+        """The grid of each [[solvers]] entry that has one."""
+        found = [(self._swept(block.grid, block), block) for block in self.info.blocks]
+        found = [(options, block) for options, block in found if options]
+        rows = [self._base_rows(block) for _, block in found]
+        labels = self._contexts(rows, [options for options, _ in found])
+        return [
+            Sweep(label, options, part)
+            for label, (options, _), part in zip(labels, found, rows, strict=True)
+        ]
+
+    @cached_property
+    def variations(self) -> list[Sweep]:
+        """The one-at-a-time changes of each [[solvers]] entry, at each point of its grid."""
+        found: list[tuple[tuple[str, ...], Ints, Ints]] = []
+        for block in self.info.blocks:
+            options, base = self._swept(block.vary, block), self._base_rows(block)
+            for rows in self.split(self._rows(block), block.grid) if options else ():
+                centre = np.intersect1d(rows, base)
+                found += [(options, rows, centre)] if len(centre) else []
+        labels = self._contexts([centre for _, _, centre in found], [()] * len(found))
+        return [
+            Sweep(label, options, rows, {o: self.settings[o].iloc[centre[0]] for o in options})
+            for label, (options, rows, centre) in zip(labels, found, strict=True)
+        ]
+
+    def planes(self, x: str | None = None, y: str | None = None) -> list[Sweep]:
+        """The grids cut into planes over the options (y, x). An axis left open is chosen."""
+        found: list[tuple[tuple[str, ...], Ints]] = []
+        for grid in self.grids:
+            if len(grid.options) >= 2 and {x, y} <= {*grid.options, None}:
+                axes = self._axes(grid, x, y)
+                others = [name for name in grid.options if name not in axes]
+                found += [(axes, rows) for rows in self.split(grid.rows, others)]
+        labels = self._contexts([rows for _, rows in found], [axes for axes, _ in found])
+        return [Sweep(label, *plane) for label, plane in zip(labels, found, strict=True)]
+
+    @cached_property
+    def sweeps(self) -> list[Sweep]:
+        """Grids, their planes and one-at-a-time changes, where these are few enough to read."""
+        planes = self.planes()
+        whole = {grid.rows.tobytes() for grid in self.grids}
+        parts = [plane for plane in planes if plane.rows.tobytes() not in whole]
+        return [*self.grids, *(parts if len(parts) <= _MOST_PLANES else []), *self.variations]
+
+    def line(self, sweep: Sweep, option: str) -> Ints:
+        """The rows of a sweep that show the effect of one option."""
+        keep = np.ones(len(sweep.rows), dtype=bool)
+        for name, level in (sweep.base or {}).items():
+            if name != option:
+                keep &= (self.settings[name].iloc[sweep.rows] == level).to_numpy()
+        return sweep.rows[keep]
+
+    def codes(self, option: str) -> Ints:
+        """For each row, the rank of its value of `option`."""
+        return self.settings[option].cat.codes.to_numpy(dtype=np.int64)
+
+    def split(self, rows: Ints, options: Sequence[str]) -> list[Ints]:
+        """`rows` in groups that agree in `options`."""
+        if not options or not len(rows):
+            return [rows]
+        keys = np.column_stack([self.codes(name)[rows] for name in options])
+        return [part for _, part in _split(rows, np.unique(keys, axis=0, return_inverse=True)[1])]
+
+    @cached_property
+    def _instance_codes(self) -> Ints:
+        return pd.factorize(self.cells["instance"])[0].astype(np.int64)
+
+    def _rows(self, block: Block) -> Ints:
+        return np.flatnonzero(self.cells["cell"].isin(block.cells))
+
+    def _base_rows(self, block: Block) -> Ints:
+        rows = self._rows(block)
+        for name in block.vary:
+            values = self.cells[name].iloc[rows]
+            rows = rows[np.array([_text(v) == _text(block.base[name]) for v in values], bool)]
+        return rows
+
+    def _swept(self, options: Sequence[str], block: Block) -> tuple[str, ...]:
+        rows = self._rows(block)
+        return tuple(name for name in options if self.settings[name].iloc[rows].nunique() > 1)
+
+    def _axes(self, grid: Sweep, x: str | None, y: str | None) -> tuple[str, str]:
+        sizes = self.settings.iloc[grid.rows].nunique()
+        paired = set(BUDGET_OPTIONS) <= set(grid.options)
+        free = [name for name in grid.options if name not in (x, y)]
+        free.sort(key=lambda name: name if paired and name in BUDGET_OPTIONS else "~")
+        if not paired:
+            free.sort(key=lambda name: -sizes[name])
+        y = y or free.pop(0)
+        return y, x or free.pop(0)
+
+    def _contexts(self, groups: Sequence[Ints], moving: Sequence[Sequence[str]]) -> list[str]:
+        """Name each group of rows by the fixed settings in which it differs from the others."""
+        methods = [self.cells["method"].iloc[rows[0]] for rows in groups]
+        codes = {name: self.codes(name) for name in self.settings}
+        fixed = [
+            {name: ranks[rows[0]] for name, ranks in codes.items() if name not in options}
+            for rows, options in zip(groups, moving, strict=True)
+        ]
+        seen: dict[tuple[str, str], set[int]] = {}
+        for method, held in zip(methods, fixed, strict=True):
+            for name, code in held.items():
+                seen.setdefault((method, name), set()).add(code)
+        prefix = self.cells["method"].nunique() > 1
+        labels = []
+        for method, held in zip(methods, fixed, strict=True):
+            differing = [name for name in held if len(seen[method, name]) > 1]
+            words = [f"{n}={self.settings[n].cat.categories[held[n]]}" for n in differing]
+            labels.append(", ".join([method] * prefix + words))
+        return labels
+
+
+def matching(cells: pd.DataFrame, columns: Sequence[str], names: str | Iterable[str]) -> Mask:
+    """Which cells have one of `names` in one of `columns`. The last column names the kind."""
+    wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    known = {str(name) for column in columns for name in cells[column].unique()}
+    if not wanted:
+        raise InputError(f"no {columns[-1]} was named")
+    for name in wanted:
+        if name not in known:
+            raise InputError(unknown(columns[-1], name, known))
+    return cells[list(columns)].isin(wanted).any(axis=1).to_numpy()
+
+
+def _split(rows: Ints, codes: Ints) -> Iterator[tuple[int, Ints]]:
+    order = np.argsort(codes, kind="stable")
+    distinct, starts = np.unique(codes[order], return_index=True)
+    return zip(distinct.tolist(), np.split(rows[order], starts[1:]), strict=False)
+
+
+def _text(value: Any, digits: int = 17) -> str:
+    if pd.isna(value) is True:
+        return UNSET
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    if isinstance(value, float):
+        whole = value.is_integer() and abs(value) < 1e9
+        return str(int(value)) if whole else f"{value:.{digits}g}"
+    return str(value)
+
+
+def _levels(column: pd.Series) -> pd.Categorical:
+    """Numbers ascend and other values keep their order; each has the shortest distinct text."""
+    numeric = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+    codes, values = pd.factorize(column, sort=numeric, use_na_sentinel=False)
+    for digits in range(3, 18):
+        texts = [_text(value, digits) for value in values]
+        if len(set(texts)) == len(texts):
+            break
+    return pd.Categorical(np.array(texts, dtype=object)[codes], list(dict.fromkeys(texts)), True)

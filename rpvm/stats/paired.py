@@ -1,0 +1,139 @@
+"""Paired tests between cells. Runs with one repeat number share a seed, and form a pair."""
+
+from __future__ import annotations
+
+from itertools import combinations, pairwise
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from rpvm.arrays import Floats, Ints
+from rpvm.errors import InputError, unknown
+from rpvm.stats.design import Design, Names, matching
+
+if TYPE_CHECKING:
+    from rpvm.study.results import Results
+
+LEVEL = 0.05
+Measure = Literal["value", "evaluations"]
+
+_ALL_PAIRS_UP_TO = 10  # cells of one problem
+_BLOCK = 1_000_000
+
+
+def compare(
+    results: Results, *, on: Measure = "value", solvers: Names = None, problems: Names = None
+) -> pd.DataFrame:
+    """Exact sign tests between the cells of each problem, with Holm's correction for each problem.
+
+    The lower final value wins a pair, and a failed run loses. Two runs that both reach the target
+    tie; with `on="evaluations"` the one that reached it sooner wins. All pairs are tested among
+    `solvers` (methods, or labels from the summary's `solver` column) or among up to ten cells;
+    in larger studies, cells that are neighbours in one option. `better` is "first", "second", or
+    empty when `p_holm` is above 0.05.
+    """
+    if on not in ("value", "evaluations"):
+        raise InputError(unknown("measure", on, ("value", "evaluations")))
+    return comparisons_for(Design(results, problems), on, solvers)
+
+
+def comparisons_for(design: Design, on: Measure = "value", solvers: Names = None) -> pd.DataFrame:
+    first, second = _pairs(design, solvers).T
+    wins, losses, pairs = _tally(design, first, second, on)
+    p = np.minimum(2 * special.bdtr(np.minimum(wins, losses), wins + losses, 0.5), 1.0)
+    cells = design.cells
+    table = pd.DataFrame(
+        {
+            "instance": cells["instance"].array[first],
+            "first": cells["solver"].array[first],
+            "second": cells["solver"].array[second],
+            "first_cell": cells["cell"].array[first],
+            "second_cell": cells["cell"].array[second],
+            "wins": wins,
+            "losses": losses,
+            "ties": pairs - wins - losses,
+            "p": p,
+        }
+    )[pairs > 0].reset_index(drop=True)
+    table["p_holm"] = table.groupby("instance")["p"].transform(lambda p: holm(p.to_numpy()))
+    side = np.where(table["wins"] > table["losses"], "first", "second")
+    return table.assign(better=np.where(table["p_holm"] <= LEVEL, side, ""))
+
+
+def holm(p: Floats) -> Floats:
+    """Holm's step-down adjustment of one family of p-values."""
+    order = np.argsort(p)
+    adjusted = np.empty(len(p))
+    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return np.minimum(adjusted, 1.0)
+
+
+def _pairs(design: Design, solvers: Names) -> Ints:
+    """The rows to compare. They follow from the study's layout, never from its outcome."""
+    chosen = None
+    if solvers is not None:
+        chosen = np.flatnonzero(matching(design.cells, ("method", "solver"), solvers))
+    groups = design.by_instance(chosen).values()
+    if chosen is not None or max(map(len, groups)) <= _ALL_PAIRS_UP_TO:
+        pairs = [pair for rows in groups for pair in combinations(rows, 2)]
+    else:
+        pairs = _neighbours(design) + _lone_pairs(design)
+    return np.unique(np.array(pairs, dtype=np.int64).reshape(-1, 2), axis=0)
+
+
+def _neighbours(design: Design) -> list[tuple[int, int]]:
+    pairs: list[tuple[int, int]] = []
+    for sweep in design.grids + design.variations:
+        for option in sweep.options:
+            others = [name for name in sweep.options if name != option]
+            ranks = design.codes(option)
+            for rows in design.by_instance(design.line(sweep, option)).values():
+                for line in design.split(rows, others):
+                    pairs += pairwise(line[np.argsort(ranks[line])].tolist())
+    return pairs
+
+
+def _lone_pairs(design: Design) -> list[tuple[int, int]]:
+    """Each solver outside every grid against all other cells that are no mere variation."""
+    lone = design.unvaried
+    for grid in design.grids:
+        lone = np.setdiff1d(lone, grid.rows)
+    rivals = design.by_instance(design.unvaried)
+    return [
+        (min(row, rival), max(row, rival))
+        for instance, rows in design.by_instance(lone).items()
+        for row in rows.tolist()
+        for rival in rivals[instance].tolist()
+        if row != rival
+    ]
+
+
+def _tally(design: Design, first: Ints, second: Ints, on: Measure) -> Ints:
+    """The wins and losses of `first`, and the number of repeats that both cells have."""
+    counts = np.zeros((3, len(first)), dtype=np.int64)
+    if not len(first):
+        return counts
+    values, times = _outcomes(design, on)
+    step = max(_BLOCK // values.shape[1], 1)
+    for start in range(0, len(first), step):
+        part = slice(start, start + step)
+        a, b = values[first[part]], values[second[part]]
+        time_a, time_b = times[first[part]], times[second[part]]
+        counts[0, part] = ((a < b) | ((a == b) & (time_a < time_b))).sum(axis=1)
+        counts[1, part] = ((a > b) | ((a == b) & (time_a > time_b))).sum(axis=1)
+        counts[2, part] = (~np.isnan(a) & ~np.isnan(b)).sum(axis=1)
+    return counts
+
+
+def _outcomes(design: Design, on: Measure) -> tuple[Floats, Floats]:
+    """By (row, repeat): the value, no lower than the target, and the tie-break. NaN if not run."""
+    runs = design.read("runs", ["repeat", "fun"] + ["evals_to_target"] * (on == "evaluations"))
+    place = runs["row"].to_numpy(), runs["repeat"].to_numpy()
+    values, times = np.full((2, len(design.cells), place[1].max(initial=0) + 1), np.nan)
+    clipped = np.maximum(runs["fun"].to_numpy(dtype=float), design.column("target")[place[0]])
+    values[place] = np.where(np.isnan(clipped), np.inf, clipped)
+    if on == "evaluations":
+        times[place] = runs["evals_to_target"].to_numpy(dtype=float, na_value=np.nan)
+    return values, times

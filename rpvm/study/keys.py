@@ -1,0 +1,61 @@
+"""The key columns of the tables: a row for each cell, with a type for each argument and option."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpvm.study.identity import shown
+from rpvm.study.index import Index
+from rpvm.study.manifest import Manifest
+
+
+def key_columns(manifest: Manifest) -> pd.DataFrame:
+    info, cells = manifest.info, manifest.cells
+    instances = [manifest.instances[cell.instance] for cell in cells]
+    settings = [manifest.settings[cell.setting] for cell in cells]
+    columns: dict[str, Any] = {"cell": [cell.key for cell in cells]}
+    columns["problem"] = [instance.problem for instance in instances]
+    for name in info.arguments:
+        columns[name] = _typed([instance.arguments.get(name) for instance in instances])
+    columns["method"] = [setting.method for setting in settings]
+    for name in info.options:
+        if name in ("max_evals", "f_target"):
+            columns[name] = _typed([getattr(cell, name) for cell in cells])
+        else:
+            columns[name] = _typed([setting.options.get(name) for setting in settings])
+    return pd.DataFrame(columns)
+
+
+def _typed(values: list[Any]) -> Any:
+    """Whole numbers and flags keep their type where some cells lack them. A mixture is text."""
+    kinds = {type(value) for value in values} - {type(None)}
+    gaps = None in values
+    if kinds == {bool}:
+        return pd.Series(values, dtype="boolean" if gaps else bool)
+    if kinds == {int} and all(abs(value or 0) < 2**63 for value in values):
+        return pd.Series(values, dtype="Int64" if gaps else np.int64)
+    if kinds <= {int, float}:
+        return pd.Series(values, dtype=float)
+    return [None if value is None else shown(value) for value in values]
+
+
+def context_columns(index: Index) -> pd.DataFrame:
+    """Labels, and the value that counts as the minimum: f*, or else the best that any cell found."""
+    manifest = index.manifest
+    instances = [manifest.instances[cell.instance] for cell in manifest.cells]
+    settings = [manifest.settings[cell.setting] for cell in manifest.cells]
+    f_star = pd.Series([instance.f_star for instance in instances], dtype=float)
+    found = pd.Series(index.best).replace(np.inf, np.nan)
+    f_ref = f_star.fillna(found.groupby([c.instance for c in manifest.cells]).transform("min"))
+    return pd.DataFrame(
+        {
+            "instance": [instance.label for instance in instances],
+            "solver": [setting.label for setting in settings],
+            "block": [setting.block for setting in settings],
+            "variables": [instance.variables for instance in instances],
+            "f_star": f_star,
+            "f_ref": f_ref,
+            "target": f_ref + manifest.info.tolerance * np.maximum(1, f_ref.abs()),
+        }
+    )

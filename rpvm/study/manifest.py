@@ -1,0 +1,48 @@
+"""study.json: all that is needed to turn the store into tables, without the user's code."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+from rpvm.study.info import StudyInfo
+
+FORMAT = 1
+"""The version of the layout of a results folder: this file, and the parts of the store."""
+
+
+class _Stored(BaseModel):
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
+
+class StoredInstance(_Stored):
+    problem: str
+    label: str
+    arguments: dict[str, Any]
+    variables: int
+    f_star: float | None
+
+
+class StoredSetting(_Stored):
+    method: str
+    label: str
+    block: int
+    options: dict[str, Any]
+
+
+class StoredCell(_Stored):
+    key: str
+    version: str
+    instance: int
+    setting: int
+    max_evals: int | None
+    f_target: float | None
+
+
+class Manifest(_Stored):
+    """Arguments and options stand under the names of their columns."""
+
+    rpvm_format: int = FORMAT
+    info: StudyInfo
+    instances: list[StoredInstance]
+    settings: list[StoredSetting]
+    cells: list[StoredCell]

@@ -1,0 +1,142 @@
+"""From [[solvers]] entries to settings: a method with each of its options fixed."""
+
+import importlib.metadata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from rpvm.errors import InputError
+from rpvm.solver.methods import find_method
+from rpvm.solver.methods.custom import own_method
+from rpvm.solver.methods.method import Method
+from rpvm.solver.options import LimitOptions
+from rpvm.study.identity import key_of, numerics
+from rpvm.study.source import Source
+from rpvm.study.spec import SolverSpec, checked, stray_key
+from rpvm.study.sweeps import grid, grid_size, is_range, swept_values
+from rpvm.usercode.collector import Collector
+from rpvm.usercode.workspace import resolved
+
+_LIMITS = tuple(LimitOptions.model_fields)
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    own: Any
+    """A user's solver or a Reference to one, or None for one of our methods."""
+    options: dict[str, Any]
+    max_evals: int | None
+    f_target: float | None
+    identity: str
+    """Only options that differ from their defaults are in it, so a new option renames nothing."""
+    family: str
+    """Settings of one family differ in their horizon alone, and one run serves them all."""
+    horizon: int | None
+    version: str
+
+    def method(self) -> Method:
+        """Call this inside the opened shipment."""
+        return own_method(self.name, resolved(self.own)) if self.own else find_method(self.name)
+
+    def traits(self) -> Method:
+        """The method's description, without loading a user's code."""
+        return _traits(self.name, bool(self.own))
+
+
+@cache
+def _traits(name: str, own: bool) -> Method:
+    return own_method(name, _unloaded) if own else find_method(name)
+
+
+def _unloaded(*args: Any, **options: Any) -> None:
+    raise RuntimeError("a user's solver was called outside its shipment")
+
+
+class SolverEntry:
+    """One method of one entry, checked. It is counted before it is expanded."""
+
+    def __init__(self, spec: SolverSpec, method: Any, index: int, source: Source) -> None:
+        self._given, self._index, self._source = method, index, source
+        self._own = callable(method) or ":" in method
+        name = getattr(method, "__name__", "solver") if callable(method) else method
+        try:
+            self._method = _traits(name.strip().replace("\\", "/"), self._own)
+        except InputError as error:
+            raise self._fault(str(error), "method") from None
+        self.name = self._method.name
+        self._axes = {key: self._values(key, v) for key, v in (spec.model_extra or {}).items()}
+        self.vary = {key: self._values(key, value) for key, value in spec.vary.items()}
+        self.grid = [key for key, values in self._axes.items() if len(values) > 1]
+        for key in set(self.grid) & set(self.vary):
+            raise self._fault(f"{key} is both swept and in vary: keep one", key)
+        self.size = grid_size(self._axes) * (1 + sum(map(len, self.vary.values())))
+
+    def _fault(self, message: str, *key: str) -> InputError:
+        return self._source.fault(message, "solvers", self._index, *key)
+
+    def _values(self, key: str, given: Any) -> list[Any]:
+        fields = self._method.options.model_fields | LimitOptions.model_fields
+        if key not in fields and (not self._own or key in ("repeats", "seed")):
+            known = [*fields, *SolverSpec.model_fields]
+            raise self._fault(stray_key(f"option of {self.name}:", key, known), key)
+        if isinstance(given, np.ndarray | tuple) and key in fields:
+            given = list(given)
+        try:
+            counts = is_range(given) and key in fields and _counts(fields[key].annotation)
+            values = swept_values(key, given, whole=counts)
+            if key in fields:
+                model = LimitOptions if key in _LIMITS else self._method.options
+                values = [getattr(model.read({key: value}), key) for value in values]
+        except InputError as error:
+            raise self._fault(str(error), key) from None
+        return list({key_of(value): value for value in values}.values())
+
+    def settings(self, collector: Collector) -> Iterator[Setting]:
+        """Each point of the grid, followed by its changes of one option."""
+        try:
+            own, version = None, ""
+            if self._own:
+                own, version = collector.function(self._given, "the solver")
+            elif self._method.library:
+                version = importlib.metadata.version(self._method.library)
+            collector.value([self._axes, self.vary], f"an option of {self.name}")
+            version = key_of(numerics("solver"), version)
+            for point in grid(self._axes):
+                yield self._setting(point, own, version)
+                for key, values in self.vary.items():
+                    yield from (self._setting(point | {key: v}, own, version) for v in values)
+        except InputError as error:
+            raise self._fault(str(error)) from None
+
+    def _setting(self, given: dict[str, Any], own: Any, version: str) -> Setting:
+        method = self._method
+        limits = [given.get(key) for key in _LIMITS]
+        options = dict(method.options.read({k: v for k, v in given.items() if k not in _LIMITS}))
+        fields = method.options.model_fields
+        changed = {k: v for k, v in options.items() if k not in fields or v != fields[k].default}
+        kin = {key: value for key, value in changed.items() if key != method.horizon}
+        return Setting(
+            self.name,
+            own,
+            options,
+            *limits,
+            identity=key_of(self.name, changed),
+            family=key_of(self.name, kin, limits),
+            horizon=options[method.horizon] if method.horizon else None,
+            version=version,
+        )
+
+
+def _counts(annotation: Any) -> bool:
+    """Whether an option takes whole numbers, looking into unions and Annotated."""
+    return annotation is int or any(map(_counts, getattr(annotation, "__args__", ())))
+
+
+def solver_entries(given: Any, index: int, source: Source) -> list[SolverEntry]:
+    keys = {"method": given} if isinstance(given, str) or callable(given) else given
+    spec = checked(SolverSpec, keys, source, "solvers", index)
+    return [SolverEntry(spec, method, index, source) for method in spec.method]

@@ -1,0 +1,140 @@
+"""Reading a study file as editors save it and people type it."""
+
+import codecs
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rpvm.errors import InputError, unknown
+
+MOST_BYTES = 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
+_QUOTED = r'"[^"\n]*"'
+_PATH_VALUE = re.compile(
+    rf"""\b(?:objective|jac|method|data)[ \t]*=[ \t]*
+    (?:{_QUOTED}|\[(?:{_QUOTED}|\#[^\n]*+|[\s,])*+)""",
+    re.VERBOSE,
+)
+_BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
+_HINTS = (
+    (r"[“”‘’„]", 'Use straight quotes: ".'),
+    (r"[\u00a0\u200b\u202f\ufeff]", "The line holds an invisible character: type it again."),
+    (r"[−–—]", "Use a plain hyphen for a minus sign."),
+    (r"\b(True|False|TRUE|FALSE|Inf|INF|Infinity)\b", "Write true, false and inf in lower case."),
+    (r"\b(None|null)\b", "Leave the key out for its default, and write inf for an open bound."),
+    (r"=\s*-?\d+,\d|\b0,0\d", "Write a decimal point, no thousands comma, and lists in [ ]."),
+    (r"(?<![\w.])\.\d|\d\.(?!\d)", "A decimal point needs a digit on both sides."),
+    (r"=\s*\[*\s*\(", "Write lists in square brackets."),
+    (r"\\", "Put text with backslashes in 'single quotes'."),
+    (r"=\s*\[?\s*[A-Za-z][\w .:/-]*[\],]?.*$", "Put text in quotes."),
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a study came from, so that a message can give the place of a fault."""
+
+    name: str
+    text: str | None = None
+
+    def fault(self, message: str, *place: str | int) -> InputError:
+        """`place` is a key, or a table's name and index and perhaps a key in it."""
+        where = [self.name] if self.text is not None else []
+        if line := self._line(place):
+            where.append(f"line {line}")
+        if len(place) > 1 and isinstance(place[1], int):
+            where.append(f"[[{place[0]}]] entry {place[1] + 1}")
+        return InputError(f"{', '.join(where)}: {message}" if where else message)
+
+    def _line(self, place: tuple[str | int, ...]) -> int | None:
+        if self.text is None or not place:
+            return None
+        text, start = self.text, 0
+        if len(place) > 1 and isinstance(place[1], int):
+            header = rf"^[ \t]*\[\[?[ \t]*{place[0]}[ \t]*\]"
+            tables = [found.start() for found in re.finditer(header, text, re.MULTILINE)]
+            start = tables[place[1]] if place[1] < len(tables) else 0
+        for key in reversed([part for part in place if isinstance(part, str)]):
+            assigned = rf"^[^#\n]*?(?<![\w-]){re.escape(key)}[\"']?[ \t]*[=\]]"
+            if found := re.compile(assigned, re.MULTILINE).search(text, start):
+                return text.count("\n", 0, found.start()) + 1
+        return None
+
+
+def shipped_folder() -> Path:
+    """Inside the package when installed from a wheel, and beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / "studies" if (package / "studies").is_dir() else package.parent / "studies"
+
+
+def find_study(name: str | Path) -> Path:
+    """A file, a folder with a study.toml, or the name of a shipped study."""
+    path = Path(name).expanduser()
+    shipped = {file.stem: file for file in shipped_folder().glob("*.toml")}
+    for candidate in (path, path / "study.toml", Path(f"{path}.toml"), shipped.get(str(name))):
+        if candidate and candidate.is_file():
+            return candidate.resolve()
+    nearby = [str(file) for file in path.parent.glob("*.toml")]
+    raise InputError(unknown("study", str(name), [*shipped, *nearby]))
+
+
+def read_study(path: Path) -> tuple[dict[str, Any], Source]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(raw) > MOST_BYTES:
+        raise InputError(f"{path.name} is larger than a study file may be: {MOST_BYTES:,} bytes")
+    source = Source(path.name, _decoded(raw))
+    # In TOML, "data\new.csv" would hold a line break. In a path it can only be Windows' separator.
+    text = _PATH_VALUE.sub(lambda value: _BACKSLASH.sub("/", value[0]), source.text or "")
+    try:
+        keys = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise _syntax_error(path.name, text, error) from None
+    _refuse_undecoded(path.name, text, keys)
+    return keys, source
+
+
+def _decoded(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _refuse_undecoded(name: str, text: str, keys: dict[str, Any]) -> None:
+    """A legacy code page cannot be told from another, which is harmless in comments alone."""
+    if _UNDECODED not in repr(keys):
+        return
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _UNDECODED in line]
+    in_values = [found for found in lines if _UNDECODED in found[1].partition("#")[0]] or lines
+    for number, line in in_values[:1]:
+        raise InputError(
+            f"{name}, line {number}: {line.strip()}\nThe file is in a legacy code page, so this "
+            "text cannot be read for certain. Save the file as UTF-8."
+        )
+
+
+def _syntax_error(name: str, text: str, error: Exception) -> InputError:
+    found = re.search(r"\(at line (\d+), column \d+\)", str(error))
+    lines = text.rstrip().split("\n")
+    number = min(int(found[1]), len(lines)) if found else len(lines)
+    line, cause = lines[number - 1].strip()[:200], str(error).partition(" (at ")[0]
+    hints = [hint for pattern, hint in _HINTS if re.search(pattern, line.partition("#")[0])]
+    if _UNDECODED in line:
+        hints = ["Save the file as UTF-8."]
+    elif re.search("overwrite|twice", cause):
+        hints = ["Give a key once. Each problem or solver has its own [[double-bracketed]] header."]
+    return InputError(f"{name}, line {number}: not valid TOML ({cause}): {line}\n{''.join(hints[:1])}".strip())

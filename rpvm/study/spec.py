@@ -1,0 +1,94 @@
+"""The keys of a study, checked for their names and types."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ByteSize, ConfigDict, Field, ValidationError
+
+from rpvm.errors import unknown
+from rpvm.solver.objective import BLOCK_SIZE
+from rpvm.solver.options import Count, Positive, PositiveCount, Real, explain
+from rpvm.study.source import Source
+
+Function = Annotated[str | Callable[..., Any], Field(union_mode="left_to_right")]
+Spec = TypeVar("Spec", bound=BaseModel)
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _paths(value: Any) -> Any:
+    return [str(path) if hasattr(path, "__fspath__") else path for path in _listed(value)]
+
+
+class StudySpec(BaseModel):
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+    problems: Annotated[list[Any], BeforeValidator(_listed), Field(min_length=1)]
+    solvers: Annotated[list[Any], BeforeValidator(_listed), Field(min_length=1)] = ["adaptive"]
+    title: str | None = None
+    repeats: PositiveCount = 10
+    seed: Count = 0
+    tolerance: Positive = 1e-6
+    stop_at_target: bool = False
+    random_start: bool = False
+    evals_per_variable: PositiveCount | None = None
+
+
+class ProblemSpec(BaseModel):
+    """Further keys are the sizes of a built-in problem."""
+
+    model_config = ConfigDict(extra="allow", coerce_numbers_to_str=True)
+
+    name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    builtin: str | None = None
+    objective: Function | None = None
+    jac: bool | Function | None = None
+    vectorized: bool = False
+    block_size: PositiveCount = BLOCK_SIZE
+    args: dict[str, Any] = {}
+    data: Annotated[list[str], BeforeValidator(_paths)] = []
+    x0: Any = None
+    bounds: Any = None
+    f_star: Real | None = None
+    random_start: bool | None = None
+    evals_per_variable: PositiveCount | None = None
+    timeout: Annotated[Positive, Field(le=1e8)] | None = None
+    cpus: PositiveCount = 1
+    gpus: Annotated[Real, Field(ge=0)] = 0
+    memory: ByteSize | None = None
+
+
+class SolverSpec(BaseModel):
+    """Further keys are the method's options."""
+
+    model_config = ConfigDict(extra="allow")
+
+    method: Annotated[list[Function], BeforeValidator(_listed), Field(min_length=1)] = ["adaptive"]
+    vary: dict[str, Any] = {}
+
+
+def checked(model: type[Spec], keys: Any, source: Source, *place: str | int) -> Spec:
+    if not isinstance(keys, Mapping):
+        raise source.fault(f"expected a name or a table of keys, not {keys!r:.80}", *place)
+    try:
+        return model.model_validate(dict(keys))
+    except ValidationError as error:
+        # A misspelt key is the likely cause of a missing one, so it is reported first.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        key = str(fault["loc"][0])
+        if fault["type"] == "extra_forbidden":
+            message = unknown("key", key, model.model_fields)
+        elif fault["type"] == "missing":
+            message = f"{key} is missing"
+        else:
+            message = explain(fault)
+        raise source.fault(message, *place, key) from None
+
+
+def stray_key(kind: str, key: str, known: list[str]) -> str:
+    """The message for a key that a table does not take."""
+    if key in StudySpec.model_fields:
+        return f"{key} belongs at the top of the file, above the first [[table]]"
+    return unknown(kind, key, known)

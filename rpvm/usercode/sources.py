@@ -1,0 +1,100 @@
+"""Source files: which are the user's own, what they import, and a hash of what they do."""
+
+import ast
+import hashlib
+import importlib.util
+import sys
+import sysconfig
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+_NOT_THEIRS = (
+    Path(__file__).resolve().parents[1],
+    Path(sysconfig.get_path("stdlib")).resolve(),
+)
+
+
+def is_local(file: object) -> bool:
+    """Whether this is a source file that the user can edit, and that other nodes may lack."""
+    if not isinstance(file, str) or not file.endswith(".py"):
+        return False
+    path = Path(file).resolve()
+    installed = {"site-packages", "dist-packages"} & set(path.parts)
+    return not installed and not any(map(path.is_relative_to, _NOT_THEIRS))
+
+
+def code_hash(source: bytes) -> str:
+    """A hash that comments, docstrings and layout do not change."""
+    tree = _parsed(source)
+    for node in ast.walk(tree) if tree else ():
+        documented = ast.Module | ast.ClassDef | ast.FunctionDef
+        if isinstance(node, documented) and ast.get_docstring(node) is not None:
+            node.body = node.body[1:] or [ast.Pass()]
+    return hashlib.sha256(ast.unparse(tree).encode() if tree else source).hexdigest()
+
+
+def _parsed(source: bytes) -> ast.Module | None:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source)
+    except (SyntaxError, ValueError):  # Importing the file reports this better.
+        return None
+
+
+def reachable(modules: Iterable[str], roots: list[Path]) -> dict[str, tuple[Path, Path]]:
+    """The local modules that these may import, inside functions too: name → (file, its root)."""
+    found: dict[str, tuple[Path, Path]] = {}
+    waiting, seen = list(modules), set()
+    while waiting:
+        name = waiting.pop()
+        if not name or name in seen:
+            continue
+        seen.add(name)
+        waiting.append(name.rpartition(".")[0])
+        if place := _locate(name, roots):
+            found[name] = place
+            package = name if place[0].stem == "__init__" else name.rpartition(".")[0]
+            waiting.extend(_imports(place[0].read_bytes(), package))
+    return found
+
+
+def _locate(name: str, roots: list[Path]) -> tuple[Path, Path] | None:
+    parts = name.split(".")
+    if parts[0] in sys.builtin_module_names or not all(parts):
+        return None
+    for root in [*roots, *_roots_on_path(parts[0])]:
+        base = root.joinpath(*parts)
+        for file in (base / "__init__.py", base.with_name(f"{base.name}.py")):
+            if file.is_file():
+                return (file, root) if root in roots or is_local(str(file)) else None
+    return None
+
+
+def _roots_on_path(top: str) -> list[Path]:
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return []
+    if spec is None:
+        return []
+    places = spec.submodule_search_locations or ([spec.origin] if spec.has_location else [])
+    return [Path(str(place)).absolute().parent for place in places]
+
+
+def _imports(source: bytes, package: str) -> Iterator[str]:
+    tree = _parsed(source)
+    for node in ast.walk(tree) if tree else ():
+        match node:
+            case ast.Import(names=names):
+                yield from (alias.name for alias in names)
+            case ast.ImportFrom(module=module, names=names, level=level):
+                above = package.rsplit(".", level - 1)[0] if level else ""
+                base = ".".join(filter(None, [above, module]))
+                yield base
+                yield from (f"{base}.{alias.name}" for alias in names if alias.name != "*")
+            case ast.Call(
+                func=ast.Attribute(attr="import_module") | ast.Name(id="import_module"),
+                args=[ast.Constant(value=str(name)), *_],
+            ):
+                yield name

@@ -1,0 +1,97 @@
+"""Running a bundle's code in this process, apart from other code that uses the same names."""
+
+import contextlib
+import importlib
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+from rpvm.errors import InputError, unknown
+from rpvm.usercode.bundle import Bundle, moved
+from rpvm.usercode.sources import is_local
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A function by name. It can be resolved inside its workspace."""
+
+    module: str
+    name: str
+
+    def resolve(self) -> Any:
+        found: Any = importlib.import_module(self.module)
+        for part in self.name.split("."):
+            if not hasattr(found, part):
+                offered = [k for k, v in vars(found).items() if callable(v) and k[0] != "_"]
+                raise InputError(f"in {self.module}: {unknown('function', part, offered)}")
+            found = getattr(found, part)
+        if not callable(found):
+            raise InputError(f"{self.name} in {self.module} is not a function")
+        return found
+
+
+def resolved(thing: Any) -> Any:
+    return thing.resolve() if isinstance(thing, Reference) else thing
+
+
+class _SnapshotLoader(SourceFileLoader):
+    """Compiles the bundle's text. Cached bytecode can miss an edit made within a second."""
+
+    def __init__(self, name: str, path: str, source: bytes) -> None:
+        super().__init__(name, path)
+        self._source = source
+
+    def get_code(self, fullname: str) -> CodeType:
+        return compile(self._source, self.path, "exec", dont_inherit=True)
+
+
+class Workspace:
+    """While entered, imports find the bundle's modules, and the working folder is its home."""
+
+    def __init__(self, bundle: Bundle, prefix: Path | None) -> None:
+        self.prefix = prefix
+        self.imported: set[str] = set()
+        self._home = moved(bundle.home, prefix)
+        self._roots = [str(moved(root, prefix)) for root in bundle.roots]
+        self._sources = {str(moved(file, prefix)): text for file, text in bundle.contents.items()}
+        # Packages without an __init__.py have no file, yet they hold on to their submodules.
+        self._names = bundle.modules | {name.partition(".")[0] for name in bundle.modules}
+        self._modules: dict[str, ModuleType] = {}
+        importlib.invalidate_caches()
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        hidden = _take_modules(self._names)
+        sys.modules.update(self._modules)
+        sys.path[:0] = self._roots
+        sys.meta_path.insert(sys.meta_path.index(PathFinder), self)
+        try:
+            with contextlib.chdir(self._home):
+                yield
+        finally:
+            sys.meta_path.remove(self)
+            for root in set(self._roots) & set(sys.path):
+                sys.path.remove(root)
+            self._modules = _take_modules(self._names)
+            sys.modules.update(hidden)
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path)
+        if spec is None or not (spec.origin in self._sources or is_local(spec.origin)):
+            return None
+        file = str(spec.origin)
+        source = self._sources[file] if file in self._sources else Path(file).read_bytes()
+        spec.loader = _SnapshotLoader(name, file, source)
+        self._names.add(name)
+        self.imported.add(name)
+        return spec
+
+
+def _take_modules(names: set[str]) -> dict[str, ModuleType]:
+    return {name: sys.modules.pop(name) for name in names if name in sys.modules}
