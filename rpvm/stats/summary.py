@@ -25,7 +25,7 @@ _QUANTILES = {
 }
 _COUNTS = ("runs", "failed", "successes")
 _POINTS = ("x_mean", "x_var", "x_best")
-_COLUMNS = (
+COLUMNS = (
     *("runs", "failed", "fun_mean", "fun_mean_low", "fun_mean_high", "gap_mean"),
     *("fun_var", "fun_var_low", "fun_var_high", *_QUANTILES, *_POINTS, "x_best_share"),
     *("nfev_mean", "seconds_mean", "successes", "success_rate", "success_low", "success_high"),
@@ -43,7 +43,7 @@ def summarize(runs: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
     """
     owner = owners(runs["cell"], cells["cell"])
     ok = (runs["status"] == "ok").to_numpy(dtype=bool)
-    table: Columns = {name: np.full(len(cells), np.nan) for name in _COLUMNS}
+    table: Columns = {name: np.full(len(cells), np.nan) for name in COLUMNS}
     table |= {name: np.zeros(len(cells), dtype=np.int64) for name in _COUNTS}
     table |= {name: np.full(len(cells), None, dtype=object) for name in _POINTS}
     with np.errstate(all="ignore"):
