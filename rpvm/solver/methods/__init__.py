@@ -1,6 +1,7 @@
 """The methods, by name."""
 
 from rpvm.errors import InputError, unknown
+from rpvm.solver.methods.adaptive import ADAPTIVE
 from rpvm.solver.methods.cma_es import CMA
 from rpvm.solver.methods.method import Method
 from rpvm.solver.methods.nvma import NVMA
@@ -8,7 +9,8 @@ from rpvm.solver.methods.paper import PAPER
 from rpvm.solver.methods.scipy_peers import DIFFERENTIAL_EVOLUTION, DUAL_ANNEALING
 
 METHODS = {
-    method.name: method for method in [PAPER, NVMA, CMA, DIFFERENTIAL_EVOLUTION, DUAL_ANNEALING]
+    method.name: method
+    for method in [ADAPTIVE, PAPER, NVMA, CMA, DIFFERENTIAL_EVOLUTION, DUAL_ANNEALING]
 }
 
 
