@@ -48,7 +48,7 @@ class Gate:
         self._free = box.lower < box.upper
         self._fixed = None if self._free.all() else box.lower
         self._enough = max(_BOTTOMLESS, -np.inf if limits.f_target is None else limits.f_target)
-        self._callers_errstate = np.geterr()
+        self.callers_errstate = np.geterr()
         # Far apart for neighbouring seeds, since each evaluation takes the next number.
         self._noise_seeds = [(seed + 1) * 0x9E3779B97F4A7C15 % 2**61 for seed in seeds]
 
@@ -134,7 +134,7 @@ class Gate:
         inside = self._admissible(runs, points[:, None])
         values, gradients = np.full((len(runs), 1), np.inf), np.zeros(points.shape)
         counts = np.minimum(self.room[runs], 1)
-        with np.errstate(**self._callers_errstate):
+        with np.errstate(**self.callers_errstate):
             for row in counts.nonzero()[0]:
                 run = int(runs[row])
                 answer = self._objective.with_gradient(self.whole(inside[row, 0]), self._seed(run))
@@ -171,7 +171,7 @@ class Gate:
     def _evaluate_apart(self, runs: Ints, points: Floats, counts: Ints, values: Floats) -> None:
         objective, wanted = self._objective, counts.tolist()
         counts[:] = 0
-        with np.errstate(**self._callers_errstate):
+        with np.errstate(**self.callers_errstate):
             for row, run in enumerate(runs.tolist()):
                 if not wanted[row]:
                     continue

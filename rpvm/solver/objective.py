@@ -135,10 +135,16 @@ def controlled(objective: Objective) -> Iterator[None]:
     if objective.batch_invariant and not objective.jac:
         yield
         return
+    pools = _thread_pools(len(sys.modules))
+    with global_generators_kept(), pools.limit(limits=objective.threads, user_api="blas"):
+        yield
+
+
+@contextmanager
+def global_generators_kept() -> Iterator[None]:
     numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
     try:
-        with _thread_pools(len(sys.modules)).limit(limits=objective.threads, user_api="blas"):
-            yield
+        yield
     finally:
         np.random.set_state(numpy_state)
         random.setstate(python_state)

@@ -17,10 +17,11 @@ class Stop(IntEnum):
     NO_VALUE = 8
     INFEASIBLE = 9
     FAILED = 10
+    RETURNED = 11
 
     @property
     def success(self) -> bool:
-        return self in (Stop.CONVERGED, Stop.TARGET, Stop.ITERATIONS)
+        return self in (Stop.CONVERGED, Stop.TARGET, Stop.ITERATIONS, Stop.RETURNED)
 
     @property
     def message(self) -> str:
@@ -45,4 +46,5 @@ _MESSAGES = {
     ),
     Stop.INFEASIBLE: "No point that was tried meets the constraints. Check that one exists.",
     Stop.FAILED: "The function raised an exception.",
+    Stop.RETURNED: "The solver returned.",
 }

@@ -41,6 +41,12 @@ class Run:
         values: Floats = self.gate.evaluate(self._runs, points[None])[0]
         return values
 
+    def gradient(self, point: Floats) -> Floats:
+        """The user's gradient. It costs an evaluation."""
+        self._check_alive()
+        gradient: Floats = self.gate.value_and_gradient(self._runs, point[None])[1][0]
+        return gradient
+
     def end_iteration(self) -> None:
         self.gate.end_iteration(self._runs)
         self._check_alive()

@@ -1,0 +1,107 @@
+"""A user's own solver as a method: `solve(fun, x0, bounds, rng, max_evals, **options)`."""
+
+import inspect
+import random
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import ConfigDict
+
+from rpvm.arrays import Floats
+from rpvm.errors import InputError, unknown
+from rpvm.solver.methods.method import Method
+from rpvm.solver.methods.single import Run, one_by_one
+from rpvm.solver.objective import global_generators_kept
+from rpvm.solver.options import Options
+from rpvm.solver.stops import Stop
+
+_NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+
+
+class OwnOptions(Options):
+    """Whatever the solver takes."""
+
+    model_config = ConfigDict(extra="allow")
+
+
+def own_method(name: str, solver: Callable[..., Any]) -> Method:
+    """The solver gets `fun` first, and then those of our offers that its signature names."""
+    return Method(
+        name,
+        OwnOptions,
+        one_by_one(partial(_search, name, solver)),
+        lambda options, n: 1000 * n,
+        overhead=2e-5,
+        packed=False,
+    )
+
+
+def _search(name: str, solver: Callable[..., Any], run: Run, options: OwnOptions) -> None:
+    gate = run.gate
+    box, seed = gate.box, int(run.rng.integers(2**32))
+    pairs = list(zip(box.lower.tolist(), box.upper.tolist(), strict=True))
+    offers = {
+        "x0": gate.x0[run.index].copy(),
+        "bounds": pairs if box.has_lower or box.has_upper else None,
+        "jac": partial(_gradient, run) if gate.has_gradient else None,
+        "max_evals": gate.max_evals,
+        "rng": run.rng,
+        "seed": seed,
+        "args": (),
+    }
+    keywords = _keywords(name, solver, offers, dict(options))
+    with global_generators_kept(), np.errstate(**gate.callers_errstate):
+        np.random.seed(seed)
+        random.seed(seed)
+        solver(partial(_value, run), **keywords)
+    run.finish(Stop.RETURNED)
+
+
+def _keywords(
+    name: str, solver: Callable[..., Any], offers: dict[str, Any], options: dict[str, Any]
+) -> dict[str, Any]:
+    parameters = list(inspect.signature(solver).parameters.values())
+    if not parameters:
+        raise InputError(f"the solver {name} must take the function to minimise: solve(fun, x0)")
+    named = {p.name: p for p in parameters[1:] if p.kind in _NAMED}
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+        for key in sorted(options.keys() - named.keys()):
+            raise InputError(unknown(f"option of {name}:", key, named.keys() - offers.keys()))
+    keywords = dict(options)
+    for key, parameter in named.items():
+        required = parameter.default is parameter.empty
+        # An offer of None must not hide a default such as max_evals=1000.
+        if key in offers and (required or offers[key] is not None):
+            keywords.setdefault(key, offers[key])
+        elif required and key not in options:
+            raise InputError(
+                f"the solver {name} needs {key!r}. Give it as an option, or use one of the names "
+                f"that rpvm fills in: {', '.join(offers)}"
+            )
+    return keywords
+
+
+def _value(run: Run, x: ArrayLike) -> Floats | float:
+    points = _points(run, x, (1, 2))
+    found = run.value(points) if points.ndim == 1 else run.values(points.T)
+    run.end_iteration()
+    return found
+
+
+def _gradient(run: Run, x: ArrayLike) -> Floats:
+    gradient = run.gradient(_points(run, x, (1,)))
+    run.end_iteration()
+    return gradient
+
+
+def _points(run: Run, x: ArrayLike, dimensions: tuple[int, ...]) -> Floats:
+    points, n = np.asarray(x, dtype=float), run.gate.n
+    if points.ndim not in dimensions or len(points) != n:
+        raise InputError(
+            f"the solver asked for x of shape {points.shape}. A point has shape ({n},), "
+            f"and fun also takes S points as the columns of an array ({n}, S)"
+        )
+    return points
