@@ -62,8 +62,17 @@ def _evolve(run: Run, options: EvolutionOptions) -> None:
             rng=run.rng,
             callback=count_generation,
             vectorized=options.updating == "deferred",
-            **options.model_dump(exclude={"restarts"}),
+            maxiter=_generations(run, options),
+            **options.model_dump(exclude={"restarts", "maxiter"}),
         )
+
+
+def _generations(run: Run, options: EvolutionOptions) -> int:
+    """SciPy polishes after the last generation, so a tenth of the budget is left for that."""
+    if not options.polish:
+        return options.maxiter
+    affordable = int(0.9 * run.gate.room[run.index] / (options.popsize * run.gate.n)) - 1
+    return max(1, min(options.maxiter, affordable))
 
 
 def _anneal(run: Run, options: AnnealingOptions) -> None:
