@@ -95,9 +95,10 @@ class Gate:
         whole[..., self._free] = points
         return whole
 
-    def evaluate(self, runs: Ints, points: Floats) -> Floats:
+    def evaluate(self, runs: Ints, points: Floats, wanted: Ints | None = None) -> Floats:
         """f at the nearest points of the box: (len(runs), S, n) → (len(runs), S).
 
+        With `wanted`, each run asks for only so many of its S points.
         Built-in formulas are fastest when `points` is a view of an (n, len(runs), S) array.
         """
         values = np.empty(points.shape[:2])
@@ -105,7 +106,7 @@ class Gate:
             return values
         values.fill(np.inf)
         points = self._admissible(runs, points)
-        counts = np.minimum(self.room[runs], points.shape[1])
+        counts = np.minimum(self.room[runs], points.shape[1] if wanted is None else wanted)
         try:
             if self._shared_calls:
                 self._evaluate_together(self.whole(points), counts, values)
