@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from rpvm.report.plots.lineup import MOST_LINES
-from rpvm.report.plots.profiles import rivals
+from rpvm.report.selection import MOST_LINES, rivals
 from rpvm.stats.advice import advice_for
 from rpvm.stats.basins import minimisers_for
 from rpvm.stats.design import Design

@@ -26,6 +26,7 @@ _LATEX = str.maketrans(
     # After the \\ that ends a row, a bare [ or * would be read as its argument.
     | {"[": "{[}", "]": "{]}", "*": "{*}"}
     | {"×": r"$\times$", "∞": r"$\infty$", "±": r"$\pm$", "…": r"\dots{}", "–": "--"}
+    | {"≤": r"$\le$"}
 )
 
 

@@ -40,7 +40,7 @@ Plan = tuple[str, str, Callable[[], Figure]]  # a file stem, what it shows, and 
 def pictures(analysis: Analysis) -> dict[str, list[Picture]]:
     """The study's figures by kind. A kind that does not suit it has none."""
     pages = _pages(analysis.detail)
-    plans = {
+    plans: dict[str, list[Plan]] = {
         "heat_maps": _heat_maps(analysis.detail),
         "importance": [("importance", "All problems", partial(draw_importance, analysis.shares))],
         "sensitivity": _paged("sensitivity", draw_sensitivity, pages),

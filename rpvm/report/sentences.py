@@ -122,10 +122,10 @@ def _solvers(analysis: Analysis) -> Iterator[str]:
     rates = rates.sort_values(ascending=False, kind="stable")
     shares = "; ".join(f"{percent(rate)} with {name}" for name, rate in rates.items())
     yield f"The share of runs that reached the target is {shares}."
-    ert = lines.pivot(index="instance", columns="line", values="ert")[rates.index[:2]]
-    ert = ert[np.isfinite(ert).all(axis=1)].clip(lower=1)
+    erts = lines.pivot(index="instance", columns="line", values="ert")[rates.index[:2]].to_numpy()
+    ert = erts[np.isfinite(erts).all(axis=1)].clip(min=1)
     if len(ert):
-        first, second = np.exp(np.log(ert.to_numpy()).mean(axis=0))
+        first, second = np.exp(np.log(ert).mean(axis=0))
         yield (
             f"On the {counted(len(ert), 'problem')} that both solve, {rates.index[0]} needs "
             f"{count(first)} evaluations a success and {rates.index[1]} {count(second)}"

@@ -143,8 +143,9 @@ def splits(analysis: Analysis) -> Table:
     ]
     keys = ["instance", "setting"] if shown["setting"].nunique() > 1 else ["instance"]
     text = _pivot(shown.assign(outcome=outcomes), keys, "budget")
-    text = text[keys + sorted(shown["budget"].unique())]
-    text.columns = ["problem", *keys[1:], *(f"≤ {count(b)}" for b in text.columns[len(keys) :])]
+    budgets = sorted(shown["budget"].unique())
+    text = text[keys + budgets]
+    text.columns = ["problem", *keys[1:], *(f"≤ {count(budget)}" for budget in budgets)]
     caption = (
         "The best k_max × n_sto within each budget of evaluations, with its success rate or, "
         "where it has no success, its mean gap."

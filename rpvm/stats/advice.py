@@ -103,7 +103,7 @@ def splits_for(design: Design) -> pd.DataFrame:
             within = cells[(decades <= decade) & (decade <= top)].drop_duplicates("instance")
             picks.append(within.assign(setting=plane.label, budget=10**decade))
     table = pd.concat(picks, ignore_index=True)
-    order = np.argsort(pd.Index(design.instances).get_indexer(table["instance"]), kind="stable")
+    order = np.argsort(pd.Categorical(table["instance"], design.instances).codes, kind="stable")
     columns = ["instance", "setting", "budget", "cell", *BUDGET_OPTIONS]
     columns += ["nfev_mean", "gap_mean", "success_rate"]
     return table.iloc[order].reindex(columns=columns).reset_index(drop=True)

@@ -44,11 +44,11 @@ def minimisers_for(
     runs = design.read("runs", ["fun", "x"], rows, MOST_RUNS).dropna(subset="fun")
     keys = design.cells[["instance", "solver", "cell"]].to_numpy()
     records = []
-    for row, ends in runs.sort_values("fun", kind="stable").groupby("row"):
+    for _, ends in runs.sort_values("fun", kind="stable").groupby("row"):
         points, values = np.stack(ends["x"].tolist()), ends["fun"].to_numpy()
         for founder, count in _gather(points, radius):
             found = values[founder], points[founder], count, count / len(points)
-            records.append((*keys[row], *found))
+            records.append((*keys[ends["row"].iloc[0]], *found))
     return pd.DataFrame(
         records, columns=["instance", "solver", "cell", "fun", "x", "runs", "share"]
     )

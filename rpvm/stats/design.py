@@ -23,6 +23,7 @@ Names = str | Iterable[str] | None
 BUDGET_OPTIONS = ("k_max", "n_sto")
 UNSET = "none"
 _MOST_PLANES = 4
+_MOST_RUNS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -121,13 +122,21 @@ class Design:
         found = self.results.read(table, ["cell", *columns], cells, repeats=repeats)
         return found.assign(row=owners(found["cell"], self.cells["cell"])).drop(columns="cell")
 
+    def by_repeat(self, column: str, missing: float) -> Floats:
+        """A column of the runs by (row, repeat), with `missing` for NaN, and NaN if not yet run.
+
+        Past four million runs, the later repeats are left out.
+        """
+        runs = self.read("runs", ["repeat", column], repeats=max(_MOST_RUNS // len(self.cells), 2))
+        repeats = runs["repeat"].to_numpy()
+        matrix = np.full((len(self.cells), repeats.max(initial=0) + 1), np.nan)
+        matrix[runs["row"].to_numpy(), repeats] = runs[column].fillna(missing).to_numpy(dtype=float)
+        return matrix
+
     @cached_property
-    def gaps(self) -> tuple[Ints, Floats]:
-        """The row and the gap to `f_ref` of every run, sorted by row. A failed run's is NaN."""
-        runs = self.read("runs", ["fun"])
-        order = np.argsort(runs["row"].to_numpy(), kind="stable")
-        rows = runs["row"].to_numpy()[order]
-        return rows, runs["fun"].to_numpy(dtype=float)[order] - self.column("f_ref")[rows]
+    def values(self) -> Floats:
+        """The final value by (row, repeat): infinite if the run failed, NaN if it is to come."""
+        return self.by_repeat("fun", np.inf)
 
     @cached_property
     def unvaried(self) -> Ints:
@@ -190,7 +199,7 @@ class Design:
 
     def codes(self, option: str) -> Ints:
         """For each row, the rank of its value of `option`."""
-        return self.settings[option].cat.codes.to_numpy(dtype=np.int64)
+        return np.asarray(self.settings[option].cat.codes, dtype=np.int64)
 
     def split(self, rows: Ints, options: Sequence[str]) -> list[Ints]:
         """`rows` in groups that agree in `options`."""
@@ -230,7 +239,7 @@ class Design:
     def _contexts(self, groups: Sequence[Ints], moving: Sequence[Sequence[str]]) -> list[str]:
         """Name each group of rows by the fixed settings in which it differs from the others."""
         methods = [self.cells["method"].iloc[rows[0]] for rows in groups]
-        codes = {name: self.codes(name) for name in self.settings}
+        codes = {name: self.codes(name) for name in self.info.options}
         fixed = [
             {name: ranks[rows[0]] for name, ranks in codes.items() if name not in options}
             for rows, options in zip(groups, moving, strict=True)

@@ -86,6 +86,7 @@ def ert_interval(costs: Floats, succeeded: Mask) -> Interval:
     """A percentile bootstrap interval for total cost over successes. `costs` are whole numbers.
 
     Without a success there is nothing to resample: Wilson's highest rate gives the lower end.
+    Without a miss no resample has one: Wilson's lowest rate raises the upper end.
     """
     samples, runs = costs.shape
     low = costs.mean(axis=1) / wilson(0, runs)[1]
@@ -95,6 +96,7 @@ def ert_interval(costs: Floats, succeeded: Mask) -> Interval:
         low[some] = high[some] = np.nan
     elif some.any():
         low[some], high[some] = _bootstrap_ratio(costs[some], succeeded[some].astype(float))
+        high[succeeded.all(axis=1)] /= wilson(runs, runs)[0]
     return low, high
 
 

@@ -44,7 +44,7 @@ def comparisons_for(design: Design, on: Measure = "value", solvers: Names = None
     wins, losses, pairs = _tally(design, first, second, on)
     p = np.minimum(2 * special.bdtr(np.minimum(wins, losses), wins + losses, 0.5), 1.0)
     cells = design.cells
-    table = pd.DataFrame(
+    table: pd.DataFrame = pd.DataFrame(
         {
             "instance": cells["instance"].array[first],
             "first": cells["solver"].array[first],
@@ -115,7 +115,9 @@ def _tally(design: Design, first: Ints, second: Ints, on: Measure) -> Ints:
     counts = np.zeros((3, len(first)), dtype=np.int64)
     if not len(first):
         return counts
-    values, times = _outcomes(design, on)
+    values = np.maximum(design.values, np.nan_to_num(design.column("target"))[:, None])
+    by_speed = on == "evaluations"
+    times = design.by_repeat("evals_to_target", np.nan) if by_speed else np.zeros((len(values), 1))
     step = max(_BLOCK // values.shape[1], 1)
     for start in range(0, len(first), step):
         part = slice(start, start + step)
@@ -125,15 +127,3 @@ def _tally(design: Design, first: Ints, second: Ints, on: Measure) -> Ints:
         counts[1, part] = ((a > b) | ((a == b) & (time_a > time_b))).sum(axis=1)
         counts[2, part] = (~np.isnan(a) & ~np.isnan(b)).sum(axis=1)
     return counts
-
-
-def _outcomes(design: Design, on: Measure) -> tuple[Floats, Floats]:
-    """By (row, repeat): the value, no lower than the target, and the tie-break. NaN if not run."""
-    runs = design.read("runs", ["repeat", "fun"] + ["evals_to_target"] * (on == "evaluations"))
-    place = runs["row"].to_numpy(), runs["repeat"].to_numpy()
-    values, times = np.full((2, len(design.cells), place[1].max(initial=0) + 1), np.nan)
-    clipped = np.maximum(runs["fun"].to_numpy(dtype=float), design.column("target")[place[0]])
-    values[place] = np.where(np.isnan(clipped), np.inf, clipped)
-    if on == "evaluations":
-        times[place] = runs["evals_to_target"].to_numpy(dtype=float, na_value=np.nan)
-    return values, times

@@ -22,8 +22,8 @@ def variance_shares(results: Results, *, problems: Names = None) -> pd.DataFrame
 
     Gaps within the target count as equal, and a failed run as the problem's worst. The shares of
     one `instance` and `sweep` add up to 1, or are NaN when all runs end alike. `decades` is the
-    distance between an option's best and worst value. A sweep appears once each of its cells has
-    two runs.
+    distance between an option's best and worst value. A sweep appears once its cells have two
+    repeats in common.
     """
     return shares_for(Design(results, problems))
 
@@ -31,58 +31,74 @@ def variance_shares(results: Results, *, problems: Names = None) -> pd.DataFrame
 def shares_for(design: Design) -> pd.DataFrame:
     records = []
     if design.sweeps:
-        means, variances = _log_gaps(design)
-        ready = (design.column("runs") >= 2) & np.isfinite(means)
-        for name, sweep in zip(_titles(design.sweeps), design.sweeps, strict=True):
-            records += _sweep_records(
-                design, name, sweep, np.where(ready, means, np.nan), variances
-            )
+        logs = _log_gaps(design)
+        for title, sweep in zip(sweep_titles(design), design.sweeps, strict=True):
+            records += _sweep_records(design, title, sweep, logs)
     columns = ["instance", "sweep", "source", "share", "decades"]
     return pd.DataFrame(records, columns=columns).astype({"share": float, "decades": float})
 
 
-def _titles(sweeps: list[Sweep]) -> list[str]:
+def sweep_titles(design: Design) -> list[str]:
     titles: list[str] = []
-    for sweep in sweeps:
+    for sweep in design.sweeps:
         kind = "one at a time" if sweep.base else " × ".join(sweep.options)
         title = f"{kind} ({sweep.label})" if sweep.label else kind
         titles.append(f"{title} #{len(titles) + 1}" if title in titles else title)
     return titles
 
 
-def _log_gaps(design: Design) -> tuple[Floats, Floats]:
-    """The mean and the population variance of each cell's log10(gap)."""
-    rows, gaps = design.gaps
-    worst = design.cells.groupby("instance")["fun_worst"].transform("max") - design.cells["f_ref"]
-    gaps = np.where(np.isnan(gaps), worst.to_numpy(dtype=float)[rows], gaps)
-    logs = pd.Series(np.log10(np.maximum(gaps, design.target_gap[rows]))).groupby(rows)
-    every = design.cells.index
-    return logs.mean().reindex(every).to_numpy(), logs.var(ddof=0).reindex(every).to_numpy()
+def _log_gaps(design: Design) -> Floats:
+    worst = design.cells.groupby("instance")["fun_worst"].transform("max").to_numpy(dtype=float)
+    gaps = np.minimum(design.values, worst[:, None]) - design.column("f_ref")[:, None]
+    logs: Floats = np.log10(np.clip(gaps, design.target_gap[:, None], np.finfo(float).max))
+    return logs
 
 
 def _sweep_records(
-    design: Design, name: str, sweep: Sweep, means: Floats, variances: Floats
+    design: Design, title: str, sweep: Sweep, logs: Floats
 ) -> list[tuple[str, str, str, float, float]]:
     lines = {option: design.by_instance(design.line(sweep, option)) for option in sweep.options}
     codes = {option: design.codes(option) for option in sweep.options}
     records = []
     for instance, rows in design.by_instance(sweep.rows).items():
-        if np.isnan(means[rows]).any():
+        repeats = np.flatnonzero(~np.isnan(logs[rows]).any(axis=0))
+        if len(repeats) < 2:
             continue
-        effects = {o: _level_means(means, codes[o], lines[o][instance]) for o in sweep.options}
-        parts = {option: float(levels.var()) for option, levels in effects.items()}
-        # Changes made one at a time cannot show interactions, so their effects are taken to add.
-        if not sweep.base and len(parts) > 1:
-            parts[INTERACTIONS] = max(float(means[rows].var()) - sum(parts.values()), 0.0)
-        parts[CHANCE] = float(variances[rows].mean())
+        effects = {}
+        for option in sweep.options:
+            line = lines[option][instance]
+            effects[option] = _level_means(logs[np.ix_(line, repeats)], codes[option][line])
+        parts = _parts(logs[np.ix_(rows, repeats)], effects, crossed=not sweep.base)
         total = sum(parts.values())
         for source, part in parts.items():
-            share = part / total if total > 1e-24 else math.nan  # below this lies only rounding
-            decades = float(np.ptp(effects[source])) if source in effects else math.nan
-            records.append((instance, name, source, share, decades))
+            share = part / total if total > 1e-24 else math.nan  # Below this lies only rounding.
+            decades = float(np.ptp(effects[source].mean(axis=1))) if source in effects else math.nan
+            records.append((instance, title, source, share, decades))
     return records
 
 
-def _level_means(means: Floats, codes: Ints, rows: Ints) -> Floats:
-    levels = np.unique(codes[rows], return_inverse=True)[1]
-    return np.bincount(levels, means[rows]) / np.bincount(levels)
+def _parts(logs: Floats, effects: dict[str, Floats], crossed: bool) -> dict[str, float]:
+    parts = {option: _true_variance(levels) for option, levels in effects.items()}
+    # Changes made one at a time cannot show interactions, so their effects are taken to add.
+    if crossed and len(parts) > 1:
+        parts[INTERACTIONS] = _true_variance(logs) - sum(parts.values())
+    parts[CHANCE] = float(logs.var(axis=1, ddof=1).mean())
+    return {source: max(part, 0.0) for source, part in parts.items()}
+
+
+def _true_variance(levels: Floats) -> float:
+    """The variance among the rows' expected values, from a column for each repeat.
+
+    Means of few repeats differ by chance too. Taking that off leaves an unbiased estimate, also
+    when the rows share random numbers.
+    """
+    effects = levels - levels.mean(axis=0)
+    chance = effects.var(axis=1, ddof=1) / effects.shape[1]
+    return float((np.square(effects.mean(axis=1)) - chance).mean())
+
+
+def _level_means(logs: Floats, codes: Ints) -> Floats:
+    levels, counts = np.unique(codes, return_inverse=True, return_counts=True)[1:]
+    sums = np.zeros((len(counts), logs.shape[1]))
+    np.add.at(sums, levels, logs)
+    return sums / counts[:, None]

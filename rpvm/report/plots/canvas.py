@@ -16,6 +16,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from rpvm.arrays import Floats
@@ -110,6 +111,10 @@ def line_styles(labels: Sequence[str], ordered: bool = False) -> dict[str, dict[
     }
 
 
+def legend_keys(styles: Mapping[str, dict[str, Any]], **changes: Any) -> dict[str, Artist]:
+    return {label: Line2D([], [], **(look | changes)) for label, look in styles.items()}
+
+
 def decade_ticks(axis: Axis, low: float, high: float, most: int = 6) -> list[str]:
     """Tick powers of ten from `low` up, in plain text: mathtext is slow to set."""
     first, last = math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9)
@@ -152,8 +157,9 @@ def reference_name(design: Design, row: int) -> str:
     return "best known" if design.cells["instance"].iloc[row] in design.info.best_known else "f*"
 
 
-def label_levels(axis: Axis, levels: Sequence[str], places: Floats, inches: float) -> None:
+def label_levels(axis: Axis, levels: Sequence[str], first: float, inches: float) -> None:
     """Label an option's values along an x axis: slanted or thinned out where they would touch."""
+    places = first + np.arange(len(levels))
     widest = max(map(width, levels)) * 8 / FONT_SIZE
     if widest + 0.03 <= inches / len(levels):
         axis.set_ticks(places, [fit(level, inches) for level in levels], rotation=0)

@@ -129,7 +129,7 @@ class _Map:
         axes.set(facecolor=_EMPTY, ylim=(0, self.shape[1]))
         axes.set(ylabel=self._plane.options[0], xlabel=self._plane.options[1])
         axes.tick_params(length=0)
-        label_levels(axes.xaxis, self.x_levels, np.arange(self.shape[0]) + 0.5, size[0])
+        label_levels(axes.xaxis, self.x_levels, 0.5, size[0])
         step = math.ceil(self.shape[1] * 0.17 / size[1])
         labels = [fit(level, 0.8) for level in self.y_levels[::step]]
         axes.set_yticks(np.arange(0, self.shape[1], step) + 0.5, labels, rotation=0)
@@ -190,7 +190,7 @@ def _colours(name: str, values: Floats) -> ScalarMappable:
 def _colour_bar(axes: Axes, colours: ScalarMappable) -> None:
     logarithmic = isinstance(colours.norm, LogNorm)
     bar = axes.figure.colorbar(colours, cax=axes, extend="min" if logarithmic else "neither")
-    bar.outline.set(linewidth=0.4)  # type: ignore[operator]
+    bar.outline.set(linewidth=0.4)
     axes.tick_params(length=2, pad=2, labelsize=7)
     if logarithmic:
         decade_ticks(axes.yaxis, *colours.get_clim(), most=5)

@@ -25,7 +25,8 @@ def width(text: str) -> float:
 
 def fit(text: str, inches: float, lines: int = 1) -> str:
     """`text` for matplotlib, in so many lines of that width. Any excess is cut from the middle."""
-    rest, done = _printable(text), []
+    rest = _printable(text)
+    done: list[str] = []
     while len(done) < lines - 1 and width(rest) > inches:
         end = _fitting(rest, inches)
         end = rest.rfind(" ", end // 2, end) + 1 or end

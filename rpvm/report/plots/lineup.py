@@ -1,4 +1,4 @@
-"""Which cells stand side by side in a figure, when a study has more than a panel can hold."""
+"""The panels and lines that the figures of convergence and of spread share."""
 
 import math
 from collections.abc import Iterator
@@ -6,30 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from rpvm.arrays import Ints
-from rpvm.report.plots.canvas import Canvas, NothingToDraw, line_styles
-from rpvm.stats.design import Design, Names, matching
+from rpvm.report.plots.canvas import Canvas, NothingToDraw, legend_keys, line_styles
+from rpvm.report.selection import MOST_LINES, best_few, contenders
+from rpvm.stats.design import Design, Names
 
-MOST_LINES = 8
 _MOST_FACETS = 3
-
-
-def contenders(design: Design, solvers: Names = None) -> Ints:
-    """The rows of `solvers`, or else those worth a line of their own."""
-    if solvers is not None:
-        return np.flatnonzero(matching(design.cells, ("method", "solver"), solvers))
-    few = design.cells["solver"].nunique() <= MOST_LINES
-    rows = np.arange(len(design.cells)) if few else design.unvaried
-    rows = rows[design.column("runs")[rows] > 0]
-    if "k_max" not in design.settings:
-        return rows
-    # A run with a smaller k_max is the beginning of the longer one.
-    keys = pd.concat([design.cells[["instance", "method"]], design.settings], axis=1).iloc[rows]
-    others = [name for name in keys.columns if name != "k_max"]
-    longest = keys.sort_values("k_max").drop_duplicates(others, keep="last")
-    return np.sort(longest.index.to_numpy())
 
 
 class Lineup:
@@ -57,7 +40,7 @@ class Lineup:
         columns = {1: 3, 2: 4}.get(len(facets), 3)
         columns = 2 if len(keys) == 4 and len(facets) < 3 else min(columns, len(keys))
         hidden = {"linestyle": "none"} if markers else {"marker": ""}
-        legend = {label: Line2D([], [], **look | hidden) for label, look in self.styles.items()}
+        legend = legend_keys(self.styles, **hidden)
         size = (1.85, 1.6) if columns == 4 else None
         canvas = Canvas(math.ceil(len(keys) / columns), columns, size, legend=legend)
         for place, key in enumerate(keys):
@@ -83,9 +66,3 @@ def _faceted(design: Design, rows: Ints) -> tuple[pd.DataFrame, bool]:
     lines = best_few(design, lines, "facet", _MOST_FACETS - bool(len(rest)))
     ordered = pd.api.types.is_numeric_dtype(design.cells[hue]) and rest.empty
     return pd.concat([lines, best_few(design, rest, "line", MOST_LINES)]), ordered
-
-
-def best_few(design: Design, lines: pd.DataFrame, column: str, most: int) -> pd.DataFrame:
-    """Keep the `most` values of `column` whose cells rank highest on their problems."""
-    places = design.ranked().groupby("instance").cumcount().reindex(lines.index)
-    return lines[lines[column].isin(places.groupby(lines[column]).mean().nsmallest(most).index)]

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError, unknown
@@ -17,10 +16,11 @@ from rpvm.report.plots.canvas import (
     NothingToDraw,
     gap_axis,
     label_levels,
+    legend_keys,
     line_styles,
     style,
 )
-from rpvm.report.plots.lineup import MOST_LINES
+from rpvm.report.selection import MOST_LINES
 from rpvm.stats.design import Design, Names, Sweep
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def draw_sensitivity(design: Design, options: Names = None) -> Figure:
         raise NothingToDraw("sensitivity needs finished runs with a swept option")
     labels = [label for found in curves.values() for lines in found.values() for label in lines]
     styles = line_styles(list(dict.fromkeys(labels)))
-    legend = {label: Line2D([], [], markersize=4, **look) for label, look in styles.items()}
+    legend = legend_keys(styles, markersize=4)
     panels = [(instance, option) for instance, found in curves.items() for option in found]
     columns = min({1: 3, 2: 4}.get(len(sweeps), len(sweeps)), _MOST_COLUMNS, len(panels))
     size = {4: (1.85, 1.5), 5: (1.5, 1.35)}.get(columns)
@@ -80,7 +80,7 @@ def draw_sensitivity(design: Design, options: Names = None) -> Figure:
         limits = gap_axis(axes, design, first_rows[instance][0], np.concatenate(every))
         used = _draw_lines(axes, curves[instance][option], styles, limits)
         levels = list(design.settings[option].cat.categories[used])
-        label_levels(axes.xaxis, levels, np.arange(len(used), dtype=float), canvas.size[0])
+        label_levels(axes.xaxis, levels, 0, canvas.size[0])
         axes.set(xlabel=option, xlim=(-0.5, len(used) - 0.5))
     return canvas.figure
 
@@ -94,11 +94,10 @@ def _chosen(sweeps: dict[str, list[Sweep]], options: Names) -> dict[str, list[Sw
 
 
 def _quartiles(design: Design, rows: Ints, option: str) -> Curve:
-    owner, gaps = design.gaps
+    reference = design.column("f_ref")[rows[0]]
     ranks, quartiles = [], []
     for alike in design.split(rows, [option]):
-        ends = zip(np.searchsorted(owner, alike), np.searchsorted(owner, alike + 1), strict=True)
-        pooled = np.concatenate([gaps[start:stop] for start, stop in ends])
+        pooled = design.values[alike] - reference
         pooled = pooled[np.isfinite(pooled)]
         if len(pooled):
             ranks.append(design.codes(option)[alike[0]])

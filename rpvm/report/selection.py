@@ -1,0 +1,43 @@
+"""Which cells stand side by side, when a study has more than a figure or a sentence can hold."""
+
+import numpy as np
+import pandas as pd
+
+from rpvm.arrays import Ints
+from rpvm.stats.design import Design, Names, matching
+
+MOST_LINES = 8
+
+
+def contenders(design: Design, solvers: Names = None) -> Ints:
+    """The rows of `solvers`, or else those worth a line of their own."""
+    if solvers is not None:
+        return np.flatnonzero(matching(design.cells, ("method", "solver"), solvers))
+    few = design.cells["solver"].nunique() <= MOST_LINES
+    rows = np.arange(len(design.cells)) if few else design.unvaried
+    rows = rows[design.column("runs")[rows] > 0]
+    if "k_max" not in design.settings:
+        return rows
+    # A run with a smaller k_max is the beginning of the longer one.
+    keys = pd.concat([design.cells[["instance", "method"]], design.settings], axis=1).iloc[rows]
+    others = [name for name in keys.columns if name != "k_max"]
+    longest = keys.sort_values("k_max").drop_duplicates(others, keep="last")
+    return np.sort(longest.index.to_numpy())
+
+
+def rivals(design: Design, solvers: Names = None) -> pd.DataFrame:
+    """The cells to compare, with a `line` label: up to eight solvers, on their shared problems."""
+    rows = contenders(design, solvers)
+    rows = rows[design.column("runs")[rows] > 0]
+    lines = design.cells.iloc[rows].assign(line=design.describe(rows))
+    if solvers is None and lines["line"].nunique() > MOST_LINES:
+        methods = lines.groupby("method", sort=False)
+        each = max(MOST_LINES // methods.ngroups, 1)
+        lines = pd.concat([best_few(design, part, "line", each) for _, part in methods])
+    return lines[lines.groupby("instance")["line"].transform("size") == lines["line"].nunique()]
+
+
+def best_few(design: Design, lines: pd.DataFrame, column: str, most: int) -> pd.DataFrame:
+    """Keep the `most` values of `column` whose cells rank highest on their problems."""
+    places = design.ranked().groupby("instance").cumcount().reindex(lines.index)
+    return lines[lines[column].isin(places.groupby(lines[column]).mean().nsmallest(most).index)]
