@@ -7,10 +7,11 @@ from rpvm.solver.methods.method import Method
 from rpvm.solver.methods.nvma import NVMA
 from rpvm.solver.methods.paper import PAPER
 from rpvm.solver.methods.scipy_peers import DIFFERENTIAL_EVOLUTION, DUAL_ANNEALING
+from rpvm.solver.methods.sigma import SIGMA
 
 METHODS = {
     method.name: method
-    for method in [ADAPTIVE, PAPER, NVMA, CMA, DIFFERENTIAL_EVOLUTION, DUAL_ANNEALING]
+    for method in [ADAPTIVE, PAPER, NVMA, SIGMA, CMA, DIFFERENTIAL_EVOLUTION, DUAL_ANNEALING]
 }
 
 
