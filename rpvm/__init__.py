@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from rpvm import problems, report, stats
     from rpvm.api import minimize
     from rpvm.study.results import Results, load
-    from rpvm.study.study import Study
+    from rpvm.workflow import Study
 
 __all__ = ["InputError", "Results", "Study", "load", "minimize", "problems", "report", "stats"]
 __version__ = "0.1.0"
@@ -17,7 +17,7 @@ __version__ = "0.1.0"
 # Loaded on first use, so that `import rpvm` pays for neither SciPy, pandas, matplotlib nor Ray.
 _HOMES = {
     "minimize": "rpvm.api",
-    "Study": "rpvm.study.study",
+    "Study": "rpvm.workflow",
     "Results": "rpvm.study.results",
     "load": "rpvm.study.results",
 }

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from typing import Any
@@ -23,7 +23,7 @@ _START = "import sys; sys.path[:] = sys.argv[2:]; from rpvm.cluster.child import
 
 class _Child:
     name = "a child process"
-    can_shard = False
+    can_shard = blocks = False
 
     def __init__(self, shipment: Shipment[Any]) -> None:
         self._shipment = shipment
@@ -62,12 +62,15 @@ class _Child:
                 raise EOFError
             value = self._pipe.recv()
         except (EOFError, ConnectionError):
-            return [Died(self._task, self.close())]
+            return [Died(self._task, self._end())]
         if isinstance(value, InputError):
             raise value
         return [Finished(self._task) if value is None else Yielded(self._task, value)]
 
-    def close(self) -> str:
+    def abandon(self) -> None:
+        self._end()
+
+    def _end(self) -> str:
         if self._process is not None:
             self._process.kill()
             self._process.wait()
@@ -78,8 +81,11 @@ class _Child:
 
 @contextmanager
 def child_process(shipment: Shipment[Any]) -> Iterator[Executor]:
-    with closing(_Child(shipment)) as child:
+    child = _Child(shipment)
+    try:
         yield child
+    finally:
+        child.abandon()
 
 
 def serve() -> None:

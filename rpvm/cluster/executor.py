@@ -74,6 +74,8 @@ Event = Yielded | Finished | Died | Lost
 class Executor(Protocol):
     name: str
     can_shard: bool
+    blocks: bool
+    """Whether `poll` does the work itself, and so returns only when a run is over."""
 
     def slots(self) -> int:
         """How many CPUs there are now."""
@@ -86,12 +88,16 @@ class Executor(Protocol):
     def poll(self) -> list[Event]:
         """Wait a little for news. Each task ends with one `Finished`, `Died` or `Lost`."""
 
+    def abandon(self) -> None:
+        """Drop the tasks in flight."""
+
 
 class InProcess:
     """Runs one task at a time, here, where a debugger can follow it."""
 
     name = "this process"
     can_shard = False
+    blocks = True
 
     def __init__(self, shipment: Shipment[Any]) -> None:
         self._context = Context(shipment, Witness(None))
@@ -112,3 +118,6 @@ class InProcess:
             return [Yielded(task, value)]
         self._running.popleft()
         return [Finished(task)]
+
+    def abandon(self) -> None:
+        self._running.clear()

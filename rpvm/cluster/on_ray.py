@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -49,7 +49,7 @@ class _Flight:
 
 
 class _OnRay:
-    can_shard = True
+    can_shard, blocks = True, False
 
     def __init__(self, shipment: Shipment[Any], name: str, may_grow: bool) -> None:
         self.name = name
@@ -143,7 +143,7 @@ class _OnRay:
         except RayError:
             return Lost(flight.task)
 
-    def close(self) -> None:
+    def abandon(self) -> None:
         if self._may_grow:  # A local Ray is about to end as a whole.
             for handle in self._flights:
                 ray.cancel(handle, force=True)
@@ -152,5 +152,9 @@ class _OnRay:
 @contextmanager
 def on_ray(shipment: Shipment[Any], workers: int | None, address: str | None) -> Iterator[Executor]:
     may_grow = bool(address) or callers_ray()
-    with connected(workers, address) as name, closing(_OnRay(shipment, name, may_grow)) as executor:
-        yield executor
+    with connected(workers, address) as name:
+        executor = _OnRay(shipment, name, may_grow)
+        try:
+            yield executor
+        finally:
+            executor.abandon()

@@ -1,4 +1,4 @@
-"""A results folder, on disk or behind a PyArrow file system URI. Files appear whole or not at all."""
+"""A results folder, on disk or behind a PyArrow URI. Files appear whole or not at all."""
 
 import os
 import uuid
@@ -41,7 +41,9 @@ class Folder:
 
     def _all_names(self, folder: str) -> list[str]:
         selector = fs.FileSelector(self._path(folder), allow_not_found=True)
-        return sorted(entry.base_name for entry in self._files.get_file_info(selector) if entry.is_file)
+        return sorted(
+            entry.base_name for entry in self._files.get_file_info(selector) if entry.is_file
+        )
 
     def open(self, name: str) -> Any:
         return self._files.open_input_file(self._path(name))

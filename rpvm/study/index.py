@@ -16,7 +16,7 @@ _COLUMNS = ["cell", "version", "repeat", "status", "fun"]
 
 
 class Index:
-    """Arrays shaped (cells, repeats). Of two rows for a run, one that is ok wins, else the later."""
+    """Arrays shaped (cells, repeats). Of two rows for a run, an ok one wins, else the later."""
 
     def __init__(self, store: Store, manifest: Manifest) -> None:
         self.manifest = manifest

@@ -104,7 +104,7 @@ class ProblemEntry:
         try:
             self._default = problems.get(str(spec.builtin or spec.name))
         except InputError as error:
-            hint = "\nA problem of your own needs objective = \"file.py:function\"."
+            hint = '\nA problem of your own needs objective = "file.py:function".'
             raise self._fault(f"{error}{hint * (spec.x0 is not None)}", "name") from None
         self._refuse_strays(list(self._default.sizes))
         sizes = dict(spec.model_extra or {})
@@ -161,7 +161,9 @@ class ProblemEntry:
         block_size = spec.block_size if spec.vectorized else 1
         for arguments in grid(self._axes):
             yield self._instance(
-                name=spec.name or getattr(fun, "name", None) or getattr(fun, "__name__", "objective"),
+                name=spec.name
+                or getattr(fun, "name", None)
+                or getattr(fun, "__name__", "objective"),
                 arguments=arguments,
                 builtin=None,
                 own=Objective(fun, (), arguments, spec.vectorized, jac, block_size, spec.cpus),
@@ -180,7 +182,10 @@ class ProblemEntry:
                 raise InputError("random_start needs finite bounds to draw from")
             fields["x0"] = None
         start = None if fields["x0"] is None else box.clip(fields["x0"])
-        domain = [None if side is None else (side + 0.0).tolist() for side in (start, box.lower, box.upper)]
+        domain = [
+            None if side is None else (side + 0.0).tolist()
+            for side in (start, box.lower, box.upper)
+        ]
         return Instance(
             entry=self._index,
             evals_per_variable=spec.evals_per_variable or self._study.evals_per_variable,

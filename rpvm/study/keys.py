@@ -41,7 +41,7 @@ def _typed(values: list[Any]) -> Any:
 
 
 def context_columns(index: Index) -> pd.DataFrame:
-    """Labels, and the value that counts as the minimum: f*, or else the best that any cell found."""
+    """Labels, and the value that counts as the minimum: f*, or else the best one found."""
     manifest = index.manifest
     instances = [manifest.instances[cell.instance] for cell in manifest.cells]
     settings = [manifest.settings[cell.setting] for cell in manifest.cells]

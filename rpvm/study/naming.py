@@ -78,7 +78,11 @@ def _instances(plan: Plan, columns: dict[str, str]) -> list[StoredInstance]:
             problem=instance.name,
             label=_label(
                 instance.name,
-                {k: v for k, v in own.items() if instance.builtin or _varies(seen[instance.name], k)},
+                {
+                    k: v
+                    for k, v in own.items()
+                    if instance.builtin or _varies(seen[instance.name], k)
+                },
             ),
             arguments={columns[name]: value for name, value in own.items()},
             variables=instance.n,

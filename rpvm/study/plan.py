@@ -47,7 +47,9 @@ class Outline:
         self.spec = spec = checked(StudySpec, keys, source)
         self.source, self._home = source, home
         self._problems = [ProblemEntry(p, i, spec, source) for i, p in enumerate(spec.problems)]
-        self._solvers = [e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source)]
+        self._solvers = [
+            e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source)
+        ]
         cells = sum(e.size for e in self._problems) * sum(e.size for e in self._solvers)
         if cells > MOST_CELLS or cells * spec.repeats > MOST_RUNS:
             raise source.fault(

@@ -49,16 +49,24 @@ class Results:
         return self.read("traces")
 
     def read(
-        self, table: str, columns: Iterable[str] | None = None, cells: Iterable[str] | None = None
+        self,
+        table: str,
+        columns: Iterable[str] | None = None,
+        cells: Iterable[str] | None = None,
+        repeats: int | None = None,
     ) -> pd.DataFrame:
-        """Some columns and cells of a table, for one too large to read whole."""
+        """Part of a table too large to read whole: some columns, cells, or the first repeats."""
         if table not in TABLES:
             raise InputError(unknown("table", table, TABLES))
         names = None if columns is None else list(columns)
         known = pq.read_schema(self._files[table]).names
         for name in set(names or ()) - set(known):
             raise InputError(unknown("column", name, known))
-        chosen = None if cells is None else pc.field("cell").isin(pa.array(list(cells), pa.string()))
+        chosen = pc.scalar(True)
+        if cells is not None:
+            chosen &= pc.field("cell").isin(pa.array(list(cells), pa.string()))
+        if repeats is not None and "repeat" in known:
+            chosen &= pc.field("repeat") < repeats
         found = pq.read_table(self._files[table], columns=names, filters=chosen)
         frame: pd.DataFrame = found.to_pandas(self_destruct=True)
         return frame
@@ -124,7 +132,9 @@ def _build(store: Store, manifest: Manifest, target: Folder) -> None:
             if set(index.parts) <= set(store.parts()):  # Else a running driver merged some.
                 raise
     for part in index.damaged:
-        message = f"store/{part} is damaged, and its runs are left out. Run the study to remake them."
+        message = (
+            f"store/{part} is damaged, and its runs are left out. Run the study to remake them."
+        )
         warnings.warn(message, stacklevel=3)
 
 

@@ -118,7 +118,9 @@ def _refuse_undecoded(name: str, text: str, keys: dict[str, Any]) -> None:
     """A legacy code page cannot be told from another, which is harmless in comments alone."""
     if _UNDECODED not in repr(keys):
         return
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _UNDECODED in line]
+    lines = [
+        (number, line) for number, line in enumerate(text.split("\n"), 1) if _UNDECODED in line
+    ]
     in_values = [found for found in lines if _UNDECODED in found[1].partition("#")[0]] or lines
     for number, line in in_values[:1]:
         raise InputError(
@@ -137,4 +139,6 @@ def _syntax_error(name: str, text: str, error: Exception) -> InputError:
         hints = ["Save the file as UTF-8."]
     elif re.search("overwrite|twice", cause):
         hints = ["Give a key once. Each problem or solver has its own [[double-bracketed]] header."]
-    return InputError(f"{name}, line {number}: not valid TOML ({cause}): {line}\n{''.join(hints[:1])}".strip())
+    return InputError(
+        f"{name}, line {number}: not valid TOML ({cause}): {line}\n{''.join(hints[:1])}".strip()
+    )

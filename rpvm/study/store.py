@@ -22,6 +22,10 @@ from rpvm.study.work import OK, STATUSES, Rows
 
 MANIFEST = "study.json"
 _PARTS, _LAUNCHES, _DAMAGED = "store", "store/_launches", "damaged"
+_OUR_NAMES = (
+    *(MANIFEST, "runs.parquet", "summary.parquet", "traces.parquet"),
+    *("report.html", "figures", "tables"),
+)
 _PART_NAME = re.compile(r"part-\d+-([0-9a-f]{16})\.parquet")
 _SMALL_BYTES, _MERGE_AT = 2**19, 16
 _STOPS = [stop.name.lower() for stop in Stop]
@@ -43,6 +47,19 @@ class Store:
             raise
         except (ValueError, KeyError, TypeError, ValidationError):
             return None
+
+    def refuse_foreign(self) -> None:
+        """A folder that was never ours must not lose files that have the names of ours."""
+        folder = self.folder
+        if folder.local and folder.local.exists() and not folder.local.is_dir():
+            raise InputError(f"{folder.location} is a file, and results need a folder")
+        if self.manifest() or self.parts() or folder.exists(".lock"):
+            return
+        for name in filter(folder.exists, _OUR_NAMES):
+            raise InputError(
+                f"{folder.location} holds no results of rpvm, and its {name} would be overwritten. "
+                "Choose another folder with --out."
+            )
 
     def write_manifest(self, manifest: Manifest) -> None:
         self.folder.write(MANIFEST, manifest.model_dump_json().encode())
@@ -110,7 +127,17 @@ class Store:
             self._small[name] = table
 
 
-_REPETITIVE = ["cell", "version", "problem", "method", "settings", "status", "stop", "host", "error"]
+_REPETITIVE = [
+    "cell",
+    "version",
+    "problem",
+    "method",
+    "settings",
+    "status",
+    "stop",
+    "host",
+    "error",
+]
 
 
 def _hash(data: Any) -> str:
@@ -159,7 +186,9 @@ def _settings(rows: list[Rows], manifest: Manifest, owner: Ints) -> Any:
     texts = {}
     for index in {piece.cell for piece in rows}:
         cell = manifest.cells[index]
-        values = manifest.instances[cell.instance].arguments | manifest.settings[cell.setting].options
+        values = (
+            manifest.instances[cell.instance].arguments | manifest.settings[cell.setting].options
+        )
         texts[index] = json.dumps(values | {"max_evals": cell.max_evals, "f_target": cell.f_target})
     codes = {index: code for code, index in enumerate(texts)}
     indices = np.array([codes[piece.cell] for piece in rows], dtype=np.int32)[owner]

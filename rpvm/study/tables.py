@@ -61,7 +61,9 @@ def write_tables(store: Store, index: Index, target: Folder) -> None:
         for cells, rows in _slices(store, index):
             write_runs(cells, rows.select(_RUN_FIELDS.names).columns)
             owner = pc.list_parent_indices(rows["trace_fun"]).to_numpy()
-            nfev, fun = (pc.list_flatten(rows[name]).to_numpy() for name in ("trace_nfev", "trace_fun"))
+            nfev, fun = (
+                pc.list_flatten(rows[name]).to_numpy() for name in ("trace_nfev", "trace_fun")
+            )
             repeats = rows["repeat"].to_numpy()[owner]
             for first in range(0, len(owner), _TRACE_ROWS):
                 chosen = slice(first, first + _TRACE_ROWS)
@@ -134,7 +136,9 @@ class _Statistics:
             runs = pa.concat_tables(self._waiting).to_pandas(categories=["status"])
         else:
             runs = _RUN_FIELDS.empty_table().to_pandas().assign(evals_to_target=0.0, place=0)
-        runs["cell"] = pd.Categorical.from_codes(runs["place"] - self._next, pd.Index(cells["cell"]))
+        runs["cell"] = pd.Categorical.from_codes(
+            runs["place"] - self._next, pd.Index(cells["cell"])
+        )
         self._waiting, self._next = [], end
         self._done.append(summarize(runs, cells).drop(columns="cell"))
 

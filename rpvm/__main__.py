@@ -1,0 +1,5 @@
+"""`python -m rpvm`."""
+
+from rpvm.cli import main
+
+main()

@@ -1,0 +1,158 @@
+"""The commands. Each imports what it needs, so that --help is quick."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rpvm import __version__
+from rpvm.errors import InputError
+
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
+_app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_Results = Annotated[str, typer.Argument(metavar="DIR", help="A results folder, or its URI.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rpvm {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _rpvm(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Minimise nonsmooth functions, and study how reliable the answer is."""
+
+
+@_app.command()
+def run(
+    study: Annotated[
+        str,
+        typer.Argument(
+            metavar="STUDY", help="A study file, or a shipped one: budget, paper, peers, table4."
+        ),
+    ],
+    out: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DIR", help="A folder, or a URI such as s3://. [default: results/STUDY]"
+        ),
+    ] = None,
+    repeats: Annotated[
+        str | None, typer.Option(metavar="N", help="Runs for each cell, in place of the file's.")
+    ] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="A local Ray with N workers; 0 runs in this process."),
+    ] = None,
+    address: Annotated[
+        str | None,
+        typer.Option("--address", metavar="ADDRESS", help='A Ray cluster: "auto" or HOST:PORT.'),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Count the work and estimate its time.")
+    ] = False,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Make stored runs that failed again.")
+    ] = False,
+    no_report: Annotated[
+        bool, typer.Option("--no-report", help="Write the tables, but no figures or page.")
+    ] = False,
+) -> None:
+    """Run a study, or go on with one. It runs the code that the file names.
+
+    Exits with 0 if all runs succeeded, 1 if some failed, 2 on bad input, 130 if interrupted.
+    """
+    with _exit_codes():
+        from rpvm.cli import printing
+        from rpvm.workflow import Study
+
+        chosen = Study.from_file(study, **({} if repeats is None else {"repeats": repeats}))
+        if dry_run:
+            printing.estimate(chosen.estimate(out, retry_failed=retry_failed), workers)
+            return
+        results = chosen.run(out, workers, address, retry_failed=retry_failed, report=not no_report)
+        printing.results(results, with_report=not no_report)
+        if results.read("summary", ["failed"])["failed"].any():
+            raise typer.Exit(_FAILED)
+
+
+@_app.command()
+def report(folder: _Results) -> None:
+    """Write the tables, figures and report.html again, from the results alone."""
+    with _exit_codes():
+        from rpvm.cli import printing
+        from rpvm.workflow import renew_report
+
+        printing.results(renew_report(folder), with_report=True)
+
+
+@_app.command()
+def status(folder: _Results) -> None:
+    """Show how far a study is. This works while it runs."""
+    with _exit_codes():
+        from rpvm.cli import printing
+        from rpvm.study.status import status_of
+
+        printing.status(status_of(folder))
+
+
+@_app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write.")] = Path(),
+) -> None:
+    """Write a small working study and its objective, to be edited."""
+    with _exit_codes():
+        from rpvm.study.starter import write_starter
+
+        study, model = write_starter(folder)
+        print(f"Wrote {study} and {model}.\nEdit them, and then: rpvm run {study}")
+
+
+@_app.command()
+def problems() -> None:
+    """List the built-in problems."""
+    from rpvm.cli import printing
+
+    printing.problems()
+
+
+@contextmanager
+def _exit_codes() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except InputError as error:
+        raise _ending(f"Error: {error}", error, _BAD_INPUT) from None
+    except OSError as error:
+        raise _ending(f"Error: {error}", error, _FAILED) from None
+    except KeyboardInterrupt as error:
+        raise _ending("Interrupted.", error, _INTERRUPTED) from None
+
+
+def _ending(message: str, error: BaseException, code: int) -> typer.Exit:
+    print(message, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+    return typer.Exit(code)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A name that the terminal cannot show is no error.
+            stream.reconfigure(errors="backslashreplace")
+    _app(prog_name="rpvm")

@@ -1,0 +1,167 @@
+"""The runs still to make, and their packing into tasks."""
+
+import math
+import time
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpvm.arrays import Mask
+from rpvm.cluster.executor import Needs
+from rpvm.study.costs import Costs
+from rpvm.study.plan import Plan
+from rpvm.study.work import Batch, Order, Workload
+
+TASK_SECONDS = 4.0
+"""Long enough to hide Ray's cost for a task, and short enough that little is lost with it."""
+
+_LEAST_TASK_SECONDS = 0.05
+_MOST_PACK_RUNS, _MOST_PACK_NUMBERS = 2000, 2**24
+_MOST_TASK_ROWS = 20_000
+_WORTH_SHARDING_SECONDS = 0.5
+
+
+def missing_orders(plan: Plan, missing: Mask) -> list[Order]:
+    """One order for each instance, family of settings and set of missing horizons."""
+    settings, families = plan.workload.settings, defaultdict(list)
+    for index in np.flatnonzero(missing.any(axis=1)).tolist():
+        cell = plan.cells[index]
+        families[cell.instance, settings[cell.setting].family].append((index, cell.setting))
+    orders: list[Order] = []
+    for (instance, _), cells in families.items():
+        cells.sort(key=lambda pair: settings[pair[1]].horizon or 0)
+        orders += _by_pattern(instance, cells, missing[[index for index, _ in cells]])
+    return orders
+
+
+def _by_pattern(instance: int, cells: list[tuple[int, int]], missing: Mask) -> Iterator[Order]:
+    left = missing.any(axis=0)
+    while left.any():
+        pattern = missing[:, left.argmax()]
+        alike = (missing == pattern[:, None]).all(axis=0)
+        lacking = tuple(cell for cell, lacks in zip(cells, pattern, strict=True) if lacks)
+        yield Order(instance, lacking, np.flatnonzero(alike))
+        left &= ~alike
+
+
+@dataclass
+class _Job:
+    order: Order
+    careful: bool = False
+    first: bool = False
+    """The first run of its group. These go ahead of all others, so that faults show early."""
+
+
+class Backlog:
+    """Hands out the longest runs first, in tasks that shrink as the end nears."""
+
+    def __init__(self, workload: Workload, orders: list[Order], costs: Costs) -> None:
+        self._workload, self._costs = workload, costs
+        self._jobs = [_Job(order) for order in orders]
+        self._runs_at_start = self._runs = sum(len(order.repeats) for order in orders)
+        self._sort_again = 0.0
+        self._sort()
+        for job in {costs.group(job.order): job for job in self._jobs}.values():
+            job.first = True
+        self._sort()
+
+    def __bool__(self) -> bool:
+        return bool(self._jobs)
+
+    @property
+    def all_tried(self) -> bool:
+        """Whether every method has been sent out on every problem."""
+        return not any(job.first for job in reversed(self._jobs))
+
+    def seconds(self) -> float:
+        """About how long one core would take."""
+        if time.monotonic() > self._sort_again:
+            self._sort()
+        return max(self._seconds, 0.0)
+
+    def put_back(self, order: Order, careful: bool) -> None:
+        self._jobs.append(_Job(order, careful))
+        self._runs += len(order.repeats)
+        self._seconds += self._costs.seconds(order)
+
+    def take(self, slots: int, can_shard: bool) -> Batch:
+        """The next task."""
+        budget = min(TASK_SECONDS, max(_LEAST_TASK_SECONDS, self.seconds() / (2 * slots)))
+        lead = self._jobs[-1]
+        needs = self._needs(lead)
+        if can_shard and self._should_shard(lead, slots):
+            return Batch([self._cut(1)], needs, shard=True)
+        orders: list[Order] = []
+        rows = 0
+        while self._jobs and rows < _MOST_TASK_ROWS:
+            job = self._jobs[-1]
+            fits = not orders or self._price(job, 1) <= budget
+            if not fits or (self._needs(job), job.careful) != (needs, lead.careful):
+                break
+            count = self._pack_size(job, budget)
+            budget -= self._price(job, count)
+            rows += count * len(job.order.cells)
+            orders.append(self._cut(count))
+        return Batch(orders, needs, careful=lead.careful)
+
+    def _sort(self) -> None:
+        began, costs = time.monotonic(), self._costs
+        self._jobs.sort(key=lambda job: (job.first, costs.run_seconds(job.order)))
+        self._seconds = sum(costs.seconds(job.order) for job in self._jobs)
+        self._sort_again = began + 100 * (time.monotonic() - began)
+
+    def _needs(self, job: _Job) -> Needs:
+        return self._workload.instances[job.order.instance].needs
+
+    def _unproven(self, job: _Job) -> bool:
+        """A user's code may take far longer in a run than its trial suggested."""
+        workload, order = self._workload, job.order
+        own = workload.instances[order.instance].own or workload.settings[order.cells[-1][1]].own
+        return bool(own) and not self._costs.known(order)
+
+    def _price(self, job: _Job, count: int) -> float:
+        costs = self._costs
+        seconds = costs.pack_seconds(job.order) + count * costs.run_seconds(job.order)
+        return max(seconds, TASK_SECONDS / 4) if self._unproven(job) else seconds
+
+    def _should_shard(self, job: _Job, slots: int) -> bool:
+        """The runs of the last wave are too few to keep all workers busy."""
+        instance = self._workload.instances[job.order.instance]
+        return (
+            self._runs <= self._runs_at_start % slots
+            and instance.own is not None
+            and instance.needs == Needs()
+            and not job.careful
+            and self._costs.run_seconds(job.order) > _WORTH_SHARDING_SECONDS
+        )
+
+    def _pack_size(self, job: _Job, budget: float) -> int:
+        order, costs = job.order, self._costs
+        instance = self._workload.instances[order.instance]
+        method = self._workload.settings[order.cells[-1][1]].traits()
+        # A time limit is for one run, and so is the blame for a crash.
+        if job.careful or instance.timeout or not method.packed or self._unproven(job):
+            return 1
+        # A pack is worth making only if its runs outweigh what the pack itself costs.
+        in_time = max(budget, min(TASK_SECONDS, 4 * costs.pack_seconds(order))) / costs.run_seconds(
+            order
+        )
+        in_memory = _MOST_PACK_NUMBERS / (instance.n * (16 + method.matrices * instance.n))
+        most = max(1, min(in_time, in_memory, _MOST_PACK_RUNS, _MOST_TASK_ROWS / len(order.cells)))
+        count = len(order.repeats)
+        return math.ceil(count / math.ceil(count / int(most)))  # Packs of equal size.
+
+    def _cut(self, count: int) -> Order:
+        job = self._jobs.pop()
+        taken, rest = job.order.repeats[:count], job.order.repeats[count:]
+        if len(rest):
+            place = len(self._jobs)
+            if job.first:
+                place = bisect_left(self._jobs, True, key=lambda waiting: waiting.first)
+            self._jobs.insert(place, _Job(replace(job.order, repeats=rest), job.careful))
+        self._runs -= len(taken)
+        self._seconds -= len(taken) * self._costs.run_seconds(job.order)
+        return replace(job.order, repeats=taken)

@@ -1,0 +1,125 @@
+"""`Study`: from its keys to results and a report."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Self
+
+from rpvm.cluster.connection import chosen_address
+from rpvm.errors import InputError
+from rpvm.study.costs import Estimate
+from rpvm.study.folder import Folder
+from rpvm.study.interrupts import interruptible
+from rpvm.study.launch import Launcher, Placement, claimed
+from rpvm.study.lock import FolderInUse
+from rpvm.study.naming import manifest_of
+from rpvm.study.plan import Outline
+from rpvm.study.progress import Progress
+from rpvm.study.results import Results, bring_up_to_date, load
+from rpvm.study.source import Source, find_study, read_study
+from rpvm.study.store import Store
+
+Location = str | os.PathLike[str]
+_MOST_WORKERS = 4096
+
+
+class Study:
+    """Problems × solver settings × seeded repeats.
+
+    It takes the keys of a study file, and functions wherever a file names one. Relative paths
+    start at the working folder. The keys are checked at once, and raise InputError.
+    """
+
+    def __init__(self, **keys: Any) -> None:
+        self._name = "study"
+        self._outline = Outline(keys, Source("study"), Path.cwd())
+
+    @classmethod
+    def from_file(cls, path: Location, **overrides: Any) -> Self:
+        """Read a TOML file, or a shipped study by name. `overrides` replace its top-level keys."""
+        file = find_study(Path(path))
+        keys, source = read_study(file)
+        study = cls.__new__(cls)
+        study._name, study._outline = file.stem, Outline(keys | overrides, source, file.parent)
+        return study
+
+    def run(
+        self,
+        out: Location | None = None,
+        workers: int | None = None,
+        address: str | None = None,
+        *,
+        retry_failed: bool = False,
+        report: bool = True,
+        progress: bool = True,
+    ) -> Results:
+        """Make the runs that `out` lacks, then write its tables and report.
+
+        `out` is a folder or a PyArrow URI, by default results/NAME. `workers` is the size of a
+        local Ray, or 0 for this process; `address` is that of a cluster. Failed runs become rows,
+        and raise nothing. After KeyboardInterrupt the finished runs are in the store.
+        """
+        placement, display = _placement(workers, address), Progress(progress)
+        folder = self._folder(out)
+        with interruptible(), _told_how_to_go_on(folder):
+            plan = self._outline.plan()
+            manifest = manifest_of(plan, plan.spec.title or self._name)
+            with claimed(folder) as store:
+                Launcher(plan, manifest, store, retry_failed).run(placement, display)
+                bring_up_to_date(store)
+                results = Results(folder, folder)
+                if report:
+                    display.remark("Writing the report.")
+                    _write_report(results)
+        return results
+
+    def estimate(self, out: Location | None = None, *, retry_failed: bool = False) -> Estimate:
+        """What `run` would do. It tries each objective, and writes nothing."""
+        plan = self._outline.plan()
+        store = Store(self._folder(out))
+        launcher = Launcher(plan, manifest_of(plan, self._name), store, retry_failed)
+        return launcher.estimate(Placement(None, None))
+
+    def _folder(self, out: Location | None) -> Folder:
+        return Folder(Path("results", self._name) if out is None else out)
+
+
+def renew_report(location: Location) -> Results:
+    """Write a folder's tables and report again. A running driver's tables are left to it."""
+    results = load(location)
+    try:
+        with claimed(Folder(location)) as store:
+            bring_up_to_date(store)
+    except FolderInUse:
+        pass
+    _write_report(results)
+    return results
+
+
+def _write_report(results: Results) -> None:
+    from rpvm.report import write_report  # Loads matplotlib.
+
+    write_report(results)
+
+
+def _placement(workers: int | None, address: str | None) -> Placement:
+    if workers is not None and not (
+        isinstance(workers, Integral) and 0 <= workers <= _MOST_WORKERS
+    ):
+        raise InputError(
+            f"workers must be a whole number from 0 to {_MOST_WORKERS:,}, not {workers!r}"
+        )
+    return Placement(None if workers is None else int(workers), chosen_address(workers, address))
+
+
+@contextmanager
+def _told_how_to_go_on(folder: Folder) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, OSError) as error:
+        error.add_note(
+            f"Finished runs are kept in {folder.location}. Run the study again to go on."
+        )
+        raise
