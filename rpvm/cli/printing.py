@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -83,7 +84,7 @@ def _chosen_rows(summary: pd.DataFrame) -> pd.DataFrame:
     cells = ranked.groupby("_problem")
     last = cells["cell"].transform("size") - 1
     ranks = [(last * step / max(each - 1, 1)).round() == cells.cumcount() for step in range(each)]
-    return ranked[sum(ranks) > 0]
+    return ranked.loc[np.any(ranks, axis=0)]
 
 
 def _summary_table(shown: pd.DataFrame, summary: pd.DataFrame) -> Table:

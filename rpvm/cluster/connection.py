@@ -72,7 +72,10 @@ def _joined(address: str) -> Iterator[None]:
         try:
             ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
         except (ConnectionError, RuntimeError, ValueError) as error:
-            raise InputError(f"cannot join the Ray at {address}: {error}") from None
+            raise InputError(
+                f"cannot join the Ray at {address}: {error}\n"
+                "rpvm must run on a node of the cluster, with the cluster's token."
+            ) from None
         try:
             yield
         finally:

@@ -6,6 +6,7 @@ metadata addresses where they are. Every use of Ray's private API is in this fil
 
 import logging
 import os
+import secrets
 import shutil
 import tempfile
 import warnings
@@ -43,12 +44,13 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
 
 @contextmanager
 def quiet_ray() -> Iterator[None]:
-    """No usage reports, and no copy of the working folder when started by `uv run`."""
-    from ray._private import ray_constants
+    """No usage reports, no route look-up for localhost, no copy of the folder under `uv run`."""
+    from ray._private import ray_constants, services
 
     with (
         _environment(_QUIET),
         mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+        mock.patch.object(services, "resolve_ip_for_localhost", str),
     ):
         yield
 
@@ -62,6 +64,7 @@ def laptop_ray(workers: int) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(quiet_ray())
         stack.enter_context(_environment(_LOOPBACK))
+        stack.enter_context(_own_token())
         # The variable is read when Ray is imported, which the caller may have done already.
         stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
         folder = _short_temp_folder()
@@ -80,6 +83,20 @@ def laptop_ray(workers: int) -> Iterator[None]:
                 _temp_dir=folder,
             )
         yield
+
+
+@contextmanager
+def _own_token() -> Iterator[None]:
+    """Else Ray would write a token into the home folder, or use that of the user's cluster."""
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    loader = AuthenticationTokenLoader.instance()
+    try:
+        with _environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+            loader.reset_cache()
+            yield
+    finally:
+        loader.reset_cache()
 
 
 def _short_temp_folder() -> str:

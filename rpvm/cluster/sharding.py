@@ -1,5 +1,6 @@
 """Sharing out one run's batch of points over Ray tasks."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
@@ -20,37 +21,49 @@ from rpvm.usercode.collector import Collector
 from rpvm.usercode.shipment import Shipment
 
 Answers = list[Floats | float | Raised]
+_LEAST_SHARD_SECONDS = 0.01
+
+
+def _timed(objective: Objective, blocks: list[Block]) -> tuple[Answers, float]:
+    """The answers up to the first exception, and the seconds that a block took."""
+    answers: Answers = []
+    began = time.perf_counter()
+    for block in blocks:
+        answers.append(objective(block))
+        if isinstance(answers[-1], Raised):
+            break
+    return answers, (time.perf_counter() - began) / len(answers)
 
 
 @ray.remote
-def _evaluate(parcel: Parcel, recipe: Recipe, blocks: list[Block]) -> Answers:
-    answers: Answers = []
+def _evaluate(parcel: Parcel, recipe: Recipe, blocks: list[Block]) -> tuple[Answers, float]:
     with parcel.fetch().opened() as content:
         objective = recipe(content)
         with controlled(objective):
-            for block in blocks:
-                answers.append(objective(block))
-                if isinstance(answers[-1], Raised):
-                    break
-    return answers
+            return _timed(objective, blocks)
 
 
 class Sharder:
     """A `Spread` over Ray. Blocks and their seeds are fixed before it, so results never change.
 
-    It cannot deadlock: a task that waits for its shards gives up its CPU meanwhile.
+    It cannot deadlock: a task that waits for its shards gives up its CPU meanwhile. Unless it is
+    told how many `shards` to make, it keeps batches that are too cheap to be worth sending.
     """
 
-    def __init__(self, parcel: Parcel, recipe: Recipe, most_shards: int | None = None) -> None:
-        self._parcel, self._recipe, self._most_shards = parcel, recipe, most_shards
+    def __init__(self, parcel: Parcel, recipe: Recipe, shards: int | None = None) -> None:
+        self._parcel, self._recipe, self._shards = parcel, recipe, shards
         self._nodes = Nodes()
+        self._block_seconds = _LEAST_SHARD_SECONDS
 
     def __call__(
         self, objective: Objective, blocks: list[Block]
     ) -> Iterator[Floats | float | Raised]:
-        count = min(len(blocks), self._most_shards or self._nodes.cpus)
-        if len(blocks) == 1:
-            yield objective(blocks[0])
+        worthwhile = int(len(blocks) * self._block_seconds / _LEAST_SHARD_SECONDS)
+        self._nodes.refresh()
+        count = min(len(blocks), self._shards or min(worthwhile, self._nodes.cpus))
+        if count <= 1:
+            answers, self._block_seconds = _timed(objective, blocks)
+            yield from answers
             return
         edges = [len(blocks) * shard // count for shard in range(count + 1)]
         shares = [blocks[first:last] for first, last in pairwise(edges)]
@@ -76,9 +89,9 @@ class Sharder:
                     if not ray.wait([reference], timeout=0)[0]:
                         ray.cancel(reference, force=True)
                         pending[other] = self._send(shares[other])
-        self._nodes.refresh()
+        answers: Answers
         try:
-            answers: Answers = ray.get(pending.pop(index))
+            answers, self._block_seconds = ray.get(pending.pop(index))
         except RayTaskError:
             raise
         except RayError as error:

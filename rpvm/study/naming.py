@@ -14,7 +14,7 @@ _LIMITS = ("max_evals", "f_target")
 _TAKEN = {
     *("cell", "problem", "method", "repeat", "seed", "status", "fun", "x", "nfev", "nit", "stop"),
     *("seconds", "host", "error", "instance", "solver", "block", "variables", "f_star", "f_ref"),
-    *("target", *STATISTICS),
+    *("target", "evals_to_target", *STATISTICS),
 }
 
 

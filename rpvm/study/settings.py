@@ -114,7 +114,7 @@ class SolverEntry:
 
     def _setting(self, given: dict[str, Any], own: Any, version: str) -> Setting:
         method = self._method
-        limits = [given.get(key) for key in _LIMITS]
+        max_evals, f_target = limits = [given.get(key) for key in _LIMITS]
         options = dict(method.options.read({k: v for k, v in given.items() if k not in _LIMITS}))
         fields = method.options.model_fields
         changed = {k: v for k, v in options.items() if k not in fields or v != fields[k].default}
@@ -123,7 +123,8 @@ class SolverEntry:
             self.name,
             own,
             options,
-            *limits,
+            max_evals,
+            f_target,
             identity=key_of(self.name, changed),
             family=key_of(self.name, kin, limits),
             horizon=options[method.horizon] if method.horizon else None,

@@ -29,6 +29,7 @@ _RUN_FIELDS = pa.schema(
         "x": pa.list_(pa.float64()),
         "nfev": pa.int64(),
         "nit": pa.int64(),
+        "evals_to_target": pa.float64(),
         "stop": pa.string(),
         "seconds": pa.float64(),
         "host": pa.string(),
@@ -53,28 +54,38 @@ def write_tables(store: Store, index: Index, target: Folder) -> None:
     run_keys = pa.Table.from_pandas(keys, preserve_index=False)
     trace_keys = pa.Table.from_pandas(keys.drop(columns=fixed), preserve_index=False)
     statistics = _Statistics(pd.concat([keys[["cell"]], context], axis=1))
+    targets = context["target"].to_numpy()
     target.remove("summary.parquet")
     with (
         _writer(target, "runs", run_keys, _RUN_FIELDS) as write_runs,
         _writer(target, "traces", trace_keys, _TRACE_FIELDS) as write_traces,
     ):
-        for cells, rows in _slices(store, index):
+        for cells, stored in _slices(store, index):
+            owner, nfev, fun = _trace_points(stored)
+            reached = fun <= targets[cells[owner]]
+            to_target = np.full(len(cells), np.nan)
+            np.fmin.at(to_target, owner[reached], nfev[reached])
+            rows = stored.append_column("evals_to_target", pa.array(to_target, from_pandas=True))
             write_runs(cells, rows.select(_RUN_FIELDS.names).columns)
-            owner = pc.list_parent_indices(rows["trace_fun"]).to_numpy()
-            nfev, fun = (
-                pc.list_flatten(rows[name]).to_numpy() for name in ("trace_nfev", "trace_fun")
-            )
             repeats = rows["repeat"].to_numpy()[owner]
             for first in range(0, len(owner), _TRACE_ROWS):
                 chosen = slice(first, first + _TRACE_ROWS)
                 write_traces(cells[owner[chosen]], [repeats[chosen], nfev[chosen], fun[chosen]])
-            statistics.add(cells, rows, owner, nfev, fun)
+            statistics.add(cells, rows)
     summary = pd.concat([keys, context, statistics.finish()], axis=1)
     table = pa.Table.from_pandas(summary, preserve_index=False)
     info = manifest.info.model_copy(update={"launches": store.launches()})
     about = {"rpvm_info": info.model_dump_json(), "rpvm_stamp": stamp(manifest, index.parts)}
     with target.writing("summary.parquet") as file:
         pq.write_table(table.replace_schema_metadata(table.schema.metadata | about), file)
+
+
+def _trace_points(rows: Any) -> tuple[Ints, Ints, Floats]:
+    """The row, evaluations and best value at each point of the runs that ended well."""
+    owner = pc.list_parent_indices(rows["trace_fun"]).to_numpy()
+    kept = pc.equal(rows["status"], "ok").to_numpy()[owner]
+    nfev, fun = (pc.list_flatten(rows[name]).to_numpy() for name in ("trace_nfev", "trace_fun"))
+    return owner[kept], nfev[kept], fun[kept]
 
 
 @contextmanager
@@ -94,7 +105,8 @@ def _slices(store: Store, index: Index) -> Iterator[tuple[Ints, Any]]:
     """The stored runs in the order of cells and repeats, with the cell of each."""
     widest = max(instance.variables for instance in index.manifest.instances)
     size = max(1, min(_SLICE_ROWS, _SLICE_NUMBERS // widest))
-    columns = [*_RUN_FIELDS.names, "trace_nfev", "trace_fun"]
+    columns = [name for name in _RUN_FIELDS.names if name != "evals_to_target"]
+    columns += ["trace_nfev", "trace_fun"]
     for first in range(0, index.status.size, size):
         places = first + np.flatnonzero(index.status.ravel()[first : first + size] != ABSENT)
         if not len(places):
@@ -113,17 +125,13 @@ class _Statistics:
 
     def __init__(self, cells: pd.DataFrame) -> None:
         self._cells = cells
-        self._targets = cells["target"].to_numpy()
         self._next = 0
         self._waiting: list[Any] = []
         self._done: list[pd.DataFrame] = []
 
-    def add(self, cells: Ints, rows: Any, owner: Ints, nfev: Ints, fun: Floats) -> None:
-        reached = fun <= self._targets[cells[owner]]
-        to_target = np.full(len(cells), np.nan)
-        np.fmin.at(to_target, owner[reached], nfev[reached])
-        slim = rows.select(["repeat", "status", "fun", "x", "nfev", "seconds"])
-        slim = slim.append_column("evals_to_target", [to_target]).append_column("place", [cells])
+    def add(self, cells: Ints, rows: Any) -> None:
+        slim = rows.drop_columns(["seed", "stop", "host", "error", "trace_nfev", "trace_fun"])
+        slim = slim.append_column("place", [cells])
         whole = int(np.searchsorted(cells, cells[-1]))
         if whole or cells[-1] > self._next:
             self._waiting.append(slim.slice(0, whole))
@@ -135,7 +143,7 @@ class _Statistics:
         if self._waiting:
             runs = pa.concat_tables(self._waiting).to_pandas(categories=["status"])
         else:
-            runs = _RUN_FIELDS.empty_table().to_pandas().assign(evals_to_target=0.0, place=0)
+            runs = _RUN_FIELDS.empty_table().to_pandas().assign(place=0)
         runs["cell"] = pd.Categorical.from_codes(
             runs["place"] - self._next, pd.Index(cells["cell"])
         )

@@ -89,7 +89,8 @@ def try_objectives(
     plan: Plan, wanted: list[int], here: Executor, apart: Executor
 ) -> dict[int, float]:
     """The seconds that a point costs for each wanted instance. Users' code is tried `apart`."""
-    instances, found = plan.workload.instances, {}
+    instances = plan.workload.instances
+    found: dict[int, float] = {}
     for entry, members in groupby(wanted, lambda index: instances[index].entry):
         indices = list(members)
         first = instances[indices[0]]

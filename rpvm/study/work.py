@@ -175,8 +175,9 @@ def _rows(
     cell: int, repeats: Ints, seeds: Ints, outcome: Outcome, seconds: float, context: Context
 ) -> Rows:
     status, errors = np.full(len(repeats), OK), {}
-    for run in np.flatnonzero(~np.isfinite(outcome.fun) | (outcome.stop == Stop.UNBOUNDED)):
-        status[run], errors[int(run)] = ERROR, Stop(outcome.stop[run]).message
+    no_minimum = ~np.isfinite(outcome.fun) | (outcome.stop == Stop.UNBOUNDED)
+    for run in np.flatnonzero(no_minimum).tolist():
+        status[run], errors[run] = ERROR, Stop(outcome.stop[run]).message
     for run, failure in outcome.failures.items():
         status[run] = TIMEOUT if isinstance(failure.error, RunTimeout) else ERROR
         errors[run] = context.shipment.as_at_home(failure.text)[-_MOST_ERROR_CHARACTERS:]

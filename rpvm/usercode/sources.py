@@ -78,7 +78,7 @@ def _roots_on_path(top: str) -> list[Path]:
         return []
     if spec is None:
         return []
-    places = spec.submodule_search_locations or ([spec.origin] if spec.has_location else [])
+    places = spec.submodule_search_locations or ([str(spec.origin)] if spec.has_location else [])
     return [Path(str(place)).absolute().parent for place in places]
 
 
