@@ -32,8 +32,7 @@ class _Trials:
     def __init__(self, gate: Gate, streams: Streams, options: SigmaOptions) -> None:
         self._gate, self._streams, self._options = gate, streams, options
         self._paths = Trajectories(gate, streams)
-        # The original allows at least 50. Trials time out at kinks, and 50 then take 10⁷ points.
-        self._most_trials = options.trials or 5 * options.successes
+        self._most_trials = options.trials or max(50, 5 * options.successes)
         size = gate.size
         self._start = gate.best_x.copy(), gate.best_f.copy()
         self._trial, self._period, self._due, self._successes = np.zeros((4, size), dtype=np.int64)
