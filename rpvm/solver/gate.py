@@ -11,11 +11,13 @@ from rpvm.solver.history import History
 from rpvm.solver.objective import Objective, Raised, Spread
 from rpvm.solver.stops import Stop
 
-CACHE_POINTS = 4096
-"""Points for one call of a built-in formula, so that its temporaries stay in the cache."""
-
 _NO_LIMIT = 2**62
 _BOTTOMLESS = -1e300
+
+
+def cache_points(n: int) -> int:
+    """Points for one call of a built-in formula, so that its temporaries stay in the cache."""
+    return max(256, 10_240 // n)
 
 
 @dataclass(frozen=True)
@@ -164,7 +166,7 @@ class Gate:
             if wanted.any():
                 values[wanted] = fun(points[wanted].T)
             return
-        step = max(1, CACHE_POINTS // size)
+        step = max(1, cache_points(n) // size)
         for first in range(0, len(points), step):
             columns = points[first : first + step].transpose(2, 0, 1).reshape(n, -1)
             values[first : first + step] = fun(columns).reshape(-1, size)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rpvm.arrays import Floats, Ints
-from rpvm.solver.gate import CACHE_POINTS, Gate
+from rpvm.solver.gate import Gate, cache_points
 from rpvm.solver.streams import Streams
 
 _MOST_NUMBERS = 2**20
@@ -23,7 +23,7 @@ def try_perturbations(
     most = max(1, _MOST_NUMBERS // gate.n)
     for done in range(0, count, most):
         size = min(most, count - done)
-        together = max(1, CACHE_POINTS // size)
+        together = max(1, cache_points(gate.n) // size)
         for first in range(0, len(runs), together):
             chosen = slice(first, first + together)
             noise = streams.normal(runs[chosen], gate.n, size)

@@ -89,7 +89,8 @@ class Backlog:
 
     def take(self, slots: int, can_shard: bool) -> Batch:
         """The next task."""
-        budget = min(TASK_SECONDS, max(_LEAST_TASK_SECONDS, self.seconds() / (2 * slots)))
+        fair_share = max(_LEAST_TASK_SECONDS, self.seconds() / (2 * slots - 1))
+        budget = min(TASK_SECONDS, fair_share)
         lead = self._jobs[-1]
         needs = self._needs(lead)
         if can_shard and self._should_shard(lead, slots):
@@ -146,7 +147,7 @@ class Backlog:
         if job.careful or instance.timeout or not method.packed or self._unproven(job):
             return 1
         # A pack is worth making only if its runs outweigh what the pack itself costs.
-        in_time = max(budget, min(TASK_SECONDS, 4 * costs.pack_seconds(order))) / costs.run_seconds(
+        in_time = max(budget, min(TASK_SECONDS, 10 * costs.pack_seconds(order))) / costs.run_seconds(
             order
         )
         in_memory = _MOST_PACK_NUMBERS / (instance.n * (16 + method.matrices * instance.n))

@@ -9,7 +9,7 @@ import numpy as np
 
 from rpvm.cluster.executor import Context, Executor, Needs, Yielded
 from rpvm.cluster.witness import RunTimeout, alarm
-from rpvm.solver.gate import CACHE_POINTS
+from rpvm.solver.gate import cache_points
 from rpvm.solver.objective import Objective, Raised, controlled
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
@@ -78,7 +78,7 @@ def _point_seconds(objective: Objective, x: np.ndarray, seed: int) -> float | Ra
     # The first call pays for loading. And only a full block shows a wrong shape.
     width = objective.block_size if objective.vectorized else 1
     if objective.batch_invariant:
-        width = max(2, min(CACHE_POINTS, 10 * CACHE_POINTS // len(x)))
+        width = cache_points(len(x))
     block = np.tile(x, (width, 1))
     began = time.perf_counter()
     again = objective((block, seed))
