@@ -48,7 +48,7 @@ class Descent:
         """Iterations since f last fell."""
         self._fresh = np.ones(size, dtype=bool)
         self._travelled = np.zeros(size, dtype=bool)
-        self._f_last = np.full(size, np.inf)
+        self._f_first, self._f_last = gate.best_f.copy(), np.full(size, np.inf)
         self.resting = np.zeros(size, dtype=bool)
         """Runs whose descent has stalled. They spend nothing until a better point turns up."""
 
@@ -104,7 +104,7 @@ class Descent:
         new_slopes = self._gradient(runs, x + beyond * direction, factor, reach)
         self._learn(runs, factor, new_slopes, beyond * heading, ~fell)
         self._reach[runs] = reach
-        self._watch_for_stall(runs, distance)
+        self._watch_for_stall(runs, distance, f - gate.best_f[runs])
         return gate.box.clip(x + omega[:, None] * direction)
 
     def _step_length(self, line: Line, heading: Floats, guess: Floats) -> Floats:
@@ -131,17 +131,17 @@ class Descent:
         weight = np.where(blocked[:, None], self._streams.uniform(runs, 1), 1.0)
         slopes = metrics.carried(weight * new + (1 - weight) * old, terms)
         factor = metrics.updated(factor, terms)
-        if options.metric in (
-            "uryasev",
-            "shor",
-        ):  # In the others the secant equation sets the size.
+        # In the other updates the secant equation sets the size.
+        if options.metric in ("uryasev", "shor"):
             size = magnitude(factor)
             factor, slopes = factor / size[:, None, None], slopes / size[:, None]
         self._factor[runs], self._slopes[runs] = factor, slopes
 
-    def _watch_for_stall(self, runs: Ints, distance: Floats) -> None:
+    def _watch_for_stall(self, runs: Ints, distance: Floats, gain: Floats) -> None:
         gate = self._gate
         moved = distance > _ROUNDING * (1 + norm(gate.best_x[runs]))
+        # Where f* is 0, f could go on falling for ever in digits that mean nothing.
+        moved &= gain > _ROUNDING * np.minimum(1, self._f_first[runs] - gate.best_f[runs])
         self._idle[runs] = idle = np.where(moved, 0, self._idle[runs] + 1)
         self._travelled[runs] |= moved
         stalled = idle >= _PATIENCE + gate.n

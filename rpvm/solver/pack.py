@@ -80,6 +80,9 @@ class Pack:
         """Run the method, after `start`."""
         if not self.gate.room.any():
             return
+        # Once it has freed a block this large, glibc keeps smaller ones at hand. Otherwise the
+        # temporaries of each batch are new pages, which costs a quarter of the time.
+        np.empty(2**21)
         # Methods compute with infinite values on purpose. The gate restores the caller's setting.
         with controlled(self._objective), np.errstate(all="ignore"):
             method.solve(self.gate, self._streams, options)

@@ -27,8 +27,8 @@ def try_perturbations(
         for first in range(0, len(runs), together):
             chosen = slice(first, first + together)
             noise = streams.normal(runs[chosen], gate.n, size)
-            points = np.multiply(noise.transpose(1, 0, 2), scale, order="C")
-            points += centres[chosen].T[:, :, None]
+            noise *= scale
+            points = np.add(noise.transpose(1, 0, 2), centres[chosen].T[:, :, None], order="C")
             gate.evaluate(runs[chosen], points.transpose(1, 2, 0))
         if not gate.room[runs].any():
             return

@@ -11,6 +11,7 @@ _LADDER = 4.0 ** np.arange(-4, 4)
 _FAR = np.arange(1, 5) / 4
 _ZOOM = np.arange(1, 5) / 5
 _ZOOMS = 3
+_NEIGHBOURS = np.array([-1, 0, 1])
 _ARMIJO, _CURVATURE, _WOLFE_TRIALS = 1e-4, 0.5, 20
 
 
@@ -40,18 +41,25 @@ def optimal_step(line: Line, guess: Floats, omega_max: float) -> Floats:
     values = np.column_stack([line.f, line.values(omega[:, 1:])])
     rows = np.arange(len(omega))[:, None]
     for _ in range(_ZOOMS):
-        around = np.clip(values.argmin(axis=1)[:, None] + [-1, 0, 1], 0, omega.shape[1] - 1)
-        known, known_values = omega[rows, around], values[rows, around]
+        around = _around_lowest(values)
+        known, known_values = omega.take(around), values.take(around)
         low, middle, high = known[:, :1], known[:, 1:2], known[:, 2:]
-        finer = np.hstack([low + (middle - low) * _ZOOM, middle + (high - middle) * _ZOOM])
-        # At an end of the range one side is empty, so spend all the points on the other.
+        # At an end of the range one side is empty, so the other is split in its place.
         at_end = (low == middle) | (middle == high)
-        finer = np.where(at_end, low + (high - low) * np.arange(1, 9) / 9, finer)
+        split = np.where(at_end, low + (high - low) / 2, middle)
+        finer = np.hstack([low + (split - low) * _ZOOM, split + (high - split) * _ZOOM])
         omega, values = np.hstack([known, finer]), np.hstack([known_values, line.values(finer)])
-        order = omega.argsort(axis=1, kind="stable")
-        omega, values = omega[rows, order], values[rows, order]
+        order = omega.argsort(axis=1, kind="stable") + rows * omega.shape[1]
+        omega, values = omega.take(order), values.take(order)
     best: Floats = omega[rows[:, 0], values.argmin(axis=1)]
     return best
+
+
+def _around_lowest(values: Floats) -> Ints:
+    """The flat indices of each row's lowest value and of its two neighbours."""
+    rows, width = values.shape
+    columns = np.minimum(np.maximum(values.argmin(axis=1)[:, None] + _NEIGHBOURS, 0), width - 1)
+    return columns + np.arange(0, rows * width, width)[:, None]
 
 
 def wolfe_step(line: Line, slope: Floats, guess: Floats, omega_max: float) -> Floats:
