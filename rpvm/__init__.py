@@ -7,16 +7,27 @@ from rpvm.errors import InputError
 
 if TYPE_CHECKING:
     from rpvm import problems, report, stats
-    from rpvm.api import minimize
+    from rpvm.api import minimize, scipy_method
     from rpvm.study.results import Results, load
     from rpvm.workflow import Study
 
-__all__ = ["InputError", "Results", "Study", "load", "minimize", "problems", "report", "stats"]
+__all__ = [
+    "InputError",
+    "Results",
+    "Study",
+    "load",
+    "minimize",
+    "problems",
+    "report",
+    "scipy_method",
+    "stats",
+]
 __version__ = "0.1.0"
 
 # Loaded on first use, so that `import rpvm` pays for neither SciPy, pandas, matplotlib nor Ray.
 _HOMES = {
     "minimize": "rpvm.api",
+    "scipy_method": "rpvm.api",
     "Study": "rpvm.workflow",
     "Results": "rpvm.study.results",
     "load": "rpvm.study.results",

@@ -73,25 +73,26 @@ class Objective:
         width = self.block_size if self.vectorized else 1
         return [(points[i : i + width], seed + i) for i in range(0, len(points), width)]
 
-    def __call__(self, block: Block) -> Floats | float | Raised:
+    def __call__(self, block: Block, reseed: bool = True) -> Floats | float | Raised:
         try:
-            return self._call(*block)[0]
+            if reseed:
+                seed_global_generators(block[1])
+            return self._call(block[0])[0]
         except (Exception, SystemExit) as error:
             return Raised(error)
 
     def with_gradient(self, point: Floats, seed: int) -> tuple[float, Floats] | Raised:
         """The value and the user's gradient at one point."""
         try:
-            value, gradient = self._call(point[None], seed)
+            seed_global_generators(seed)
+            value, gradient = self._call(point[None])
             if callable(self.jac):
                 gradient = self.jac(point.copy(), *self.args, **self.kwargs)
             return float(np.ravel(value)[0]), _numbers(gradient, len(point), "the gradient")
         except (Exception, SystemExit) as error:
             return Raised(error)
 
-    def _call(self, points: Floats, seed: int) -> tuple[Floats | float, Any]:
-        np.random.seed(seed & 0xFFFFFFFF)
-        random.seed(seed)
+    def _call(self, points: Floats) -> tuple[Floats | float, Any]:
         x = points.T.copy() if self.vectorized else points[0].copy()
         value, gradient = self.fun(x, *self.args, **self.kwargs), None
         if self.jac is True:
@@ -110,17 +111,22 @@ Spread = Callable[[Objective, list[Block]], Iterable[Floats | float | Raised]]
 """A way to evaluate the blocks of a batch, in order: `map`, or one that shares them out."""
 
 
-def _numbers(value: Any, count: int, subject: str) -> Floats:
-    wanted = "one real number" if count == 1 else f"{count} real numbers"
+def real_array(value: Any, subject: str, wanted: str = "real numbers") -> Floats:
+    """What a user's function returned, as a new array."""
     try:
         if np.ma.isMaskedArray(value):
             value = value.astype(float).filled(np.nan)
         array = np.asarray(value)
         if value is None or array.dtype.kind not in "fiubO":
             raise TypeError
-        array = array.astype(float)
+        return array.astype(float)
     except (TypeError, ValueError):
         raise InputError(f"{subject} must be {wanted}, not {value!r:.80}") from None
+
+
+def _numbers(value: Any, count: int, subject: str) -> Floats:
+    wanted = "one real number" if count == 1 else f"{count} real numbers"
+    array = real_array(value, subject, wanted)
     if array.size != count or array.squeeze().ndim > 1:
         raise InputError(f"{subject} must be {wanted}, but has shape {array.shape}")
     return array.reshape(count)
@@ -135,9 +141,17 @@ def controlled(objective: Objective) -> Iterator[None]:
     if objective.batch_invariant and not objective.jac:
         yield
         return
-    pools = _thread_pools(len(sys.modules))
-    with global_generators_kept(), pools.limit(limits=objective.threads, user_api="blas"):
+    with global_generators_kept(), blas_limited(objective.threads):
         yield
+
+
+def blas_limited(threads: int | None) -> Any:
+    return _thread_pools(len(sys.modules)).limit(limits=threads, user_api="blas")
+
+
+def seed_global_generators(seed: int) -> None:
+    np.random.seed(seed & 0xFFFFFFFF)
+    random.seed(seed)
 
 
 @contextmanager

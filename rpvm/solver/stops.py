@@ -44,7 +44,10 @@ _MESSAGES = {
         "The function was NaN or infinite at every point tried. "
         "Check it at x0, or give bounds within which it is defined."
     ),
-    Stop.INFEASIBLE: "No point that was tried meets the constraints. Check that one exists.",
+    Stop.INFEASIBLE: (
+        "No point that was tried meets the constraints: x comes nearest, and misses by maxcv. "
+        "Check that one exists, or raise max_evals or constraint_tol."
+    ),
     Stop.FAILED: "The function raised an exception.",
     Stop.RETURNED: "The solver returned.",
 }

@@ -1,7 +1,6 @@
 """A user's own solver as a method: `solve(fun, x0, bounds, rng, max_evals, **options)`."""
 
 import inspect
-import random
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,7 +13,7 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.solver.methods.method import Method
 from rpvm.solver.methods.single import Run, one_by_one
-from rpvm.solver.objective import global_generators_kept
+from rpvm.solver.objective import global_generators_kept, seed_global_generators
 from rpvm.solver.options import Options
 from rpvm.solver.stops import Stop
 
@@ -54,8 +53,7 @@ def _search(name: str, solver: Callable[..., Any], run: Run, options: OwnOptions
     }
     keywords = _keywords(name, solver, offers, dict(options))
     with global_generators_kept(), np.errstate(**gate.callers_errstate):
-        np.random.seed(seed)
-        random.seed(seed)
+        seed_global_generators(seed)
         solver(partial(_value, run), **keywords)
     run.finish(Stop.RETURNED)
 

@@ -1,0 +1,1 @@
+"""Constraints, by an exact penalty around any method."""
