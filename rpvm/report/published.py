@@ -95,24 +95,28 @@ def rows() -> Iterator[tuple[int, str, dict[str, Any], list[str]]]:
 
 
 def beside_published(design: Design) -> pd.DataFrame:
-    """Each published value that the study has a cell for, with that cell's statistics."""
+    """The tables of which the study has every row: each value with its cell's statistics."""
     cells = _candidates(design.cells)
-    records = []
+    records, lacking = [], set()
     for table, name, settings, values in rows() if len(cells) else ():
         printed = dict(zip(PROBLEMS, values, strict=True))
         same = (cells.reindex(columns=list(settings)) == pd.Series(settings)).all(axis=1)
+        if not same.any():
+            lacking.add(table)
         for cell in cells[same].drop_duplicates(["problem", "descent"]).to_dict("records"):
             records.append(
                 cell | {"table": table, "row": name, "published": printed[cell["problem"]]}
             )
     columns = ["table", "row", "problem", "published", "descent", "runs", "failed"]
-    return pd.DataFrame(records, columns=[*columns, "fun_mean", "fun_var", "x_mean"])
+    columns += ["fun_mean", "fun_var", "fun_best", "fun_worst", "x_mean"]
+    found = pd.DataFrame(records, columns=columns)
+    return found[~found["table"].isin(lacking) & found["fun_mean"].notna()]
 
 
 def _candidates(cells: pd.DataFrame) -> pd.DataFrame:
-    """Cells with values on the paper's problems, from its starts, that no limit cut short."""
+    """Cells on the paper's problems, from its starts, that no limit cut short."""
     extra = cells.reindex(columns=["descent", "random_start", "max_evals", "f_target"])
     keep = (cells["variables"] == cells["problem"].map(_VARIABLES)) & cells["f_star"].notna()
-    keep &= cells["fun_mean"].notna() & ~extra["random_start"].isin([True])
+    keep &= ~extra["random_start"].isin([True])
     keep &= extra[["max_evals", "f_target"]].isna().all(axis=1) | (cells["method"] != "paper")
     return cells.assign(descent=~extra["descent"].isin([False]))[keep].astype(object)

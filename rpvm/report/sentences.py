@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rpvm.report.analysis import Analysis
-from rpvm.report.wording import count, counted, listed, number, percent, point
+from rpvm.report.wording import count, counted, listed, measured, number, percent, point
 from rpvm.stats.advice import CONFIDENCE
 from rpvm.stats.shares import CHANCE, INTERACTIONS
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _ONE_BY_ONE = 2  # up to this many problems get sentences of their own
 _MOST_SWEEPS = 4
-_NEGLIGIBLE = 0.02
+_MATTERS = 0.1  # the share of variance from which an option is said to matter
 
 
 def findings(results: Results) -> list[str]:
@@ -72,14 +72,14 @@ def _minima(analysis: Analysis) -> Iterator[str]:
 
 def _minimum(leader: dict[Any, Any], setting: str | None) -> str:
     found = (
-        f"On {leader['instance']} the lowest value is {number(leader['lowest'], 10)}, "
+        f"On {leader['instance']} the lowest value is {measured(leader['lowest'])}, "
         f"at x = {point(leader['x_lowest'])}."
     )
     if not leader["successes"]:
         gap = number(leader["lowest"] - leader["f_ref"])
         return f"{found} That is {gap} above f*, so no run reached the target."
     which = f"With the best setting ({setting}), " if setting else ""
-    goal = "that value" if np.isnan(leader["f_star"]) else f"f* = {number(leader['f_star'], 10)}"
+    goal = "that value" if np.isnan(leader["f_star"]) else f"f* = {measured(leader['f_star'])}"
     return (
         f"{found} {which}{count(leader['successes'])} of {counted(leader['runs'], 'run')} came "
         f"within the tolerance of {goal} (95% interval for the rate: "
@@ -139,23 +139,34 @@ def _options(analysis: Analysis) -> Iterator[str]:
         if varying.empty:
             yield f"In the sweep {sweep}, no option matters: all runs on a problem end alike."
             continue
-        problems = varying["instance"].nunique()
-        scope = (
-            varying["instance"].iloc[0] if problems == 1 else f"average over {problems} problems"
-        )
-        yield f"In the sweep {sweep}, {_ranking(varying)}, on {scope}."
+        yield f"In the sweep {sweep}, {_ranking(varying)}"
 
 
 def _ranking(shares: pd.DataFrame) -> str:
-    means = shares.groupby("source", sort=False)["share"].mean()
-    options = means.drop([INTERACTIONS, CHANCE], errors="ignore").sort_values(ascending=False)
-    chance = f"chance for {percent(means[CHANCE])}"
-    top, share = options.index[0], options.iloc[0]
-    if share < _NEGLIGIBLE:
-        return f"no option accounts for {_NEGLIGIBLE:.0%} of the variance in log gap, and {chance}"
-    rest = [f"{name} for {percent(value)}" for name, value in options.iloc[1:].items()]
-    lead = f"{top} accounts for {percent(share)} of the variance in log gap"
-    return listed([lead, *rest, chance], most=len(rest) + 2)
+    """Which option leads, and where each of the others matters."""
+    table = shares.pivot(index="instance", columns="source", values="share")
+    table = table.loc[shares["instance"].unique()]
+    means = table.mean().drop([INTERACTIONS, CHANCE], errors="ignore").sort_values(ascending=False)
+    scope = f"on average over {len(table)} problems" if len(table) > 1 else f"on {table.index[0]}"
+    chance = f"Chance accounts for {percent(table[CHANCE].mean())}."
+    if (table[means.index] < _MATTERS).all(axis=None):
+        return f"no option has {_MATTERS:.0%} of the variance in log gap on any problem. {chance}"
+    top, *others = means.index
+    parts = [f"{top} matters most, with {percent(means[top])} of the variance in log gap {scope}"]
+    slight = [name for name in others if table[name].max() < _MATTERS]
+    for name in others:
+        where = table.index[table[name] >= _MATTERS]
+        if len(where) > len(table) / 2:
+            parts.append(f"{name} has {percent(means[name])}")
+        elif len(where):
+            places = listed(f"{each} ({percent(table[name][each])})" for each in where)
+            parts.append(f"{name} matters only on {places}")
+    if slight:
+        most = percent(table[slight].to_numpy().max())
+        parts.append(
+            f"{listed(slight, 8)} matter{'s' * (len(slight) == 1)} little ({most} at most)"
+        )
+    return "; ".join(parts) + "."
 
 
 def _budget(analysis: Analysis) -> Iterator[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rpvm.report.analysis import Analysis
 from rpvm.report.published import PROBLEMS, beside_published
-from rpvm.report.wording import MISSING, count, counted, number, percent, point
+from rpvm.report.wording import MISSING, count, counted, measured, number, percent, point
 from rpvm.stats.advice import CONFIDENCE, splits_for
 from rpvm.stats.paired import Measure, comparisons_for
 from rpvm.stats.summary import SAME_POINT
@@ -38,16 +38,16 @@ def minima(analysis: Analysis) -> Table:
     known = [
         "unknown"
         if np.isnan(f)
-        else number(f, 10) + " (best known)" * (i in analysis.info.best_known)
+        else measured(f) + " (best known)" * (i in analysis.info.best_known)
         for i, f in zip(shown["instance"], shown["f_star"], strict=True)
     ]
     text = {
         "problem": shown["instance"],
         "f*": known,
-        "lowest value": _numbers(shown["lowest"], 10),
+        "lowest value": shown["lowest"].map(measured),
         "best setting": analysis.name_of(shown["cell"]),
-        "E": _numbers(shown["fun_mean"], 10),
-        "V": _numbers(shown["fun_var"]),
+        "E": shown["fun_mean"].map(measured),
+        "V": shown["fun_var"].map(number),
         "success": _rates(shown),
     }
     columns = ["instance", "f_star", "lowest", "x_lowest", "solver", "fun_mean", "fun_var"]
@@ -68,7 +68,7 @@ def minimisers(analysis: Analysis) -> Table:
         for fun, x, runs, share in zip(
             *(kept[c] for c in ("fun", "x", "runs", "share")), strict=True
         ):
-            lines.append((instance, number(fun, 10), point(x), count(runs), percent(share)))
+            lines.append((instance, measured(fun), point(x), count(runs), percent(share)))
         if len(rest := points.drop(kept.index)):
             span = f"up to {number(rest['fun'].max(), 6)}", counted(len(rest), "more point")
             lines.append((instance, *span, count(rest["runs"].sum()), percent(rest["share"].sum())))
@@ -90,11 +90,11 @@ def cells(analysis: Analysis) -> Table:
         "setting": analysis.design.names.head(MOST_ROWS),
         "runs": shown["runs"].map(count),
         **({"failed": shown["failed"].map(count)} if every["failed"].any() else {}),
-        "E": _numbers(shown["fun_mean"], 10),
+        "E": shown["fun_mean"].map(measured),
         "gap of E": _with_interval(shown["gap_mean"], *gap_ends),
         "V": _with_interval(shown["fun_var"], shown["fun_var_low"], shown["fun_var_high"]),
-        "median gap": _numbers(shown["fun_median"] - reference),
-        "worst gap": _numbers(shown["fun_worst"] - reference),
+        "median gap": (shown["fun_median"] - reference).map(number),
+        "worst gap": (shown["fun_worst"] - reference).map(number),
         "success": _rates(shown),
         "evaluations": shown["nfev_mean"].map(count),
         "ERT": _with_interval(shown["ert"], shown["ert_low"], shown["ert_high"]),
@@ -183,7 +183,7 @@ def comparisons(analysis: Analysis, on: Measure) -> Table:
         "first": analysis.name_of(shown["first_cell"]),
         "second": analysis.name_of(shown["second_cell"]),
         **{name: shown[name].map(count) for name in ("wins", "losses", "ties")},
-        "p (Holm)": _numbers(shown["p_holm"]),
+        "p (Holm)": shown["p_holm"].map(number),
         "better": shown["better"].replace("", "not shown"),
     }
     tie = "tie" if on == "value" else "are ranked by which reached it sooner"
@@ -226,10 +226,6 @@ def _ours(cell: dict[Any, Any]) -> str:
     if cell["row"] == "E" or np.isnan(cell["fun_var"]):
         return mean
     return f"{mean} ± {number(cell['fun_var'] ** 0.5, 1 if cell['fun_var'] < 1e-4 else 2)}"
-
-
-def _numbers(values: pd.Series, digits: int = 2) -> list[str]:
-    return [number(value, digits) for value in values]
 
 
 def _with_interval(values: pd.Series, lows: pd.Series, highs: pd.Series) -> list[str]:

@@ -24,6 +24,11 @@ def number(value: float, digits: int = 2) -> str:
     return np.format_float_scientific(rounded, trim="-", exp_digits=1).replace("+", "")
 
 
+def measured(value: float, digits: int = 10) -> str:
+    """A minimum or a coordinate. One that is all but zero needs few digits."""
+    return number(value, 2 if abs(value) < 1e-5 else digits)
+
+
 def count(value: float) -> str:
     return f"{value:,.0f}" if math.isfinite(value) else number(value)
 
@@ -40,7 +45,7 @@ def percent(share: float) -> str:
 def point(x: Floats | None, most: int = 6) -> str:
     if x is None:
         return MISSING
-    shown = [number(coordinate, 5) for coordinate in x[:most]]
+    shown = [measured(coordinate, 5) for coordinate in x[:most]]
     return f"({', '.join(shown + ['…'] * (len(x) > most))})"
 
 

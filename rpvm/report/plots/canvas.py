@@ -5,7 +5,7 @@ saved, which takes longer than the drawing.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -51,32 +51,40 @@ def style() -> Iterator[None]:
 
 
 class Canvas:
-    """A figure of equal panels, each `size` inches inside `margins` (left, right, top, bottom)."""
+    """A figure of equal panels, each `size` inches inside `margins` (left, right, top, bottom).
+
+    Above them stand a heading and a legend, where given.
+    """
 
     def __init__(
         self,
         rows: int,
         columns: int,
         size: tuple[float, float] | None = None,
-        margins: tuple[float, float, float, float] = (0.8, 0.2, 0.42, 0.52),
+        margins: tuple[float, float, float, float] = (0.8, 0.15, 0.42, 0.45),
         legend: Mapping[str, Artist] | None = None,
+        heading: str = "",
     ) -> None:
-        self.size = size or {1: (5.2, 3.1), 2: (3.7, 2.4)}.get(columns, (2.4, 1.75))
+        self.size = size or panel_size(columns)
         self._margins = left, right, top, bottom = margins
         self._slot = left + self.size[0] + right, top + self.size[1] + bottom
         across = columns * self._slot[0]
         legend = legend or {}
         entry = min(max(map(width, legend), default=0) + _LEGEND_KEY, across - 0.3)
-        per_row = max(int((across - 0.2) / entry), 1)
-        legend_rows = math.ceil(len(legend) / per_row)
-        self._head = legend_rows * _LEGEND_ROW + 0.1 * bool(legend)
-        self.figure = Figure((across, rows * self._slot[1] + self._head), facecolor="white")
+        legend_rows = math.ceil(len(legend) / max(int((across - 0.2) / entry), 1))
+        above = 0.26 * bool(heading)
+        self._head = above + legend_rows * _LEGEND_ROW + 0.04 * bool(legend)
+        up = rows * self._slot[1] + self._head
+        self.figure = Figure((across, up), facecolor="white")
+        if heading:
+            text = fit(heading, (across - 0.2) * FONT_SIZE / 11)
+            self.figure.text(0.5, 1 - 0.08 / up, text, size=11, ha="center", va="top")
         if legend:
-            labels = [fit(label, entry - _LEGEND_KEY + 0.01) for label in legend]
             self.figure.legend(
                 list(legend.values()),
-                labels,
+                [fit(label, entry - _LEGEND_KEY + 0.01) for label in legend],
                 loc="upper center",
+                bbox_to_anchor=(0.5, 1 - above / up),
                 ncols=math.ceil(len(legend) / legend_rows),
                 frameon=False,
                 handlelength=2.6,
@@ -85,7 +93,10 @@ class Canvas:
 
     def panel(self, row: int, column: int, title: str = "") -> Axes:
         axes = self.box(row, column, 0.0, self.size[0])
-        axes.set_title(fit(title, self.size[0] + self._margins[1] - 0.08, lines=2), pad=5)
+        left, right, _, bottom = self._margins
+        axes.set_title(fit(title, self.size[0] + right - 0.08, lines=2), pad=5)
+        axes.xaxis.set_label_coords(0.5, (0.2 - bottom) / self.size[1])
+        axes.yaxis.set_label_coords((0.2 - left) / self.size[0], 0.5)
         return axes
 
     def box(self, row: int, column: int, start: float, inches: float) -> Axes:
@@ -96,6 +107,11 @@ class Canvas:
         return self.figure.add_axes(
             (left / across, bottom / up, inches / across, self.size[1] / up)
         )
+
+
+def panel_size(columns: int) -> tuple[float, float]:
+    sizes = {1: (5.2, 3.1), 2: (3.7, 2.3), 3: (2.4, 1.6), 4: (1.85, 1.5)}
+    return sizes.get(columns, (1.5, 1.35))
 
 
 def line_styles(labels: Sequence[str], ordered: bool = False) -> dict[str, dict[str, Any]]:
@@ -130,15 +146,17 @@ def gap_axis(axes: Axes, design: Design, row: int, gaps: Floats) -> tuple[float,
 
     Zeros, and gaps lost in rounding, lie on the lowest tick, which then says "≤".
     """
-    reference, target = design.column("f_ref")[row], design.target_gap[row]
+    target, rounding = design.target_gap[row], rounding_gap(design, row)
     finite = gaps[np.isfinite(gaps)]
-    rounding = max(float(np.finfo(float).eps) * abs(reference), 1e-10 * target)
     resolved = finite[finite > rounding]
-    least = (
-        resolved.min() if len(resolved) == len(finite) > 0 else resolved.min(initial=target / 10)
-    )
-    low = 10.0 ** math.floor(math.log10(least))
-    high = min(max(finite.max(initial=low) * 1.2, 10 * low), 1e290)
+    if not len(resolved):
+        least, most = 10 * rounding, target
+    elif len(resolved) < len(finite):
+        least, most = resolved.min(initial=target / 10), resolved.max()
+    else:
+        least, most = resolved.min(), resolved.max()
+    low = 10.0 ** math.floor(math.log10(min(least, 1e289)))
+    high = max(min(most, 1e290) * 1.2, 10 * low)
     axes.set_yscale("log")
     pad = 10 ** (0.04 * (math.log10(high) - math.log10(low)))
     labels = decade_ticks(axes.yaxis, low, high)
@@ -151,21 +169,34 @@ def gap_axis(axes: Axes, design: Design, row: int, gaps: Floats) -> tuple[float,
     return low, high
 
 
+def rounding_gap(design: Design, row: int) -> float:
+    """A gap so small that no scale needs to tell it from zero."""
+    lost = np.finfo(float).eps * abs(design.column("f_ref")[row])
+    return float(max(lost, 1e-10 * design.target_gap[row]))
+
+
 def reference_name(design: Design, row: int) -> str:
     if np.isnan(design.column("f_star")[row]):
         return "best found"
     return "best known" if design.cells["instance"].iloc[row] in design.info.best_known else "f*"
 
 
+def upright(levels: Sequence[str], inches: float) -> bool:
+    """Whether an option's values fit side by side along an x axis."""
+    return max(map(width, levels)) * 8 / FONT_SIZE + 0.03 <= inches / len(levels)
+
+
+def room_below(axes_levels: Iterable[Sequence[str]], inches: float) -> float:
+    """The bottom margin that `label_levels` needs for all of these axes."""
+    return 0.45 if all(upright(levels, inches) for levels in axes_levels) else 0.8
+
+
 def label_levels(axis: Axis, levels: Sequence[str], first: float, inches: float) -> None:
     """Label an option's values along an x axis: slanted or thinned out where they would touch."""
     places = first + np.arange(len(levels))
-    widest = max(map(width, levels)) * 8 / FONT_SIZE
-    if widest + 0.03 <= inches / len(levels):
+    if upright(levels, inches):
         axis.set_ticks(places, [fit(level, inches) for level in levels], rotation=0)
-    elif len(levels) <= inches / 0.25:
-        labels = [fit(level, 0.85) for level in levels]
-        axis.set_ticks(places, labels, rotation=25, ha="right", rotation_mode="anchor")
     else:
-        step = math.ceil((min(widest, 0.8) + 0.1) * len(levels) / inches)
-        axis.set_ticks(places[::step], [fit(level, 0.85) for level in levels[::step]], rotation=0)
+        step = math.ceil(len(levels) * 0.26 / inches)
+        labels = [fit(level, 0.8) for level in levels[::step]]
+        axis.set_ticks(places[::step], labels, rotation=30, ha="right", rotation_mode="anchor")

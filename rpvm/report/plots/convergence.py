@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from rpvm.arrays import Floats
-from rpvm.report.plots.canvas import NothingToDraw, decade_ticks, gap_axis, style
+from rpvm.report.plots.canvas import NothingToDraw, decade_ticks, gap_axis, legend_keys, style
 from rpvm.report.plots.lineup import Lineup
 from rpvm.stats.design import Design, Names
 
@@ -36,7 +36,8 @@ def draw_convergence(design: Design, solvers: Names = None) -> Figure:
         raise NothingToDraw("no run has left a trace yet")
     reference = design.column("f_ref")
     bands = {row: _band(trace) for row, trace in traces.groupby("row")}
-    for axes, lines in lineup.panels(markers=False):
+    canvas = lineup.canvas(legend_keys(lineup.styles, markersize=3.5))
+    for axes, lines in lineup.panels(canvas):
         rows = [row for row in lines.index if row in bands]
         gaps = {row: bands[row][1] - reference[row] for row in rows}
         every = np.concatenate([gap.ravel() for gap in gaps.values()] + [np.empty(0)])
@@ -50,7 +51,7 @@ def draw_convergence(design: Design, solvers: Names = None) -> Figure:
             axes.plot(spent, median, linewidth=1.4, markevery=[-1], markersize=3.5, **look)
         axes.set(xscale="log", xlim=(0.8, 1.4 * last), xlabel="evaluations")
         decade_ticks(axes.xaxis, 1, 1.4 * last, most=4)
-    return axes.figure  # type: ignore[return-value]
+    return canvas.figure
 
 
 def _band(trace: pd.DataFrame) -> tuple[Floats, Floats]:

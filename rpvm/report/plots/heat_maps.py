@@ -10,7 +10,7 @@ import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -23,9 +23,11 @@ from rpvm.report.plots.canvas import (
     decade_ticks,
     label_levels,
     reference_name,
+    room_below,
+    rounding_gap,
     style,
 )
-from rpvm.report.plots.lettering import fit
+from rpvm.report.plots.lettering import fit, width
 from rpvm.report.wording import count, listed, number, percent
 from rpvm.stats.design import Design, Sweep
 
@@ -73,6 +75,8 @@ def draw_heat_maps(design: Design, x: str | None = None, y: str | None = None) -
     }
     if np.isnan(design.column("fun_var")[rows]).all():
         del titles["fun_var"]
+    if not design.column("successes")[rows].any():
+        del titles["success_rate"]
     budgets = _budgets(design.column("nfev_mean")[rows])
     legend: dict[str, Artist] = {
         f"{count(budget)} evaluations": Line2D([], [], color=_BUDGET, linestyle=dash)
@@ -83,13 +87,15 @@ def draw_heat_maps(design: Design, x: str | None = None, y: str | None = None) -
     maps = [_Map(design, plane) for plane in planes]
     across, up = np.minimum(np.max([each.shape for each in maps], axis=0), _MOST_NUMBERS)
     size = max(across * _CELL[0], 2.0), max(up * _CELL[1], 1.4)
-    indent = 0.62 + 0.4 * any(len(level) > 5 for each in maps for level in each.y_levels)
-    canvas = Canvas(len(planes), len(titles), size, (indent, 0.68, 0.42, 0.78), legend)
+    indent = 0.35 + min(max(width(level) for each in maps for level in each.y_levels), 0.8)
+    below = room_below((each.x_levels for each in maps), size[0])
+    margins = indent, 0.68, 0.42 if any(width(p.label) > 1.4 for p in planes) else 0.3, below
+    canvas = Canvas(len(planes), len(titles), size, margins, legend, design.instances[0])
+    least = rounding_gap(design, rows[0])
     for column, (name, title) in enumerate(titles.items()):
-        colours = _colours(name, design.column(name)[rows])
         for row, (plane, each) in enumerate(zip(planes, maps, strict=True)):
-            where = ", ".join(filter(None, [design.instances[0], plane.label]))
-            axes = canvas.panel(row, column, f"{title}: {where}")
+            colours = _colours(name, design.column(name)[plane.rows], least)
+            axes = canvas.panel(row, column, ", ".join(filter(None, [title, plane.label])))
             each.draw(axes, name, colours, size)
             each.draw_budgets(axes, budgets)
             _colour_bar(canvas.box(row, column, size[0] + 0.07, 0.09), colours)
@@ -121,13 +127,14 @@ class _Map:
         shown = values
         if isinstance(colours.norm, LogNorm):
             low, high = colours.get_clim()
-            shown = np.where(values <= 0, low / 10, np.clip(values, low, high))
+            shown = np.where(values <= 0, low / 10, np.clip(values, low * 1.001, high))
         numbered = self.shape[0] <= _MOST_NUMBERS[0] and self.shape[1] <= _MOST_NUMBERS[1]
         mesh = {"cmap": colours.cmap, "norm": colours.norm, "linewidths": 0.5 * numbered}
         limits = dict(zip(("vmin", "vmax"), colours.get_clim(), strict=True))
         sns.heatmap(shown, ax=axes, cbar=False, xticklabels=[], yticklabels=[], **mesh, **limits)
         axes.set(facecolor=_EMPTY, ylim=(0, self.shape[1]))
-        axes.set(ylabel=self._plane.options[0], xlabel=self._plane.options[1])
+        axes.set_ylabel(fit(self._plane.options[0], size[1]))
+        axes.set_xlabel(fit(self._plane.options[1], size[0]))
         axes.tick_params(length=0)
         label_levels(axes.xaxis, self.x_levels, 0.5, size[0])
         step = math.ceil(self.shape[1] * 0.17 / size[1])
@@ -175,22 +182,25 @@ def _budgets(spent: Floats) -> dict[float, Any]:
     return {10.0**decade: dash for decade, dash in zip(decades, _BUDGET_DASHES, strict=False)}
 
 
-def _colours(name: str, values: Floats) -> ScalarMappable:
+def _colours(name: str, values: Floats, least_gap: float) -> ScalarMappable:
     """Light is good in every map. Zero has no logarithm, and gets a colour of its own."""
+    shades = ListedColormap(sns.color_palette("mako", as_cmap=True)(np.linspace(0.16, 1, 64)))
     if name == "success_rate":
-        return ScalarMappable(Normalize(0, 1), sns.color_palette("mako", as_cmap=True))
+        return ScalarMappable(Normalize(0, 1), shades)
     positive = values[(values > 0) & np.isfinite(values)]
-    logs = np.clip(np.log10(positive), -290, 290) if len(positive) else np.zeros(1)
+    least = math.log10(least_gap) * (2 if name == "fun_var" else 1)
+    logs = np.minimum(np.maximum(np.log10(positive), least), 290) if len(positive) else np.zeros(1)
     top = math.ceil(logs.max())
-    bottom = min(max(math.floor(logs.min()), top - 40), top - 1)
-    shades = sns.color_palette("mako_r", as_cmap=True).with_extremes(under=_ZERO)
-    return ScalarMappable(LogNorm(10.0**bottom, 10.0**top), shades)
+    bottom = min(math.floor(logs.min()), top - 1)
+    scale = LogNorm(10.0**bottom, 10.0**top)
+    return ScalarMappable(scale, shades.reversed().with_extremes(under=_ZERO))
 
 
 def _colour_bar(axes: Axes, colours: ScalarMappable) -> None:
     logarithmic = isinstance(colours.norm, LogNorm)
     bar = axes.figure.colorbar(colours, cax=axes, extend="min" if logarithmic else "neither")
     bar.outline.set(linewidth=0.4)
+    axes.yaxis.set_label_coords(0, 0)  # Spares the measuring of every tick label.
     axes.tick_params(length=2, pad=2, labelsize=7)
     if logarithmic:
         decade_ticks(axes.yaxis, *colours.get_clim(), most=5)

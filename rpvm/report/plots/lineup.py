@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from rpvm.arrays import Ints
-from rpvm.report.plots.canvas import Canvas, NothingToDraw, legend_keys, line_styles
+from rpvm.report.plots.canvas import Canvas, NothingToDraw, line_styles
 from rpvm.report.selection import MOST_LINES, best_few, contenders
 from rpvm.stats.design import Design, Names
 
@@ -30,21 +31,26 @@ class Lineup:
         self.lines = lines.assign(instance=design.cells["instance"])
         self.styles = line_styles(list(lines["line"].unique()), ordered)
         self.rows: Ints = lines.index.to_numpy()
-        self._instances = design.instances
+        self._keys = [
+            (instance, facet)
+            for instance in design.instances
+            for facet in lines["facet"].unique()
+            if ((self.lines["instance"] == instance) & (self.lines["facet"] == facet)).any()
+        ]
+        facets = lines["facet"].nunique()
+        square = len(self._keys) == 4 and facets < 3
+        self.columns = 2 if square else min(4 if facets == 2 else 3, len(self._keys))
 
-    def panels(self, markers: bool) -> Iterator[tuple[Axes, pd.Series]]:
-        """The axes of each panel of one new figure, with its lines' labels by row."""
-        groups = dict(iter(self.lines.groupby(["instance", "facet"], sort=False)["line"]))
-        facets = list(self.lines["facet"].unique())
-        keys = [(i, facet) for i in self._instances for facet in facets if (i, facet) in groups]
-        columns = {1: 3, 2: 4}.get(len(facets), 3)
-        columns = 2 if len(keys) == 4 and len(facets) < 3 else min(columns, len(keys))
-        hidden = {"linestyle": "none"} if markers else {"marker": ""}
-        legend = legend_keys(self.styles, **hidden)
-        size = (1.85, 1.6) if columns == 4 else None
-        canvas = Canvas(math.ceil(len(keys) / columns), columns, size, legend=legend)
-        for place, key in enumerate(keys):
-            yield canvas.panel(*divmod(place, columns), ", ".join(filter(None, key))), groups[key]
+    def canvas(self, legend: dict[str, Artist], heading: str = "") -> Canvas:
+        rows = math.ceil(len(self._keys) / self.columns)
+        return Canvas(rows, self.columns, legend=legend, heading=heading)
+
+    def panels(self, canvas: Canvas) -> Iterator[tuple[Axes, pd.Series]]:
+        """The axes of each panel, with its lines' labels by row."""
+        groups = self.lines.groupby(["instance", "facet"], sort=False)["line"]
+        for place, key in enumerate(self._keys):
+            title = ", ".join(filter(None, key))
+            yield canvas.panel(*divmod(place, self.columns), title), groups.get_group(key)
 
 
 def _faceted(design: Design, rows: Ints) -> tuple[pd.DataFrame, bool]:

@@ -18,8 +18,11 @@ from rpvm.report.plots.canvas import (
     label_levels,
     legend_keys,
     line_styles,
+    panel_size,
+    room_below,
     style,
 )
+from rpvm.report.plots.lettering import fit
 from rpvm.report.selection import MOST_LINES
 from rpvm.stats.design import Design, Names, Sweep
 
@@ -27,18 +30,19 @@ if TYPE_CHECKING:
     from rpvm.study.results import Results
 
 _MOST_COLUMNS = 5
-Curve = tuple[Ints, Floats]  # the ranks of an option's values, and three quartiles at each
+# By label: the ranks of an option's values, and three quartiles of the gap at each.
+Lines = dict[str, tuple[Ints, Floats]]
 
 
 def sensitivity(results: Results, *, options: Names = None, problems: Names = None) -> Figure:
     """The median and the quartiles of the gap against each swept option, on one scale a problem.
 
-    On a grid, the runs with one value of the option are pooled over the other options.
+    On a grid, the other options are held at the grid's best setting for that problem.
     """
     return draw_sensitivity(Design(results, problems), options)
 
 
-def sweeps_by_option(design: Design) -> dict[str, list[Sweep]]:
+def _sweeps_by_option(design: Design) -> dict[str, list[Sweep]]:
     """For each option, the sweeps to draw: a grid gives way to its planes."""
     chosen: dict[str, list[Sweep]] = {}
     for sweep in design.sweeps:
@@ -53,16 +57,8 @@ def sweeps_by_option(design: Design) -> dict[str, list[Sweep]]:
 
 @style()
 def draw_sensitivity(design: Design, options: Names = None) -> Figure:
-    sweeps = _chosen(sweeps_by_option(design), options)
-    curves: dict[str, dict[str, dict[str, Curve]]] = {name: {} for name in design.instances}
-    for option, group in sweeps.items():
-        for sweep in group:
-            label = sweep.label or ("one option changed" if sweep.base else "whole grid")
-            for instance, rows in design.by_instance(design.line(sweep, option)).items():
-                curve = _quartiles(design, rows, option)
-                if len(curve[0]):
-                    curves[instance].setdefault(option, {})[label] = curve
-    curves = {instance: found for instance, found in curves.items() if found}
+    sweeps = _chosen(_sweeps_by_option(design), options)
+    curves = _curves(design, sweeps)
     if not curves:
         raise NothingToDraw("sensitivity needs finished runs with a swept option")
     labels = [label for found in curves.values() for lines in found.values() for label in lines]
@@ -70,18 +66,22 @@ def draw_sensitivity(design: Design, options: Names = None) -> Figure:
     legend = legend_keys(styles, markersize=4)
     panels = [(instance, option) for instance, found in curves.items() for option in found]
     columns = min({1: 3, 2: 4}.get(len(sweeps), len(sweeps)), _MOST_COLUMNS, len(panels))
-    size = {4: (1.85, 1.5), 5: (1.5, 1.35)}.get(columns)
-    shape = math.ceil(len(panels) / columns), columns
-    canvas = Canvas(*shape, size, (0.8, 0.12, 0.4, 0.72), legend if len(legend) > 1 else None)
-    first_rows = design.by_instance()
-    for place, (instance, option) in enumerate(panels):
+    used = {panel: _ranks(curves[panel[0]][panel[1]]) for panel in panels}
+    levels = {
+        panel: list(design.settings[panel[1]].cat.categories[used[panel]]) for panel in panels
+    }
+    margins = 0.8, 0.15, 0.4, room_below(levels.values(), panel_size(columns)[0])
+    rows = math.ceil(len(panels) / columns)
+    canvas = Canvas(rows, columns, None, margins, legend if len(legend) > 1 else None)
+    rows_of = design.by_instance()
+    for place, panel in enumerate(panels):
+        instance, option = panel
         axes = canvas.panel(*divmod(place, columns), instance)
         every = [gaps.ravel() for lines in curves[instance].values() for _, gaps in lines.values()]
-        limits = gap_axis(axes, design, first_rows[instance][0], np.concatenate(every))
-        used = _draw_lines(axes, curves[instance][option], styles, limits)
-        levels = list(design.settings[option].cat.categories[used])
-        label_levels(axes.xaxis, levels, 0, canvas.size[0])
-        axes.set(xlabel=option, xlim=(-0.5, len(used) - 0.5))
+        limits = gap_axis(axes, design, rows_of[instance][0], np.concatenate(every))
+        _draw_lines(axes, curves[instance][option], styles, limits)
+        label_levels(axes.xaxis, levels[panel], 0, canvas.size[0])
+        axes.set(xlabel=fit(option, canvas.size[0]), xlim=(-0.5, len(levels[panel]) - 0.5))
     return canvas.figure
 
 
@@ -93,26 +93,37 @@ def _chosen(sweeps: dict[str, list[Sweep]], options: Names) -> dict[str, list[Sw
     return {name: sweeps[name] for name in names}
 
 
-def _quartiles(design: Design, rows: Ints, option: str) -> Curve:
-    reference = design.column("f_ref")[rows[0]]
-    ranks, quartiles = [], []
-    for alike in design.split(rows, [option]):
-        pooled = design.values[alike] - reference
-        pooled = pooled[np.isfinite(pooled)]
-        if len(pooled):
-            ranks.append(design.codes(option)[alike[0]])
-            quartiles.append(np.quantile(pooled, [0.25, 0.5, 0.75]))
-    return np.array(ranks, dtype=np.int64), np.array(quartiles).T
+def _curves(design: Design, sweeps: dict[str, list[Sweep]]) -> dict[str, dict[str, Lines]]:
+    """By problem and option, where runs have ended well."""
+    quartiles = design.cells[["fun_q25", "fun_median", "fun_q75"]].to_numpy(dtype=float)
+    gaps, ranked = quartiles.T - design.column("f_ref"), design.ranked().index.to_numpy()
+    curves: dict[str, dict[str, Lines]] = {name: {} for name in design.instances}
+    for option, group in sweeps.items():
+        ranks = design.codes(option)
+        for sweep in group:
+            label = sweep.label or (
+                "from the base setting" if sweep.base else "from the best setting"
+            )
+            best_first = ranked[np.isin(ranked, design.line(sweep, option))]
+            for instance, rows in design.by_instance(best_first).items():
+                lines = design.split(rows, [name for name in sweep.options if name != option])
+                line = next(line for line in lines if line[0] == rows[0])
+                line = line[np.argsort(ranks[line])]
+                curves[instance].setdefault(option, {})[label] = ranks[line], gaps[:, line]
+    return {instance: found for instance, found in curves.items() if found}
+
+
+def _ranks(lines: Lines) -> Ints:
+    return np.unique(np.concatenate([ranks for ranks, _ in lines.values()]))
 
 
 def _draw_lines(
-    axes: Axes, lines: dict[str, Curve], styles: dict[str, Any], limits: tuple[float, float]
-) -> Ints:
-    """Draw at equal steps, as values may be zero or words. Returns the ranks that have a place."""
-    used = np.unique(np.concatenate([ranks for ranks, _ in lines.values()]))
+    axes: Axes, lines: Lines, styles: dict[str, Any], limits: tuple[float, float]
+) -> None:
+    """Draw at equal steps, as values may be zero or words."""
+    used = _ranks(lines)
     for label, (ranks, quartiles) in lines.items():
         below, median, above = np.clip(quartiles, *limits)
         places, look = np.searchsorted(used, ranks), styles[label]
         axes.fill_between(places, below, above, color=look["color"], alpha=0.17, linewidth=0)
         axes.plot(places, median, linewidth=1.3, markersize=3.5 * (len(used) <= 25), **look)
-    return used

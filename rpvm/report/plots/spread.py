@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from rpvm.report.plots.canvas import gap_axis, style
+from rpvm.arrays import Ints
+from rpvm.report.plots.canvas import gap_axis, label_levels, legend_keys, panel_size, style, upright
+from rpvm.report.plots.lettering import fit
 from rpvm.report.plots.lineup import Lineup
 from rpvm.stats.design import Design, Names
 
@@ -26,7 +28,11 @@ def spread(results: Results, *, solvers: Names = None, problems: Names = None) -
 def draw_spread(design: Design, solvers: Names = None) -> Figure:
     lineup = Lineup(design, solvers)
     gaps = design.cells[_QUANTILES].to_numpy(dtype=float) - design.column("f_ref")[:, None]
-    for axes, lines in lineup.panels(markers=True):
+    option, levels = _short_labels(list(lineup.styles))
+    labelled = upright(list(levels.values()), panel_size(lineup.columns)[0])
+    legend = {} if labelled else legend_keys(lineup.styles, linestyle="none")
+    canvas = lineup.canvas(legend, _horizon(design, lineup.rows))
+    for axes, lines in lineup.panels(canvas):
         rows = lines.index.to_numpy()
         low, high = gap_axis(axes, design, rows[0], gaps[rows].ravel())
         best, q05, q25, median, q75, q95, worst = np.clip(gaps[rows], low, high).T
@@ -38,5 +44,24 @@ def draw_spread(design: Design, solvers: Names = None) -> Figure:
         axes.scatter([*places, *places], [*best, *worst], 25, colours * 2, marker="_", linewidths=1)
         for place, look in zip(places, looks, strict=True):
             axes.plot(place, median[place], markersize=6, markeredgecolor="white", **look)
-        axes.set(xlim=(-0.7, len(rows) - 0.3), xticks=[], xlabel="solvers, as in the legend")
-    return axes.figure  # type: ignore[return-value]
+        axes.set(xlim=(-0.6, len(rows) - 0.4), xticks=[])
+        axes.set_xlabel(fit(option, canvas.size[0]) if labelled else "settings, as in the legend")
+        if labelled:
+            label_levels(axes.xaxis, [levels[label] for label in lines], 0, canvas.size[0])
+    return canvas.figure
+
+
+def _short_labels(labels: list[str]) -> tuple[str, dict[str, str]]:
+    """Labels such as "n_sto=10" and "n_sto=50" give the axis their option, and keep the value."""
+    option = labels[0].partition("=")[0]
+    if all(label.startswith(f"{option}=") and label.count("=") == 1 for label in labels):
+        return option, {label: label.partition("=")[2] for label in labels}
+    return "", {label: label for label in labels}
+
+
+def _horizon(design: Design, rows: Ints) -> str:
+    """Name k_max where the study has several and the figure only one."""
+    if "k_max" not in design.settings or design.cells["k_max"].nunique() < 2:
+        return ""
+    shown = design.settings["k_max"].iloc[rows].unique()
+    return f"k_max={shown[0]}" if len(shown) == 1 else ""
