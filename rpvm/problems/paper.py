@@ -97,8 +97,26 @@ def colville1(x: Floats) -> Any:
     return value
 
 
-_POWERS = np.vander(np.arange(1, 30) / 29, 10, increasing=True)
-_DERIVATIVES = _POWERS[:, :9] * np.arange(1, 10)
+# Gill's second piece sums a polynomial of degree 36 over m = 1, ..., 29. Gauss's rule for that sum
+# is exact with 19 nodes, which saves a third of the work. Here are |m - 15| and the weights.
+_HALF_RULE = np.array(
+    [
+        [0.0, 2.131065915934003],
+        [2.121698235510859, 2.10298336385539],
+        [4.187435134060567, 2.0193458294165936],
+        [6.142461248558372, 1.8819636061906742],
+        [7.934484896884519, 1.6940436246378325],
+        [9.515977145651192, 1.4629768864895674],
+        [10.855284283155722, 1.21895307192427],
+        [11.979385265209157, 1.0506141158018645],
+        [12.999077274177806, 1.0035421532970894],
+        [13.999992793001375, 1.0000443904197172],
+    ]
+)
+_OFFSETS, _WEIGHTS = np.vstack([_HALF_RULE[:0:-1] * [-1, 1], _HALF_RULE]).T
+_ROOTS = column(np.sqrt(_WEIGHTS))
+_POWERS = np.vander((15 + _OFFSETS) / 29, 10, increasing=True)
+_VALUES, _DERIVATIVES = np.sqrt(_ROOTS) * _POWERS, _ROOTS * _POWERS[:, :9] * np.arange(1, 10)
 
 
 def gill(x: Floats) -> Any:
@@ -108,11 +126,11 @@ def gill(x: Floats) -> Any:
     tail = inner(from_one[1:], from_one[1:])
     first = tail + from_one[0] ** 2 + 0.001 * (squares.sum(axis=0) - 0.25) ** 2
 
-    polynomial = product(_POWERS, x)
+    polynomial = product(_VALUES, x)
     polynomial *= polynomial
     residual = product(_DERIVATIVES, x[1:])
     residual -= polynomial
-    residual -= 1.0
+    residual -= _ROOTS
     valley = np.subtract(x[1:], squares[:-1], out=from_one[1:])
     second = inner(residual, residual) + squares[0] + (valley[0] - 1.0) ** 2
 
