@@ -17,7 +17,7 @@ _BOTTOMLESS = -1e300
 
 def cache_points(n: int) -> int:
     """Points for one call of a built-in formula, so that its temporaries stay in the cache."""
-    return max(256, 10_240 // n)
+    return max(256, 40_960 // n)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from rpvm.study.work import Batch, Order, Workload
 TASK_SECONDS = 4.0
 """Long enough to hide Ray's cost for a task, and short enough that little is lost with it."""
 
-_LEAST_TASK_SECONDS = 0.05
+_LEAST_TASK_SECONDS, _LONGEST_PACK_SECONDS = 0.05, 10.0
 _MOST_PACK_RUNS, _MOST_PACK_NUMBERS = 2000, 2**24
 _MOST_TASK_ROWS = 20_000
 _WORTH_SHARDING_SECONDS = 0.5
@@ -102,7 +102,7 @@ class Backlog:
             fits = not orders or self._price(job, 1) <= budget
             if not fits or (self._needs(job), job.careful) != (needs, lead.careful):
                 break
-            count = self._pack_size(job, budget)
+            count = self._pack_size(job, budget, fair_share)
             budget -= self._price(job, count)
             rows += count * len(job.order.cells)
             orders.append(self._cut(count))
@@ -139,17 +139,17 @@ class Backlog:
             and self._costs.run_seconds(job.order) > _WORTH_SHARDING_SECONDS
         )
 
-    def _pack_size(self, job: _Job, budget: float) -> int:
+    def _pack_size(self, job: _Job, budget: float, fair_share: float) -> int:
         order, costs = job.order, self._costs
         instance = self._workload.instances[order.instance]
         method = self._workload.settings[order.cells[-1][1]].traits()
         # A time limit is for one run, and so is the blame for a crash.
         if job.careful or instance.timeout or not method.packed or self._unproven(job):
             return 1
-        # A pack is worth making only if its runs outweigh what the pack itself costs.
-        in_time = max(budget, min(TASK_SECONDS, 10 * costs.pack_seconds(order))) / costs.run_seconds(
-            order
-        )
+        # A pack should outweigh its own cost: by far while there is time, somewhat at the end.
+        own = costs.pack_seconds(order)
+        ample = min(fair_share, 40 * own, _LONGEST_PACK_SECONDS)
+        in_time = max(budget, ample, min(TASK_SECONDS, 5 * own)) / costs.run_seconds(order)
         in_memory = _MOST_PACK_NUMBERS / (instance.n * (16 + method.matrices * instance.n))
         most = max(1, min(in_time, in_memory, _MOST_PACK_RUNS, _MOST_TASK_ROWS / len(order.cells)))
         count = len(order.repeats)
