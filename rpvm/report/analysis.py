@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from rpvm.report.published import beside_published
 from rpvm.report.selection import MOST_LINES, rivals
 from rpvm.stats.advice import advice_for
 from rpvm.stats.basins import minimisers_for
@@ -59,6 +60,10 @@ class Analysis:
     @cached_property
     def minimisers(self) -> pd.DataFrame:
         return minimisers_for(self.detail)
+
+    @cached_property
+    def published(self) -> pd.DataFrame:
+        return beside_published(self.design)
 
     @cached_property
     def rivals(self) -> pd.DataFrame:

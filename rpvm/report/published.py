@@ -108,7 +108,7 @@ def beside_published(design: Design) -> pd.DataFrame:
                 cell | {"table": table, "row": name, "published": printed[cell["problem"]]}
             )
     columns = ["table", "row", "problem", "published", "descent", "runs", "failed"]
-    columns += ["fun_mean", "fun_var", "fun_best", "fun_worst", "x_mean"]
+    columns += ["f_star", "fun_mean", "fun_var", "fun_best", "fun_worst", "x_mean"]
     found = pd.DataFrame(records, columns=columns)
     return found[~found["table"].isin(lacking) & found["fun_mean"].notna()]
 

@@ -16,7 +16,7 @@ from rpvm.stats.shares import CHANCE, INTERACTIONS
 if TYPE_CHECKING:
     from rpvm.study.results import Results
 
-_ONE_BY_ONE = 2  # up to this many problems get sentences of their own
+_ONE_BY_ONE = 3  # up to this many problems get sentences of their own
 _MOST_SWEEPS = 4
 _MATTERS = 0.1  # the share of variance from which an option is said to matter
 
@@ -29,7 +29,7 @@ def findings(results: Results) -> list[str]:
 def findings_for(analysis: Analysis) -> list[str]:
     sentences = list(_progress(analysis))
     if len(analysis.leaders):
-        for topic in (_minima, _references, _basins, _solvers, _options, _budget):
+        for topic in (_minima, _references, _paper, _basins, _solvers, _options, _budget):
             sentences += topic(analysis)
     return sentences
 
@@ -58,15 +58,29 @@ def _minima(analysis: Analysis) -> Iterator[str]:
         for leader, name in zip(leaders.to_dict("records"), names, strict=True):
             yield _minimum(leader, name if len(analysis.design.cells) > len(leaders) else None)
         return
+    known = leaders["f_star"].notna()
+    if known.any():
+        yield _known_minima(leaders[known], "" if known.all() else " with a known f*")
+    if not known.all():
+        once = listed(leaders.loc[~known & (leaders["successes"] == 1), "instance"])
+        always = (leaders.loc[~known, "success_rate"] == 1).sum()
+        yield (
+            f"Every run of the best setting agrees on the lowest value on {count(always)} of "
+            f"{counted((~known).sum(), 'problem')} with no known f*."
+            + (f" Only one of its runs found that value on {once}." if once else "")
+        )
+
+
+def _known_minima(leaders: pd.DataFrame, kind: str) -> str:
     missed = leaders[leaders["successes"] == 0]
-    always = int((leaders["success_rate"] == 1).sum())
+    reached, always = len(leaders) - len(missed), int((leaders["success_rate"] == 1).sum())
     gaps = zip(missed["instance"], missed["lowest"] - missed["f_ref"], strict=True)
     nearest = listed(f"{name} (smallest gap {number(gap)})" for name, gap in gaps)
-    yield (
-        f"The minimum was reached, to a tolerance of {number(analysis.info.tolerance)}, on "
-        f"{count(len(leaders) - len(missed))} of {counted(len(leaders), 'problem')}, and on "
-        f"{count(always)} by every run of the best setting."
-        + (f" No run reached it on {nearest}." if nearest else "")
+    where = "on each" if always == reached else f"on {count(always)} of them"
+    return (
+        f"Runs reached the target on {count(reached)} of {counted(len(leaders), 'problem')}{kind}"
+        + (f", and {where} the best setting always did." if always else ".")
+        + (f" None did on {nearest}." if nearest else "")
     )
 
 
@@ -78,6 +92,8 @@ def _minimum(leader: dict[Any, Any], setting: str | None) -> str:
     if not leader["successes"]:
         gap = number(leader["lowest"] - leader["f_ref"])
         return f"{found} That is {gap} above f*, so no run reached the target."
+    if np.isnan(leader["f_star"]) and leader["successes"] == 1:
+        return f"{found} No setting found it twice, so it is unconfirmed."
     which = f"With the best setting ({setting}), " if setting else ""
     goal = "that value" if np.isnan(leader["f_star"]) else f"f* = {measured(leader['f_star'])}"
     return (
@@ -103,6 +119,21 @@ def _references(analysis: Analysis) -> Iterator[str]:
     records = leaders["instance"].isin(analysis.info.best_known) & ~below
     if names := listed(leaders.loc[records, "instance"]):
         yield f"For {names}, f* is the best value known and no proven minimum."
+
+
+def _paper(analysis: Analysis) -> Iterator[str]:
+    found = analysis.published
+    found = found[found["descent"].astype(bool) & ~found["row"].isin(["V", "x"])]
+    if len(found):
+        printed = found["published"].astype(float)
+        half_digit = 0.5 * 10.0 ** -found["published"].str.partition(".")[2].str.len()
+        higher = found["fun_mean"] > printed + half_digit
+        impossible = int((printed + half_digit < found["f_star"]).sum())
+        yield (
+            f"Of the paper's {counted(len(found), 'published value')}, our E is as low or lower "
+            f"for {count((~higher).sum())}."
+            + (f" Of the rest, {impossible} lie below f*, out of reach." if impossible else "")
+        )
 
 
 def _basins(analysis: Analysis) -> Iterator[str]:
@@ -137,9 +168,9 @@ def _options(analysis: Analysis) -> Iterator[str]:
     for sweep, shares in list(analysis.shares.groupby("sweep", sort=False))[:_MOST_SWEEPS]:
         varying = shares.dropna(subset="share")
         if varying.empty:
-            yield f"In the sweep {sweep}, no option matters: all runs on a problem end alike."
+            yield f"Sweeping {sweep} changes nothing: all runs end alike or within the target."
             continue
-        yield f"In the sweep {sweep}, {_ranking(varying)}"
+        yield f"Sweeping {sweep}: {_ranking(varying)}"
 
 
 def _ranking(shares: pd.DataFrame) -> str:
@@ -152,7 +183,8 @@ def _ranking(shares: pd.DataFrame) -> str:
     if (table[means.index] < _MATTERS).all(axis=None):
         return f"no option has {_MATTERS:.0%} of the variance in log gap on any problem. {chance}"
     top, *others = means.index
-    parts = [f"{top} matters most, with {percent(means[top])} of the variance in log gap {scope}"]
+    lead = "matters most, with" if others and means[top] >= _MATTERS else "has"
+    parts = [f"{top} {lead} {percent(means[top])} of the variance in log gap {scope}"]
     slight = [name for name in others if table[name].max() < _MATTERS]
     for name in others:
         where = table.index[table[name] >= _MATTERS]
@@ -163,10 +195,9 @@ def _ranking(shares: pd.DataFrame) -> str:
             parts.append(f"{name} matters only on {places}")
     if slight:
         most = percent(table[slight].to_numpy().max())
-        parts.append(
-            f"{listed(slight, 8)} matter{'s' * (len(slight) == 1)} little ({most} at most)"
-        )
-    return "; ".join(parts) + "."
+        verb = "matters" if len(slight) == 1 else "matter"
+        parts.append(f"{listed(slight, 8)} {verb} little ({most} at most)")
+    return f"{'; '.join(parts)}. {chance}"
 
 
 def _budget(analysis: Analysis) -> Iterator[str]:
@@ -183,11 +214,13 @@ def _budget(analysis: Analysis) -> Iterator[str]:
         more = f"; the report lists {len(words) - 4:,} more" if len(words) > 4 else ""
         yield f"The cheapest setting shown to reach {goal} is {'; '.join(words[:4])}{more}."
     if len(unproven):
-        needed = int(unproven["repeats_needed"].max())
-        remedy = f"at least {needed}" if unproven["runs"].min() < needed else "more"
+        needed, first = int(unproven["repeats_needed"].max()), unproven.iloc[0]
+        remedy = f"{needed} or more" if unproven["runs"].min() < needed else "more"
+        choice = len(unproven) == 1 and analysis.design.cells["solver"].nunique() > 1
         yield (
             f"On {listed(unproven['instance'])}, the repeats are too few to tell whether a setting "
-            f"reaches {goal}: that takes {remedy}."
+            f"reaches {goal}: that takes {remedy} repeats."
+            + (f" The likeliest is {first['name']}." if choice else "")
         )
     if len(unreached):
         yield f"On {listed(unreached['instance'])}, no setting tried reaches {goal}."

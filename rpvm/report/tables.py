@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpvm.report.analysis import Analysis
-from rpvm.report.published import PROBLEMS, beside_published
+from rpvm.report.published import PROBLEMS
 from rpvm.report.wording import MISSING, count, counted, measured, number, percent, point
 from rpvm.stats.advice import CONFIDENCE, splits_for
 from rpvm.stats.paired import Measure, comparisons_for
@@ -159,7 +159,7 @@ def shares(analysis: Analysis) -> Table:
     text = _pivot(
         shown.assign(outcome=shown["share"].map(percent)), ["instance", "sweep"], "source"
     )
-    text = text.rename(columns={"instance": "problem"}).sort_values("sweep", kind="stable")
+    text = text.rename(columns={"instance": "problem"})
     text.insert(0, "sweep", text.pop("sweep"))
     return Table("shares", "The shares of variance, as numbers.", found, text, folded=True)
 
@@ -201,7 +201,7 @@ def published(analysis: Analysis) -> Iterator[Table]:
         3: "three methods, RPVM being Case 2 with a=0.01",
         4: "robustness, in Case 2 with a=0.01",
     }
-    for table, found in beside_published(analysis.design).groupby("table"):
+    for table, found in analysis.published.groupby("table"):
         records = []
         for cell in found.sort_values("descent", ascending=False, kind="stable").to_dict("records"):
             place = {"row": cell["row"], "problem": PROBLEMS[cell["problem"]]}
@@ -221,7 +221,7 @@ def _ours(cell: dict[Any, Any]) -> str:
     if cell["row"] == "V":
         return number(cell["fun_var"])
     if cell["row"] == "x":
-        return point(np.round(cell["x_mean"], 4), most=10)
+        return f"({', '.join(f'{x:.4f}' for x in np.round(cell['x_mean'], 4) + 0.0)})"
     mean = f"{round(cell['fun_mean'], 5) + 0.0:.5f}"
     if cell["row"] == "E" or np.isnan(cell["fun_var"]):
         return mean

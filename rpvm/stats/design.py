@@ -91,23 +91,27 @@ class Design:
         return best.iloc[np.argsort(self._instance_codes[best.index])]
 
     def describe(self, rows: Ints, ignore: Sequence[str] = ()) -> list[str]:
-        """Name each row by what sets it apart from the others, such as "paper, n_sto=10"."""
+        """Name each row by what sets it apart from the others, such as "paper (n_sto=10)"."""
         methods = self.cells["method"].to_numpy()[rows]
         kinds = pd.unique(methods)
         labels = np.empty(len(rows), dtype=object)
         for method in kinds:
             settings = self.settings.iloc[rows[methods == method]].drop(columns=list(ignore))
-            parts = [[method] * len(settings)] if len(kinds) > 1 else []
-            for name in settings.columns[settings.nunique() > 1]:
-                parts.append([f"{name}={level}" for level in settings[name]])
+            varying = settings.columns[settings.nunique() > 1]
+            parts = [[f"{name}={level}" for level in settings[name]] for name in varying]
             joined = [", ".join(words) for words in zip(*parts, strict=True)]
-            labels[methods == method] = joined if parts else method
+            named = [f"{method} ({words})" for words in joined] if len(kinds) > 1 else joined
+            labels[methods == method] = named if parts else method
         return list(labels)
 
     @cached_property
     def names(self) -> pd.Series:
-        """The short name of each cell's solver."""
-        return pd.Series(self.describe(np.arange(len(self.cells))), dtype=str)
+        """Each cell's solver label, without the method where the study has only one."""
+        labels, methods = self.cells["solver"], self.cells["method"].unique()
+        if len(methods) > 1:
+            return labels
+        opening = f"{methods[0]} ("
+        return labels.where(~labels.str.startswith(opening), labels.str[len(opening) : -1])
 
     def read(
         self,

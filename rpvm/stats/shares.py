@@ -32,16 +32,16 @@ def shares_for(design: Design) -> pd.DataFrame:
     records = []
     if design.sweeps:
         logs = _log_gaps(design)
-        for title, sweep in zip(sweep_titles(design), design.sweeps, strict=True):
+        for title, sweep in zip(_titles(design), design.sweeps, strict=True):
             records += _sweep_records(design, title, sweep, logs)
     columns = ["instance", "sweep", "source", "share", "decades"]
     return pd.DataFrame(records, columns=columns).astype({"share": float, "decades": float})
 
 
-def sweep_titles(design: Design) -> list[str]:
+def _titles(design: Design) -> list[str]:
     titles: list[str] = []
     for sweep in design.sweeps:
-        kind = "one at a time" if sweep.base else " × ".join(sweep.options)
+        kind = "one option at a time" if sweep.base else " × ".join(sweep.options)
         title = f"{kind} ({sweep.label})" if sweep.label else kind
         titles.append(f"{title} #{len(titles) + 1}" if title in titles else title)
     return titles
@@ -67,7 +67,8 @@ def _sweep_records(
         effects = {}
         for option in sweep.options:
             line = lines[option][instance]
-            effects[option] = _level_means(logs[np.ix_(line, repeats)], codes[option][line])
+            source = f"option {option}" if option in (INTERACTIONS, CHANCE) else option
+            effects[source] = _level_means(logs[np.ix_(line, repeats)], codes[option][line])
         parts = _parts(logs[np.ix_(rows, repeats)], effects, crossed=not sweep.base)
         total = sum(parts.values())
         for source, part in parts.items():

@@ -7,6 +7,7 @@ saved, which takes longer than the drawing.
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import matplotlib as mpl
@@ -15,6 +16,7 @@ import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
@@ -127,6 +129,10 @@ def line_styles(labels: Sequence[str], ordered: bool = False) -> dict[str, dict[
     }
 
 
+def ink_on(colour: Any) -> str:
+    return "black" if np.dot(to_rgb(colour), [0.3, 0.59, 0.11]) > 0.5 else "white"
+
+
 def legend_keys(styles: Mapping[str, dict[str, Any]], **changes: Any) -> dict[str, Artist]:
     return {label: Line2D([], [], **(look | changes)) for label, look in styles.items()}
 
@@ -183,12 +189,14 @@ def reference_name(design: Design, row: int) -> str:
 
 def upright(levels: Sequence[str], inches: float) -> bool:
     """Whether an option's values fit side by side along an x axis."""
-    return max(map(width, levels)) * 8 / FONT_SIZE + 0.03 <= inches / len(levels)
+    widths = [0.0, *(width(level) * 8 / FONT_SIZE for level in levels), 0.0]
+    return max(a + b for a, b in pairwise(widths)) / 2 + 0.04 <= inches / len(levels)
 
 
 def room_below(axes_levels: Iterable[Sequence[str]], inches: float) -> float:
     """The bottom margin that `label_levels` needs for all of these axes."""
-    return 0.45 if all(upright(levels, inches) for levels in axes_levels) else 0.8
+    slanted = [level for levels in axes_levels if not upright(levels, inches) for level in levels]
+    return 0.45 + min(max(map(width, slanted), default=0), 0.8) / 2
 
 
 def label_levels(axis: Axis, levels: Sequence[str], first: float, inches: float) -> None:
@@ -197,6 +205,6 @@ def label_levels(axis: Axis, levels: Sequence[str], first: float, inches: float)
     if upright(levels, inches):
         axis.set_ticks(places, [fit(level, inches) for level in levels], rotation=0)
     else:
-        step = math.ceil(len(levels) * 0.26 / inches)
+        step = math.ceil(len(levels) * 0.24 / inches)
         labels = [fit(level, 0.8) for level in levels[::step]]
         axis.set_ticks(places[::step], labels, rotation=30, ha="right", rotation_mode="anchor")

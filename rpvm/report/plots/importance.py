@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from rpvm.report.plots.canvas import COLOURS, Canvas, NothingToDraw, style
+from rpvm.report.plots.canvas import COLOURS, Canvas, NothingToDraw, ink_on, style
 from rpvm.report.plots.lettering import fit, width
 from rpvm.stats.design import Design, Names
 from rpvm.stats.shares import CHANCE, INTERACTIONS, shares_for
@@ -45,7 +45,7 @@ def draw_importance(shares: pd.DataFrame) -> Figure:
         math.ceil(len(sweeps) / columns),
         columns,
         ({1: 4.5, 2: 3.1}.get(columns, 2.1), 0.24 * len(instances) + 0.1),
-        (indent + 0.15, 0.25, 0.42, 0.52),
+        (indent + 0.15, 0.25, 0.42, 0.45),
         {source: Patch(color=colour) for source, colour in colours.items()},
     )
     for place, sweep in enumerate(sweeps):
@@ -75,6 +75,6 @@ def _draw_bars(
         axes.broken_barh(spans, (place - 0.4, 0.8), facecolors=fills, edgecolor="white")
         for source, (start, share) in zip(sources, spans, strict=True):
             if share * inches > 0.32:
-                ink = "black" if source == CHANCE else "white"
+                ink = ink_on(colours[source])
                 middle = start + share / 2, place
                 axes.text(*middle, f"{share:.0%}", ha="center", va="center", fontsize=7, color=ink)

@@ -54,7 +54,8 @@ def _printable(text: str) -> str:
 @cache
 def _advance(character: str) -> float | None:
     for family in font_families():
-        font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties([family])))
+        path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+        font = font_manager.get_font(path)
         if font.get_char_index(ord(character)):
             font.set_size(FONT_SIZE, 72)
             return float(font.load_char(ord(character)).linearHoriAdvance) / 65536 / 72

@@ -66,9 +66,10 @@ def draw_sensitivity(design: Design, options: Names = None) -> Figure:
     legend = legend_keys(styles, markersize=4)
     panels = [(instance, option) for instance, found in curves.items() for option in found]
     columns = min({1: 3, 2: 4}.get(len(sweeps), len(sweeps)), _MOST_COLUMNS, len(panels))
-    used = {panel: _ranks(curves[panel[0]][panel[1]]) for panel in panels}
     levels = {
-        panel: list(design.settings[panel[1]].cat.categories[used[panel]]) for panel in panels
+        (instance, option): list(design.settings[option].cat.categories[_ranks(lines)])
+        for instance, found in curves.items()
+        for option, lines in found.items()
     }
     margins = 0.8, 0.15, 0.4, room_below(levels.values(), panel_size(columns)[0])
     rows = math.ceil(len(panels) / columns)
@@ -101,9 +102,7 @@ def _curves(design: Design, sweeps: dict[str, list[Sweep]]) -> dict[str, dict[st
     for option, group in sweeps.items():
         ranks = design.codes(option)
         for sweep in group:
-            label = sweep.label or (
-                "from the base setting" if sweep.base else "from the best setting"
-            )
+            label = sweep.label or f"from the {'base' if sweep.base else 'best'} setting"
             best_first = ranked[np.isin(ranked, design.line(sweep, option))]
             for instance, rows in design.by_instance(best_first).items():
                 lines = design.split(rows, [name for name in sweep.options if name != option])
