@@ -270,14 +270,10 @@ def _solve(
 
 def _state(run: ConstrainedRun | _PlainRun) -> OptimizeResult:
     outcome = run.outcome()
-    return OptimizeResult(
-        x=outcome.x[0],
-        fun=float(outcome.fun[0]),
-        maxcv=run.maxcv,
-        nfev=int(outcome.nfev[0]),
-        njev=int(outcome.njev[0]),
-        nit=int(outcome.nit[0]),
-    )
+    counts = {"nfev": outcome.nfev, "njev": outcome.njev, "nit": outcome.nit}
+    best = {"x": outcome.x[0], "fun": float(outcome.fun[0]), "maxcv": run.maxcv}
+    fields: dict[str, Any] = best | {name: int(count[0]) for name, count in counts.items()}
+    return OptimizeResult(**fields)
 
 
 def _result(
@@ -289,6 +285,7 @@ def _result(
     if isinstance(ending, Exception):
         raise ending
     stop = Stop(outcome.stop[0]) if ending is None else ending
-    history = np.rec.fromarrays([outcome.history_nfev, outcome.history_fun], names="nfev,fun")
-    verdict = {"message": stop.message, "success": stop.success, "status": int(stop)}
-    return OptimizeResult(**verdict, **_state(run), seed=seed, history=history)
+    history = np.recarray(len(outcome.history_fun), [("nfev", np.int64), ("fun", float)])
+    history.nfev, history.fun = outcome.history_nfev, outcome.history_fun
+    fields: dict[str, Any] = {"message": stop.message, "success": stop.success, "status": int(stop)}
+    return OptimizeResult(**fields | _state(run) | {"seed": seed, "history": history})

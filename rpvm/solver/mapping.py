@@ -50,7 +50,7 @@ class UsersMap:
         answers = list(self._map(partial(_answer, objective, os.getpid(), self._draws), blocks))
         if len(answers) != len(blocks):
             raise InputError(
-                f"workers must act like map, but gave {len(answers)} results for {len(blocks)} tasks"
+                f"workers must act like map, but gave {len(answers)} results, not {len(blocks)}"
             )
         return answers
 

@@ -35,7 +35,7 @@ class Outcome:
 
 def check_fit(method: Method, box: Box) -> None:
     """Refuse at once what the method cannot do, or what this machine cannot hold."""
-    if method.needs_box and not box.finite:
+    if method.needs_box and not (box.upper / 2 - box.lower / 2 < 1e300).all():
         raise InputError(f"method {method.name!r} needs finite bounds on every variable")
     n = len(box.lower)
     needed, present = 8 * method.matrices * n * n, psutil.virtual_memory().total

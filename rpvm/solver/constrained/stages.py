@@ -13,10 +13,10 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.solver.box import Box
 from rpvm.solver.constrained.penalty import Penalty
-from rpvm.solver.constrained.weights import Weights, steepness
 from rpvm.solver.constrained.projection import project, stencil, units_at
 from rpvm.solver.constrained.reading import Constraint
 from rpvm.solver.constrained.system import System
+from rpvm.solver.constrained.weights import Weights, steepness
 from rpvm.solver.gate import Gate, Limits
 from rpvm.solver.methods.method import Method
 from rpvm.solver.objective import Block, Objective, Raised, Spread, controlled

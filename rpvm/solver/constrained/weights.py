@@ -4,7 +4,7 @@ import numpy as np
 
 from rpvm.arrays import Floats, Mask
 
-_FIRST = 1.0
+_FIRST = 2.0
 _MARGIN = 3.0
 _MOST_RISE = 100.0
 _MOST_BLIND_RISES = 4

@@ -15,6 +15,8 @@ from rpvm.solver.trajectories import PER_RUN, Trajectories, members
 
 _LEAST_PERIODS = 10
 _MORE_PERIODS = 50
+# Our addition. With noise in f every trial times out, and 50 of them take 10⁷ evaluations.
+_MOST_TIME_OUTS = 5
 
 
 class SigmaOptions(Options):
@@ -117,7 +119,9 @@ class _Trials:
         self._heavy_tails[runs] = ~agreed
 
         enough = self._successes[runs] >= self._options.successes
+        time_outs = (self._most_periods[runs] - self._options.periods) // _MORE_PERIODS
         over = enough | (self._trial[runs] >= self._most_trials) | (best == np.inf)
+        over |= time_outs >= _MOST_TIME_OUTS * self._options.successes
         gate.finish(runs[over & self._paths.at_edge(runs)], Stop.UNBOUNDED)
         gate.finish(runs[enough], Stop.CONVERGED)
         gate.finish(runs[over], Stop.ITERATIONS)
