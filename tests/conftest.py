@@ -1,0 +1,8 @@
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_addresses(monkeypatch):
+    """No test may join a developer's cluster, or ask a cloud's metadata service for keys."""
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")

@@ -1,0 +1,213 @@
+"""Studies and sharding on a real local Ray."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+from study_support import (
+    NAMESPACES,
+    ROOT,
+    RPVM,
+    assert_same_rows,
+    command,
+    need_namespaces,
+    rows,
+    run,
+    wait_for,
+    write,
+)
+
+import rpvm
+from rpvm.cluster.laptop import laptop_ray
+
+MATRIX = np.random.default_rng(0).normal(size=(300, 7))
+
+
+def mixed_study():
+    def with_blas(x):
+        return np.abs(MATRIX @ x - 1).sum(axis=0)
+
+    return {
+        "problems": [
+            "gill",
+            {"objective": with_blas, "vectorized": True, "x0": np.ones(7)},
+            {"name": "noisy", "objective": lambda x: abs(x[0]) + np.random.rand(), "x0": [1]},
+        ],
+        "solvers": [{"method": "paper", "k_max": [2, 6], "n_sto": 77}, {"max_evals": 150}],
+        "repeats": 7,
+    }
+
+
+def slow_and_noisy(folder):
+    def loss(x):
+        (folder / str(os.getpid())).touch()
+        time.sleep(0.004)
+        return np.abs(MATRIX @ x - 1).sum(axis=0) + np.random.rand(x.shape[1])
+
+    return loss
+
+
+class TestOnTheCallersRay:
+    @pytest.fixture(scope="class", autouse=True)
+    def three_workers(self):
+        import ray
+
+        with laptop_ray(3):
+            yield
+            assert ray.is_initialized()
+
+    def test_rows_do_not_depend_on_the_workers(self, tmp_path):
+        on_ray = run(mixed_study(), tmp_path / "ray", workers=None)
+        assert on_ray.info.launches[0].executor == "the caller's Ray"
+        assert_same_rows(on_ray, run(mixed_study(), tmp_path / "here"))
+
+    def test_every_socket_is_on_loopback(self):
+        sockets = [
+            s for p in psutil.Process().children(recursive=True) for s in p.net_connections()
+        ]
+        assert any(socket.status == "LISTEN" for socket in sockets)
+        hosts = {end.ip for socket in sockets for end in (socket.laddr, socket.raddr) if end}
+        assert hosts <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+    @pytest.mark.parametrize("repeats", [1, 5])
+    def test_runs_that_leave_workers_idle_are_sharded(self, tmp_path, repeats):
+        (pids := tmp_path / "pids").mkdir()
+        problem = {"objective": slow_and_noisy(pids), "vectorized": True, "block_size": 3}
+        study = {
+            "problems": problem | {"x0": np.ones(7)},
+            "solvers": {"method": "paper", "k_max": 4, "n_sto": 100},
+            "repeats": repeats,
+        }
+        sharded = run(study, tmp_path / "ray", workers=None)
+        assert len(list(pids.iterdir())) > 2  # The trial's process, the run's, and its helpers.
+        assert_same_rows(sharded, run(study, tmp_path / "here"))
+
+    @pytest.mark.parametrize("method", ["paper", "adaptive"])
+    def test_minimize_shares_out_its_batches(self, tmp_path, method):
+        options = {
+            "method": method,
+            "vectorized": True,
+            "block_size": 3,
+            "max_evals": 200,
+            "seed": 0,
+        }
+        shared = rpvm.minimize(slow_and_noisy(tmp_path), np.ones(7), workers="ray", **options)
+        assert len(list(tmp_path.iterdir())) > 1
+        alone = rpvm.minimize(slow_and_noisy(tmp_path), np.ones(7), **options)
+        assert (shared.fun, shared.nfev, *shared.x) == (alone.fun, alone.nfev, *alone.x)
+
+    def test_an_exception_in_a_shard_reaches_the_caller_as_it_is(self):
+        class Refused(Exception):
+            def __init__(self, code, reason):
+                super().__init__(f"{code} {reason}")
+
+        def loss(x):
+            if x[0] > 1:
+                raise Refused(7, "too far")
+            return x[0]
+
+        with pytest.raises(Refused, match="7 too far"):
+            rpvm.minimize(loss, [0], method="paper", descent=False, seed=0, workers=3)
+
+    def test_a_crash_takes_no_neighbour_with_it(self, tmp_path):
+        def study(edge):
+            problem = {"objective": lambda x: os.abort() if x[0] > edge else -x[0], "x0": [0]}
+            solver = {"method": "paper", "descent": False, "k_max": 1, "n_sto": 1}
+            return {"problems": problem | {"name": "p"}, "solvers": solver, "repeats": 30}
+
+        sound = rows(run(study(99), tmp_path / "sound"))
+        edge = -sound["fun"].nsmallest(2).mean()
+        found = rows(run(study(edge), tmp_path / "ray", workers=None))
+        doomed = sound["fun"] < -edge
+        assert found["status"].tolist() == np.where(doomed, "crashed", "ok").tolist()
+        assert "Aborted" in found.loc[doomed, "error"].item()
+        assert found.loc[~doomed, "fun"].equals(sound.loc[~doomed, "fun"])
+
+    def test_a_run_gets_the_resources_that_it_asks_for(self, tmp_path):
+        def granted(x):
+            import ray
+
+            resources = ray.get_runtime_context().get_assigned_resources()
+            return resources["CPU"] + resources["memory"]
+
+        problem = {"objective": granted, "x0": [0], "cpus": 2, "memory": "1MB"}
+        study = {"problems": problem, "solvers": {"max_evals": 1}, "repeats": 2}
+        assert (run(study, tmp_path, workers=None).runs["fun"] == 1_000_002).all()
+
+
+def test_one_worker_gives_the_same_rows_and_leaves_nothing_behind(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    children, environment = psutil.Process().children(recursive=True), dict(os.environ)
+    assert_same_rows(run(mixed_study(), tmp_path / "ray", 1), run(mixed_study(), tmp_path / "here"))
+    assert psutil.Process().children(recursive=True) == children
+    assert not (tmp_path / "home" / ".ray").exists()
+    assert not [name for name in set(os.environ) - set(environment) if "RAY_AUTH" in name]
+
+
+def test_laptop_mode_never_names_an_outside_address(tmp_path):
+    """Every network call of every process, in a namespace from which nothing could get out."""
+    need_namespaces()
+    if not shutil.which("strace"):
+        pytest.skip("this needs strace")
+    trace = ["strace", "-fqq", "--seccomp-bpf", "-e", "trace=bind,connect,sendto", "-o", "calls"]
+    study = [*RPVM, "run", "table4", "--repeats", "1", "--workers", "2", "--no-report"]
+    # strace waits for every process that it follows, so one that is left behind ends in a timeout.
+    script = f"ip link set lo up && {shlex.join([*trace, *study])}"
+    subprocess.run([*NAMESPACES, "sh", "-c", script], cwd=tmp_path, check=True, timeout=240)
+    calls = (tmp_path / "calls").read_text()
+    named = re.findall(r'(bind|connect|sendto)\(.*?inet_\w+\((?:AF_INET6, )?"([^"]*)"', calls)
+    assert {call for call, _ in named} >= {"bind", "connect"}
+    assert {host for _, host in named} <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+
+def test_ctrl_c_ends_busy_workers(tmp_path):
+    files = {
+        "study.toml": '[[problems]]\nobjective = "model.py:loss"\nx0 = [0]',
+        "model.py": """
+            import pathlib, time
+
+            def loss(x):
+                if x[0]:
+                    pathlib.Path("busy").touch()
+                    time.sleep(600)
+                return 0
+        """,
+    }
+    words = [*RPVM, "run", write(tmp_path, files), "--out", tmp_path / "out", "--workers", "2"]
+    with subprocess.Popen(words, start_new_session=True) as driver:
+        try:
+            wait_for((tmp_path / "busy").exists)
+            family = psutil.Process(driver.pid).children(recursive=True)
+            os.killpg(driver.pid, signal.SIGINT)
+            assert driver.wait(60) == 130
+        finally:
+            driver.kill()
+    wait_for(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 10)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it adopts orphans, as only Linux can")
+def test_a_killed_driver_loses_nothing_and_leaves_no_process():
+    script = [sys.executable, ROOT / "benchmarks" / "killed_driver.py", "2"]
+    assert "rows equal" in subprocess.check_output(script, text=True, timeout=400)
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--address", "nonsense"], "HOST:PORT"),
+        (["--address", "ray://head:10001"], "node of the cluster"),
+        (["--address", "auto", "--workers", "2"], "not both"),
+        (["--workers", "-1"], "workers must be"),
+    ],
+)
+def test_a_wrong_placement_is_refused(tmp_path, capsys, flags, said):
+    assert command("run", "table4", "--out", tmp_path, *flags) == 2
+    assert said in capsys.readouterr().err
