@@ -16,6 +16,8 @@ from rpvm.solver.options import Options
 from rpvm.solver.stops import Stop
 from rpvm.solver.streams import Streams
 
+_FAR, _OVERFLOWING = 1e3, 1e150
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -86,6 +88,22 @@ class Pack:
         # Methods compute with infinite values on purpose. The gate restores the caller's setting.
         with controlled(self._objective), np.errstate(all="ignore"):
             method.solve(self.gate, self._streams, options)
+            if not (self.gate.box.finite or method.horizon):
+                self._doubt_far_ends()
+
+    def _doubt_far_ends(self) -> None:
+        """On an endless slope methods give up, and call that converged. Look twice as far."""
+        gate = self.gate
+        way = np.where(gate.box.upper - gate.box.lower < np.inf, 0.0, gate.best_x - gate.x0)
+        distance = (np.abs(way) / np.maximum(np.abs(gate.x0), 1.0)).max(axis=1)
+        gate.stop[(gate.stop == Stop.CONVERGED) & (distance > _OVERFLOWING)] = Stop.UNBOUNDED
+        runs = np.flatnonzero((gate.stop == Stop.CONVERGED) & (distance > _FAR))
+        runs = runs[gate.nfev[runs] < (gate.max_evals or np.inf)]
+        before, gate.room[runs] = gate.best_f[runs], 1
+        beyond = gate.evaluate(runs, (gate.best_x + way)[runs, None])[:, 0]
+        verdict = np.where(beyond < before, Stop.UNBOUNDED, Stop.CONVERGED)
+        decided = np.isin(gate.stop[runs], [Stop.FAILED, Stop.TARGET])
+        gate.room[runs], gate.stop[runs] = 0, np.where(decided, gate.stop[runs], verdict)
 
     def outcome(self) -> Outcome:
         """The result if the runs ended now."""

@@ -76,12 +76,13 @@ class _Part:
         value = constraint.fun(x.copy(), *constraint.args)
         if isinstance(value, float):
             return np.array([value])
-        if np.asarray(value, dtype=object if isinstance(value, list) else None).dtype == bool:
+        array = real_array(value, f"the value of {constraint.label}")
+        if np.asarray(value).dtype == bool:
             raise InputError(
                 f"{constraint.label} gives True or False, but must give a number: "
                 "for a ≥ b, return a - b"
             )
-        return real_array(value, f"the value of {constraint.label}")
+        return array
 
     def _rows(self, points: Floats) -> Floats:
         if self._takes_columns:

@@ -60,6 +60,8 @@ def _strategy(run: Run, start: Floats, popsize: int, sigma0: float | None) -> An
     }
     if box.has_lower or box.has_upper:
         settings["bounds"] = [box.lower.tolist(), box.upper.tolist()]
+    if not box.finite:
+        settings["tolfacupx"] = 1e15  # At 1,000 it would give up on a minimum that is far away.
     if len(start) == 1:
         settings["maxstd"] = np.inf  # The package cannot apply its cap to a single variable.
     if sigma0 is None and np.ptp(spread) > 0:
