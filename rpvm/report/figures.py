@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from rpvm.report.analysis import Analysis
 from rpvm.report.plots.canvas import NothingToDraw, style
 from rpvm.report.plots.convergence import draw_convergence
-from rpvm.report.plots.heat_maps import MOST_PLANES, draw_heat_maps
+from rpvm.report.plots.heat_maps import draw_heat_maps
 from rpvm.report.plots.importance import draw_importance
 from rpvm.report.plots.profiles import draw_data_profile
 from rpvm.report.plots.sensitivity import draw_sensitivity
@@ -54,16 +54,10 @@ def pictures(analysis: Analysis) -> dict[str, list[Picture]]:
 
 
 def _heat_maps(design: Design) -> list[Plan]:
-    planes = len(design.planes())
-    if not planes:
+    if not design.planes():
         return []
-    note = f" (the first {MOST_PLANES} of {planes:,} planes)" if planes > MOST_PLANES else ""
     return [
-        (
-            f"heat-{stem}",
-            name + note,
-            partial(draw_heat_maps, Design(design.results, name, exact=True)),
-        )
+        (f"heat-{stem}", name, partial(draw_heat_maps, Design(design.results, name, exact=True)))
         for name, stem in zip(design.instances, file_stems(design.instances), strict=True)
     ]
 

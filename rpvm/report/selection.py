@@ -26,18 +26,26 @@ def contenders(design: Design, solvers: Names = None) -> Ints:
 
 
 def rivals(design: Design, solvers: Names = None) -> pd.DataFrame:
-    """The cells to compare, with a `line` label: up to eight solvers, on their shared problems."""
+    """The cells to compare, with a `line` label, on the problems that all of them have run."""
     rows = contenders(design, solvers)
     rows = rows[design.column("runs")[rows] > 0]
     lines = design.cells.iloc[rows].assign(line=design.describe(rows))
-    if solvers is None and lines["line"].nunique() > MOST_LINES:
-        methods = lines.groupby("method", sort=False)
-        each = max(MOST_LINES // methods.ngroups, 1)
-        lines = pd.concat([best_few(design, part, "line", each) for _, part in methods])
+    if solvers is None:
+        lines = best_of_each_method(design, lines)
     return lines[lines.groupby("instance")["line"].transform("size") == lines["line"].nunique()]
+
+
+def best_of_each_method(design: Design, lines: pd.DataFrame) -> pd.DataFrame:
+    """Where `line` has too many values, keep equally many of each method."""
+    if lines["line"].nunique() <= MOST_LINES:
+        return lines
+    methods = lines.groupby(design.cells["method"].loc[lines.index], sort=False)
+    each = max(MOST_LINES // methods.ngroups, 1)
+    return pd.concat([best_few(design, part, "line", each) for _, part in methods])
 
 
 def best_few(design: Design, lines: pd.DataFrame, column: str, most: int) -> pd.DataFrame:
     """Keep the `most` values of `column` whose cells rank highest on their problems."""
-    places = design.ranked().groupby("instance").cumcount().reindex(lines.index)
+    places = design.ranked().groupby("instance").cumcount()
+    places = places.reindex(lines.index, fill_value=len(design.cells))
     return lines[lines[column].isin(places.groupby(lines[column]).mean().nsmallest(most).index)]

@@ -94,7 +94,7 @@ def _minimum(leader: dict[Any, Any], setting: str | None) -> str:
         return f"{found} That is {gap} above f*, so no run reached the target."
     if np.isnan(leader["f_star"]) and leader["successes"] == 1:
         return f"{found} No setting found it twice, so it is unconfirmed."
-    which = f"With the best setting ({setting}), " if setting else ""
+    which = f"With the best setting, {setting}, " if setting else ""
     goal = "that value" if np.isnan(leader["f_star"]) else f"f* = {measured(leader['f_star'])}"
     return (
         f"{found} {which}{count(leader['successes'])} of {counted(leader['runs'], 'run')} came "

@@ -65,7 +65,9 @@ def file_stems(names: Sequence[str]) -> list[str]:
     """A portable file stem for each name. Where that loses letters or collides, a hash is added."""
     plain = [re.sub(r"[^a-z0-9_]+", "-", name.lower()).strip("-")[:60] for name in names]
     return [
-        stem if name.isascii() and stem and plain.count(stem) == 1 else f"{stem}-{_hash(name)}"
+        stem
+        if name.isascii() and stem and plain.count(stem) == 1
+        else f"{stem}-{_hash(name)}".lstrip("-")
         for name, stem in zip(names, plain, strict=True)
     ]
 

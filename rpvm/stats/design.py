@@ -205,6 +205,9 @@ class Design:
         """For each row, the rank of its value of `option`."""
         return np.asarray(self.settings[option].cat.codes, dtype=np.int64)
 
+    def is_numeric(self, option: str) -> bool:
+        return _is_numeric(self.cells[option])
+
     def split(self, rows: Ints, options: Sequence[str]) -> list[Ints]:
         """`rows` in groups that agree in `options`."""
         if not options or not len(rows):
@@ -290,10 +293,13 @@ def _text(value: Any, digits: int = 17) -> str:
     return str(value)
 
 
+def _is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf"
+
+
 def _levels(column: pd.Series) -> pd.Categorical:
     """Numbers ascend and other values keep their order; each has the shortest distinct text."""
-    numeric = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
-    codes, values = pd.factorize(column, sort=numeric, use_na_sentinel=False)
+    codes, values = pd.factorize(column, sort=_is_numeric(column), use_na_sentinel=False)
     for digits in range(3, 18):
         texts = [_text(value, digits) for value in values]
         if len(set(texts)) == len(texts):

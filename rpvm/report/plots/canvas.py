@@ -123,7 +123,7 @@ def line_styles(labels: Sequence[str], ordered: bool = False) -> dict[str, dict[
         label: {
             "color": shades[i] if ordered else COLOURS[i % len(COLOURS)],
             "linestyle": _DASHES[(i + i // len(COLOURS)) % len(_DASHES)],
-            "marker": _MARKERS[i % len(_MARKERS)],
+            "marker": _MARKERS[(i + i // len(COLOURS)) % len(_MARKERS)],
         }
         for i, label in enumerate(labels)
     }
@@ -205,6 +205,6 @@ def label_levels(axis: Axis, levels: Sequence[str], first: float, inches: float)
     if upright(levels, inches):
         axis.set_ticks(places, [fit(level, inches) for level in levels], rotation=0)
     else:
-        step = math.ceil(len(levels) * 0.24 / inches)
+        step = 1 if len(levels) * 0.24 <= inches else math.ceil(len(levels) * 0.35 / inches)
         labels = [fit(level, 0.8) for level in levels[::step]]
         axis.set_ticks(places[::step], labels, rotation=30, ha="right", rotation_mode="anchor")

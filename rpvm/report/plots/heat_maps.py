@@ -35,7 +35,7 @@ from rpvm.stats.design import Design, Sweep
 if TYPE_CHECKING:
     from rpvm.study.results import Results
 
-MOST_PLANES = 6
+_MOST_PLANES = 6
 _ZERO, _EMPTY, _BUDGET = "#fffbe0", "#d9d9d9", "#E69F00"
 _BUDGET_DASHES = ((0, (1, 1)), (0, (4, 1.5)), "-")
 _CELL = 0.44, 0.3  # the inches that a number needs
@@ -65,7 +65,11 @@ def heat_maps(
 @style()
 def draw_heat_maps(design: Design, x: str | None = None, y: str | None = None) -> Figure:
     gaps = design.column("gap_mean")
-    planes = [p for p in design.planes(x, y) if np.isfinite(gaps[p.rows]).any()][:MOST_PLANES]
+    planes = [p for p in design.planes(x, y) if np.isfinite(gaps[p.rows]).any()]
+    heading = design.instances[0]
+    if len(planes) > _MOST_PLANES:
+        heading += f": the first {_MOST_PLANES} of {len(planes):,} planes"
+        planes = planes[:_MOST_PLANES]
     if not planes:
         raise NothingToDraw("heat maps need finished runs on a grid of two options")
     rows = np.concatenate([plane.rows for plane in planes])
@@ -78,20 +82,20 @@ def draw_heat_maps(design: Design, x: str | None = None, y: str | None = None) -
         del titles["fun_var"]
     if not design.column("successes")[rows].any():
         del titles["success_rate"]
-    budgets = _budgets(design.column("nfev_mean")[rows])
+    maps = [_Map(design, plane) for plane in planes]
+    budgets = _budgets([each.spent for each in maps])
     legend: dict[str, Artist] = {
         f"{count(budget)} evaluations": Line2D([], [], color=_BUDGET, linestyle=dash)
         for budget, dash in budgets.items()
     }
     if any(np.isnan(design.column(name)[rows]).any() for name in titles):
         legend["too few runs"] = Patch(color=_EMPTY)
-    maps = [_Map(design, plane) for plane in planes]
     across, up = np.minimum(np.max([each.shape for each in maps], axis=0), _MOST_NUMBERS)
     size = max(across * _CELL[0], 2.0), max(up * _CELL[1], 1.4)
     indent = 0.35 + min(max(width(level) for each in maps for level in each.y_levels), 0.8)
     below = room_below((each.x_levels for each in maps), size[0])
     margins = indent, 0.68, 0.42 if any(width(p.label) > 1.4 for p in planes) else 0.3, below
-    canvas = Canvas(len(planes), len(titles), size, margins, legend, design.instances[0])
+    canvas = Canvas(len(planes), len(titles), size, margins, legend, heading)
     least = rounding_gap(design, rows[0])
     for column, (name, title) in enumerate(titles.items()):
         for row, (plane, each) in enumerate(zip(planes, maps, strict=True)):
@@ -111,6 +115,10 @@ class _Map:
         self._y, self.y_levels = self._axis(plane.options[0])
         self._x, self.x_levels = self._axis(plane.options[1])
         self.shape = len(self.x_levels), len(self.y_levels)
+        # The decades of evaluations. Between words, a line of equal budget would mean nothing.
+        self.spent = np.log10(np.maximum(self._matrix("nfev_mean"), 1))
+        if not all(map(design.is_numeric, plane.options)):
+            self.spent.fill(np.nan)
 
     def _axis(self, option: str) -> tuple[Ints, list[str]]:
         used, places = np.unique(self._design.codes(option)[self._plane.rows], return_inverse=True)
@@ -145,14 +153,12 @@ class _Map:
             _write_numbers(axes, values, colours.to_rgba(shown), name == "success_rate")
 
     def draw_budgets(self, axes: Axes, budgets: dict[float, Any]) -> None:
-        spent = np.log10(np.maximum(self._matrix("nfev_mean"), 1))
         # A mirrored rim lets the lines run on to the edge of the map.
-        spent = np.pad(spent, 1, mode="reflect", reflect_type="odd")
-        inner = spent[1:-1, 1:-1]
+        spent = np.pad(self.spent, 1, mode="reflect", reflect_type="odd")
         x, y = (np.arange(length + 2) - 0.5 for length in self.shape)
         for budget, dash in budgets.items():
             level = math.log10(budget)
-            if (inner < level).any() and (inner > level).any():
+            if _parted(self.spent, level):
                 axes.contour(
                     x, y, spent, [level], colors=_BUDGET, linestyles=[dash], linewidths=1.2
                 )
@@ -176,10 +182,14 @@ def _write_numbers(axes: Axes, values: Floats, shades: Any, as_percent: bool) ->
             )
 
 
-def _budgets(spent: Floats) -> dict[float, Any]:
-    """The three largest powers of ten that part the cells, with the dashes of their lines."""
-    logs = np.log10(np.maximum(spent[np.isfinite(spent)], 1))
-    decades = range(math.floor(logs.min()) + 1, math.ceil(logs.max()))[-len(_BUDGET_DASHES) :]
+def _parted(spent: Floats, decade: float) -> bool:
+    return bool((spent < decade).any() and (spent > decade).any())
+
+
+def _budgets(maps: list[Floats]) -> dict[float, Any]:
+    """The three largest powers of ten that part some map, with the dashes of their lines."""
+    decades = [d for d in range(1, 16) if any(_parted(spent, d) for spent in maps)]
+    decades = decades[-len(_BUDGET_DASHES) :]
     return {10.0**decade: dash for decade, dash in zip(decades, _BUDGET_DASHES, strict=False)}
 
 

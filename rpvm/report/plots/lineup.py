@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 
 from rpvm.arrays import Ints
 from rpvm.report.plots.canvas import Canvas, NothingToDraw, line_styles
-from rpvm.report.selection import MOST_LINES, best_few, contenders
+from rpvm.report.selection import MOST_LINES, best_few, best_of_each_method, contenders
 from rpvm.stats.design import Design, Names
 
 _MOST_FACETS = 3
 
 
 class Lineup:
-    """Panels by problem and, for many solvers, by their other options. A line is a cell."""
+    """Panels by problem and, for one method with many settings, by option. A line is a cell."""
 
     def __init__(self, design: Design, solvers: Names = None) -> None:
         rows = contenders(design, solvers)
@@ -26,7 +26,9 @@ class Lineup:
             raise NothingToDraw("no run has ended well yet")
         lines = pd.DataFrame({"facet": "", "line": design.describe(rows)}, index=rows)
         ordered = False
-        if solvers is None and lines["line"].nunique() > MOST_LINES:
+        if solvers is None and design.cells["method"].iloc[rows].nunique() > 1:
+            lines = best_of_each_method(design, lines)
+        elif solvers is None and lines["line"].nunique() > MOST_LINES:
             lines, ordered = _faceted(design, rows)
         self.lines = lines.assign(instance=design.cells["instance"])
         self.styles = line_styles(list(lines["line"].unique()), ordered)
@@ -55,20 +57,14 @@ class Lineup:
 
 def _faceted(design: Design, rows: Ints) -> tuple[pd.DataFrame, bool]:
     """One option makes the lines and the rest the facets. Also says if the lines have an order."""
-    methods = design.cells["method"].iloc[rows]
-    sizes = design.settings.iloc[rows].groupby(methods).nunique()
-    hue = "n_sto" if "n_sto" in sizes and sizes["n_sto"].max() > 2 else str(sizes.max().idxmax())
-    swept = (methods.map(sizes[hue]) > 1).to_numpy()
-    main, others = rows[swept], rows[~swept]
+    sizes = design.settings.iloc[rows].nunique()
+    hue = "n_sto" if sizes.get("n_sto", 0) > 2 else str(sizes.idxmax())
     ranks = design.codes(hue)
-    levels = np.unique(ranks[main])
+    levels = np.unique(ranks[rows])
     kept = levels[np.linspace(0, len(levels) - 1, min(len(levels), MOST_LINES)).round().astype(int)]
-    main = main[np.isin(ranks[main], kept)]
-    main = main[np.argsort(ranks[main], kind="stable")]
-    facets = design.describe(main, ignore=[hue])
-    lines = pd.DataFrame({"facet": facets if len(set(facets)) > 1 else ""}, index=main)
-    lines["line"] = [f"{hue}={level}" for level in design.settings[hue].iloc[main]]
-    rest = pd.DataFrame({"facet": "other solvers", "line": design.describe(others)}, index=others)
-    lines = best_few(design, lines, "facet", _MOST_FACETS - bool(len(rest)))
-    ordered = pd.api.types.is_numeric_dtype(design.cells[hue]) and rest.empty
-    return pd.concat([lines, best_few(design, rest, "line", MOST_LINES)]), ordered
+    rows = rows[np.isin(ranks[rows], kept)]
+    rows = rows[np.argsort(ranks[rows], kind="stable")]
+    facets = design.describe(rows, ignore=[hue])
+    lines = pd.DataFrame({"facet": facets if len(set(facets)) > 1 else ""}, index=rows)
+    lines["line"] = [f"{hue}={level}" for level in design.settings[hue].iloc[rows]]
+    return best_few(design, lines, "facet", _MOST_FACETS), design.is_numeric(hue)

@@ -29,7 +29,6 @@ from rpvm.stats.design import Design, Names, Sweep
 if TYPE_CHECKING:
     from rpvm.study.results import Results
 
-_MOST_COLUMNS = 5
 # By label: the ranks of an option's values, and three quartiles of the gap at each.
 Lines = dict[str, tuple[Ints, Floats]]
 
@@ -65,7 +64,7 @@ def draw_sensitivity(design: Design, options: Names = None) -> Figure:
     styles = line_styles(list(dict.fromkeys(labels)))
     legend = legend_keys(styles, markersize=4)
     panels = [(instance, option) for instance, found in curves.items() for option in found]
-    columns = min({1: 3, 2: 4}.get(len(sweeps), len(sweeps)), _MOST_COLUMNS, len(panels))
+    columns = min({1: 3, 2: 4, 4: 4, 5: 5, 7: 4, 8: 4}.get(len(sweeps), 3), len(panels))
     levels = {
         (instance, option): list(design.settings[option].cat.categories[_ranks(lines)])
         for instance, found in curves.items()
