@@ -40,7 +40,7 @@ n_sto = [2, 5]
 """
 
 
-def survivors(patience=60):
+def survivors(patience=20):
     """Orphans come to this process, so whatever a driver has left is among its children."""
     deadline = time.monotonic() + patience
     while True:
@@ -62,7 +62,7 @@ def kill_once(study, out, chance, while_storing):
         driver.kill()
     began = time.monotonic()
     left = survivors()
-    names = [" ".join(process.cmdline())[:200] for process in left]
+    names = [" ".join(process.cmdline())[:80] for process in left]
     for process in left:
         process.kill()
     assert not left, f"these outlived their driver: {names}"

@@ -73,7 +73,7 @@ def wait_for(condition, seconds=120):
 
 def need_namespaces():
     try:
-        pair = ["ip", "link", "add", "a", "type", "veth", "peer", "name", "b"]
+        pair = ["ip", "link", "add", "one", "type", "veth", "peer", "name", "two"]
         subprocess.run([*NAMESPACES, *pair], check=True, capture_output=True, text=True)
     except (OSError, subprocess.CalledProcessError) as error:
         reason = getattr(error, "stderr", error)

@@ -55,15 +55,17 @@ def slow_and_noisy(folder):
     return loss
 
 
+@pytest.fixture(scope="class")
+def three_workers():
+    import ray
+
+    with laptop_ray(3):
+        yield
+        assert ray.is_initialized()
+
+
+@pytest.mark.usefixtures("three_workers")
 class TestOnTheCallersRay:
-    @pytest.fixture(scope="class", autouse=True)
-    def three_workers(self):
-        import ray
-
-        with laptop_ray(3):
-            yield
-            assert ray.is_initialized()
-
     def test_rows_do_not_depend_on_the_workers(self, tmp_path):
         on_ray = run(mixed_study(), tmp_path / "ray", workers=None)
         assert on_ray.info.launches[0].executor == "the caller's Ray"

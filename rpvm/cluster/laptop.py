@@ -7,15 +7,14 @@ metadata addresses where they are. Every use of Ray's private API is in this fil
 import logging
 import os
 import secrets
-import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest import mock
 
-import psutil
+from rpvm.cluster.sweeper import MARK, swept
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -68,11 +67,14 @@ def laptop_ray(workers: int) -> Iterator[None]:
         # The variable is read when Ray is imported, which the caller may have done already.
         stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
         folder = _short_temp_folder()
-        stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        others = set(psutil.Process().children(recursive=True))
-        stack.callback(_shut_down, others, folder)
-        # That server makes the metadata requests, even with no dashboard, and has no switch.
-        with mock.patch.object(node.Node, "start_api_server"), warnings.catch_warnings():
+        stack.enter_context(swept(folder))
+        stack.callback(ray.shutdown)
+        with (
+            _environment({MARK: folder}),
+            # That server makes the metadata requests, even with no dashboard, and has no switch.
+            mock.patch.object(node.Node, "start_api_server"),
+            warnings.catch_warnings(),
+        ):
             warnings.simplefilter("ignore", FutureWarning)
             ray.init(
                 address="local",
@@ -104,19 +106,3 @@ def _short_temp_folder() -> str:
     usual = os.environ.get("RAY_TMPDIR", tempfile.gettempdir())
     fits = len(usual.encode()) <= _LONGEST_TEMP_FOLDER and Path(usual).is_dir()
     return tempfile.mkdtemp(prefix="rpvm-", dir=usual if fits else "/tmp")
-
-
-def _shut_down(others: set[psutil.Process], folder: str) -> None:
-    """Ray's own shutdown leaves a busy worker running, so end what is left of its tree."""
-    import ray
-
-    ours: set[psutil.Process] = set()
-    for child in set(psutil.Process().children()) - others:
-        with suppress(psutil.Error):
-            if any(folder in word for word in child.cmdline()):
-                ours |= {child, *child.children(recursive=True)}
-    ray.shutdown()
-    for process in ours:
-        with suppress(psutil.Error):
-            process.kill()
-    psutil.wait_procs(list(ours), timeout=0.5)

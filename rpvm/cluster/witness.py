@@ -11,6 +11,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import FrameType
 
+from rpvm.cluster.sweeper import MARK
+
 _GRACE_SECONDS = 2.0
 
 
@@ -59,7 +61,7 @@ def alarm(timeout: float | None) -> Iterator[None]:
 
 
 def _file(name: str) -> Path:
-    return Path(tempfile.gettempdir()) / f"rpvm-witness-{name}"
+    return Path(os.environ.get(MARK) or tempfile.gettempdir()) / f"rpvm-witness-{name}"
 
 
 @contextmanager
