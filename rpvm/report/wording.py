@@ -65,12 +65,11 @@ def file_stems(names: Sequence[str]) -> list[str]:
     """A portable file stem for each name. Where that loses letters or collides, a hash is added."""
     plain = [re.sub(r"[^a-z0-9_]+", "-", name.lower()).strip("-")[:60] for name in names]
     return [
-        stem
-        if name.isascii() and stem and plain.count(stem) == 1
-        else f"{stem}-{_hash(name)}".lstrip("-")
+        stem if name.isascii() and stem and plain.count(stem) == 1 else _with_hash(stem, name)
         for name, stem in zip(names, plain, strict=True)
     ]
 
 
-def _hash(name: str) -> str:
-    return hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()[:8]
+def _with_hash(stem: str, name: str) -> str:
+    digest = hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()
+    return f"{stem}-{digest[:8]}".lstrip("-")

@@ -220,7 +220,8 @@ class Design:
         return pd.factorize(self.cells["instance"])[0].astype(np.int64)
 
     def _rows(self, block: Block) -> Ints:
-        return np.flatnonzero(self.cells["cell"].isin(block.cells))
+        rows = pd.Index(self.cells["cell"]).get_indexer(pd.Index(block.cells))
+        return np.unique(rows[rows >= 0])
 
     def _base_rows(self, block: Block) -> Ints:
         rows = self._rows(block)

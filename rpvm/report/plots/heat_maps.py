@@ -40,6 +40,7 @@ _ZERO, _EMPTY, _BUDGET = "#fffbe0", "#d9d9d9", "#E69F00"
 _BUDGET_DASHES = ((0, (1, 1)), (0, (4, 1.5)), "-")
 _CELL = 0.44, 0.3  # the inches that a number needs
 _MOST_NUMBERS = 8, 14
+_MOST_SHAPES = 1000  # cells that a PDF holds one by one
 
 
 def heat_maps(
@@ -139,6 +140,7 @@ class _Map:
             shown = np.where(values <= 0, low / 10, np.clip(values, low * 1.001, high))
         numbered = self.shape[0] <= _MOST_NUMBERS[0] and self.shape[1] <= _MOST_NUMBERS[1]
         mesh = {"cmap": colours.cmap, "norm": colours.norm, "linewidths": 0.5 * numbered}
+        mesh["rasterized"] = values.size > _MOST_SHAPES
         limits = dict(zip(("vmin", "vmax"), colours.get_clim(), strict=True))
         sns.heatmap(shown, ax=axes, cbar=False, xticklabels=[], yticklabels=[], **mesh, **limits)
         axes.set(facecolor=_EMPTY, ylim=(0, self.shape[1]))
