@@ -12,7 +12,7 @@ from rich.table import Table
 
 from rpvm import problems as built_in
 from rpvm.cluster.connection import cores
-from rpvm.study.progress import duration
+from rpvm.study.progress import duration, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,10 +42,6 @@ def _table(labels: list[str], numbers: list[str]) -> Table:
     return table
 
 
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-
-
 def _number(value: float | None, form: str) -> str:
     return "-" if value is None or math.isnan(value) else format(value, form)
 
@@ -55,7 +51,7 @@ def results(found: Results, with_report: bool) -> None:
 
     summary = found.summary
     shown = _chosen_rows(summary)
-    _say("", _printable(found.info.title), "", _summary_table(shown, summary), "")
+    _say("", printable(found.info.title), "", _summary_table(shown, summary), "")
     if len(shown) < len(summary):
         _say(f"These are {len(shown):,} of {len(summary):,} cells, from best to worst by E.")
     reference = (
@@ -65,7 +61,7 @@ def results(found: Results, with_report: bool) -> None:
         f"E and V are the mean and the variance of the minima. The gap is from E to {reference}.",
         "",
     )
-    _say(*(f"• {_printable(sentence)}" for sentence in findings(found)), "")
+    _say(*(f"• {printable(sentence)}" for sentence in findings(found)), "")
     _say(f"Tables:  {found.location}/ runs.parquet, summary.parquet, traces.parquet")
     if with_report:
         _say(f"Figures: {found.location}/figures", f"Report:  {found.location}/report.html")
@@ -94,8 +90,8 @@ def _summary_table(shown: pd.DataFrame, summary: pd.DataFrame) -> Table:
     for cell in shown.to_dict("records"):
         details = cell["solver"].removeprefix(cell["method"])[2:-1]
         table.add_row(
-            "" if cell["instance"] == previous else _printable(cell["instance"]),
-            _printable(details if one_method and details else cell["solver"]),
+            "" if cell["instance"] == previous else printable(cell["instance"]),
+            printable(details if one_method and details else cell["solver"]),
             _number(cell["fun_mean"], ".8g"),
             _number(cell["gap_mean"], ".1e"),
             _number(cell["fun_var"], ".1e"),
@@ -121,7 +117,7 @@ def status(state: Status) -> None:
     done = sum(state.counts.values())
     phase = "finished" if done == state.planned else "stopped; run it again to go on"
     counts = ", ".join(f"{count:,} {name}" for name, count in state.counts.items() if count)
-    _say(f"{_printable(state.title)}: {f'running ({state.driver})' if state.driver else phase}")
+    _say(f"{printable(state.title)}: {f'running ({state.driver})' if state.driver else phase}")
     _say(f"{done:,} of {state.planned:,} runs done" + (f": {counts}" if counts else ""))
     if state.stale:
         _say(f"{state.stale:,} runs are stale, and are still to be made again.")
@@ -131,7 +127,7 @@ def status(state: Status) -> None:
     if 1 < len(state.problems) <= _MOST_ROWS:
         table = _table(["problem"], ["done", "failed", "planned"])
         for name, numbers in state.problems.items():
-            table.add_row(_printable(name), *(f"{number:,}" for number in numbers))
+            table.add_row(printable(name), *(f"{number:,}" for number in numbers))
         _say("", table)
 
 

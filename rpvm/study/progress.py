@@ -19,6 +19,11 @@ def duration(seconds: float) -> str:
     return f"{max(seconds, 1):.0f} s"
 
 
+def printable(text: str) -> str:
+    """A user's text cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
 class Progress:
     """Notes are always shown. Progress is a bar on a terminal, and a line now and then in a log."""
 
@@ -26,12 +31,12 @@ class Progress:
         self._shown = shown
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
         self._bar: progress.Progress | None = None
-        self._total, self._next_update = 0, 0.0
+        self._total, self._began, self._next_update = 0, 0.0, 0.0
         self._said: set[str] = set()
         self._errors: set[str] = set()
 
     def note(self, text: str) -> None:
-        self._console.print(text, soft_wrap=True)
+        self._console.print(printable(text), soft_wrap=True)
 
     def remark(self, text: str) -> None:
         """A note that can be done without."""
@@ -56,7 +61,8 @@ class Progress:
 
     @contextmanager
     def counting(self, total: int) -> Iterator[None]:
-        self._total, self._next_update = total, time.monotonic() + _LINE_SECONDS
+        self._total, self._began = total, time.monotonic()
+        self._next_update = self._began + _LINE_SECONDS
         if not (self._shown and (self._console.is_terminal or self._console.is_jupyter)):
             yield
             return
@@ -71,7 +77,7 @@ class Progress:
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._bar.add_task("starting", total=total)
+        self._bar.add_task("starting", total=1)
         with self._bar:
             yield
 
@@ -79,10 +85,13 @@ class Progress:
         if not self._shown or time.monotonic() < self._next_update:
             return
         self._next_update = time.monotonic() + (_BAR_SECONDS if self._bar else _LINE_SECONDS)
-        failures = f", {failed:,} failed" if failed else ""
-        text = f"{made:,} of {self._total:,} runs{failures}, about {duration(seconds_left())} left"
+        failures, left = f", {failed:,} failed" if failed else "", seconds_left()
+        text = f"{made:,} of {self._total:,} runs{failures}, about {duration(left)} left"
         if self._bar:
-            self._bar.update(self._bar.task_ids[0], completed=made, description=text, refresh=True)
+            # The bar shows time and not runs, since the longest runs go first.
+            spent = time.monotonic() - self._began
+            share = spent / (spent + left)
+            self._bar.update(self._bar.task_ids[0], completed=share, description=text, refresh=True)
         else:
             self.note(text)
 

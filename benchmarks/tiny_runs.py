@@ -1,0 +1,94 @@
+"""The cost of the study layer itself, on runs of eleven evaluations.
+
+    python benchmarks/tiny_runs.py [tune | million | tasks]
+
+tune     100,000 runs against trials of Ray Tune with actor reuse, on one Ray. Needs ray[tune].
+million  `rpvm run` with 100,000 and 1,000,000 runs: Ray's start, tables and report included.
+tasks    The driver's processor time for one task, and so the cores that it can feed.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import psutil
+
+import rpvm
+from rpvm.cluster.laptop import laptop_ray
+from rpvm.study import backlog
+
+SOLVER = {"method": "paper", "descent": False, "k_max": 1, "n_sto": 10}
+STUDY = """problems = ["crescent"]
+solvers = [{ method = "paper", descent = false, k_max = 1, n_sto = 10 }]
+"""
+
+
+def seconds_each(repeats, clock=time.perf_counter):
+    study = rpvm.Study(problems="crescent", solvers=SOLVER, repeats=repeats)
+    with tempfile.TemporaryDirectory() as folder:
+        began = clock()
+        study.run(folder, report=False, progress=False)
+        return (clock() - began) / repeats
+
+
+def tune(trials=300):
+    with laptop_ray(2), tempfile.TemporaryDirectory() as folder:
+        from ray import tune
+
+        def trial(config):
+            problem = rpvm.problems.get("crescent")
+            result = rpvm.minimize(problem.fun, problem.x0, seed=config["seed"], **SOLVER)
+            return {"fun": result.fun}
+
+        def tune_seconds(count):
+            began = time.perf_counter()
+            found = tune.Tuner(
+                trial,
+                param_space={"seed": tune.grid_search(list(range(count)))},
+                tune_config=tune.TuneConfig(reuse_actors=True),
+                run_config=tune.RunConfig(storage_path=folder, verbose=0),
+            ).fit()
+            assert not found.errors
+            return time.perf_counter() - began
+
+        ours = seconds_each(100_000)
+        # The difference spares Tune the start of its actors.
+        theirs = (tune_seconds(trials + 10) - tune_seconds(10)) / trials
+    print(f"a run {1e3 * ours:.3f} ms, a trial of Tune {1e3 * theirs:.0f} ms: {theirs / ours:.0f}×")
+
+
+def million():
+    for repeats in (100_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "tiny.toml").write_text(STUDY)
+            words = ["-m", "rpvm", "run", "tiny.toml", "--workers", "2", "--repeats", str(repeats)]
+            began, peak = time.perf_counter(), 0
+            driver = psutil.Popen([sys.executable, *words], cwd=folder, stdout=subprocess.DEVNULL)
+            while driver.poll() is None:
+                peak = max(peak, driver.memory_info().rss)
+                time.sleep(0.02)
+            seconds = time.perf_counter() - began
+            assert driver.returncode == 0
+            parts = len(list(Path(folder).glob("results/tiny/store/part-*")))
+        print(
+            f"{repeats:,} runs: {seconds:.1f} s, {1e3 * seconds / repeats:.3f} ms each, "
+            f"driver {peak / 2**20:.0f} MiB, {parts} parts"
+        )
+
+
+def tasks():
+    with laptop_ray(2), mock.patch.object(backlog, "_MOST_TASK_ROWS", 1):
+        seconds_each(100)
+        each = seconds_each(3000, time.process_time)
+    print(
+        f"{1e3 * each:.2f} ms of the driver for a task. With tasks of {backlog.TASK_SECONDS:g} s, "
+        f"it can feed {backlog.TASK_SECONDS / each:,.0f} cores"
+    )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["tune", "million", "tasks"]:
+        {"tune": tune, "million": million, "tasks": tasks}[name]()

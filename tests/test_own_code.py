@@ -1,0 +1,128 @@
+"""Users' code and data, however it is given, reaches a process that cannot see its folder."""
+
+import functools
+import pickle
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from study_support import ROOT, run, write
+
+import rpvm
+from rpvm.usercode.collector import Collector
+from rpvm.usercode.digest import Digest
+from rpvm.usercode.shipment import Shipment
+
+AT_THE_START = {"solvers": {"max_evals": 1}, "repeats": 1}
+ELSEWHERE = """
+import pickle, sys
+from rpvm.usercode.workspace import resolved
+with pickle.load(sys.stdin.buffer).opened() as function:
+    print(resolved(function)(1))
+"""
+LAYOUTS = {
+    "siblings": ("m.py:f", {"m.py": "import s\nf = lambda x: x + s.N", "s.py": "N = 41"}),
+    "a subfolder": ("src/m.py:f", {"src/m.py": "from s import f", "src/s.py": "f = lambda x: 42"}),
+    "a package": (
+        "pack.m:f",
+        {"pack/__init__.py": "N = 41", "pack/m.py": "from . import N\ndef f(x): return x + N"},
+    ),
+    "a changed sys.path": (
+        "m.py:f",
+        {
+            "m.py": "import sys\nsys.path.append(__file__[:-4] + 'lib')\nfrom s import f",
+            "lib/s.py": "def f(x): return 42",
+        },
+    ),
+    "data read at import": ("m.py:f", {"m.py": "N = int(open('n.txt').read())\nf = lambda x: N"}),
+    "data beside the file": (
+        "m.py:Model.f",
+        {"m.py": "class Model:\n  f = lambda x: open(__file__[:-4] + 'n.txt').read()"},
+    ),
+}
+
+
+@pytest.mark.parametrize(("name", "files"), LAYOUTS.values(), ids=LAYOUTS)
+def test_named_functions_travel_with_their_files(tmp_path, name, files):
+    home = tmp_path / "project"
+    write(home, files | {"n.txt": "42"})
+    collector = Collector(home)
+    collector.data(["*.txt"])
+    function, _ = collector.function(name, "the objective")
+    parcel = pickle.dumps(Shipment(function, collector.bundle, "it"))
+    shutil.rmtree(home)
+    assert subprocess.check_output([sys.executable, "-c", ELSEWHERE], input=parcel) == b"42\n"
+
+
+def test_two_studies_may_each_have_a_model_py(tmp_path):
+    study = (
+        'repeats = 1\n[[problems]]\nobjective = "model.py:f"\nx0 = [0]\n[[solvers]]\nmax_evals = 1'
+    )
+    for value in (1, 2):
+        files = {"study.toml": study, "model.py": f"def f(x): return {value}"}
+        assert run(write(tmp_path / str(value), files), tmp_path / "out").runs["fun"][0] == value
+    assert "model" not in sys.modules
+
+
+def test_a_scripts_functions_resume_in_a_new_process_and_go_stale_with_a_global(tmp_path):
+    script = """
+        import sys, rpvm, helper
+        SHIFT = float(sys.argv[1])
+
+        class Model:
+            names = {"a", "b", "c"}
+            def loss(self, x):
+                return helper.size(x) + SHIFT + len(self.names)
+
+        problem = {"objective": Model().loss, "x0": [2]}
+        results = rpvm.Study(problems=problem, solvers={"max_evals": 1}).run(report=False)
+        print(results.runs["fun"][0], len(results.info.launches))
+    """
+    write(tmp_path, {"script.py": script, "helper.py": "def size(x): return abs(x[0])"})
+    for shift, said in [("1", "6.0 1\n"), ("1", "6.0 1\n"), ("2", "7.0 2\n")]:
+        words = [sys.executable, "script.py", shift]
+        assert subprocess.check_output(words, cwd=tmp_path, text=True) == said
+
+
+def notebook_function(source):
+    cell = {"__name__": "__main__", "np": np, "functools": functools}
+    exec(source, cell)
+    return cell["f"]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def f(x): return x[0] + {}",
+        "def f(x, c={}): return x[0] + c",
+        "C = np.array([{}])\ndef f(x): return sum(c for c in C)",
+        "def g(): return {}\ndef f(x): return g()",
+        "@functools.cache\ndef g(): return {}\ndef f(x): return g()",
+        "f = functools.partial(lambda x, c: c, c={})",
+        "class F:\n  def __call__(self, x): return self.c\nf = F()\nf.c = {}",
+    ],
+)
+def test_a_notebook_function_is_known_by_what_it_does(tmp_path, source):
+    one, moved, two = (
+        notebook_function(s) for s in (source.format(1), "\n" + source.format(1), source.format(2))
+    )
+    assert Digest(one).hex() == Digest(moved).hex() != Digest(two).hex()
+    study = AT_THE_START | {"problems": {"objective": two, "x0": [0]}}
+    assert run(study, tmp_path).runs["fun"][0] == 2
+
+
+def test_a_missing_data_file_suggests_the_nearest(tmp_path, monkeypatch):
+    write(tmp_path, {"readings.csv": "1"})
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(rpvm.InputError, match=r"Did you mean 'readings\.csv'"):
+        run({"problems": {"objective": np.sum, "x0": [0], "data": "reading.csv"}}, tmp_path / "out")
+
+
+def test_the_robust_fit_recovers_the_curve_that_made_its_data(tmp_path):
+    study = rpvm.Study.from_file(
+        ROOT / "studies/robust_fit", repeats=2, solvers={"max_evals": 10000}
+    )
+    for best in study.run(tmp_path, 0, report=False).summary["x_best"]:
+        np.testing.assert_allclose(best, [3, 0.4, 7, 0.8, 0.5], atol=0.1)
