@@ -1,7 +1,6 @@
 """A variable metric descent from function values, which keeps going across kinks."""
 
 import math
-from collections import deque
 from typing import cast
 
 import numpy as np
@@ -10,180 +9,215 @@ from rpvm.arrays import Floats
 from rpvm.solver.adaptive.run import Asking, Run
 
 ROUNDING = 2.0**-52
-WIDTH = 1e-4
-LEAST_GAIN, MOST_GAIN = 0.02, 0.9
-SELF_SCALING = 0.5
-K = 0.8
-HOPE = 3.0
-WINDOW = 0.5
-COARSE = 1e-4
-RETURN = 0.03
-TRIALS = 12
-FAILS = 3
-GROW = 3.0
-CUT = 0.2
+
+# The line search. A step's gain is the fall of f over the fall that the slope promised.
+LEAST_GAIN, MOST_GAIN = 0.13, 0.76
+GROW, CUT, SPLIT = 2.4, 0.15, 0.32
+RETREATS = 2
+WALL = 100.0
+TRIALS = 30
+
+# The step for differences, as a share of the descent's own step.
+NARROWEST, WIDEST = 4e-4, 0.3
+
+# Departures from BFGS, whose metric collapses on a kink long before the minimum.
+ALONG_STEP = 0.57
+STRETCH, SHRINK = 0.58, 0.14
+INFLATION = 2.5
+HEAT, LEAST_PROMISE = 2.1, 0.1
+
+# When a descent has had its turn.
+HOPE = 6.0
+SETTLED = 2e-5
+TIED = 1e-10
 
 
 class Descent:
-    """BFGS on a factor B, kept as `axes`: its rows are B's columns, and `slopes` is B'g."""
+    """BFGS on a factor B, kept as `axes`: its rows are B's columns, and `slopes` is B'g.
 
-    def __init__(self, run: Run, x: Floats, f: float, lengths: Floats) -> None:
-        self.run, self.x, self.f = run, x, f
-        self.noise = 0.0
-        """The error in f's values, as the last failed line search has shown it."""
+    The next step is -B B'g, and its promise, |B'g|², is the fall of f if f were linear. The point
+    that descends may rise: `lowest` is the best value that it has had.
+    """
+
+    def __init__(self, run: Run, x: Floats, lengths: Floats) -> None:
+        self._run, self._x, self._f = run, x, math.inf
         self._lengths = lengths
         self._axes = np.diag(lengths)
-        self._slopes = np.zeros(run.n)
+        self._slopes, self._promise = np.zeros(run.n), 0.0
         self._gradient: Floats | None = None
-        self._start_x, self._start_f = x, f
-        self._fresh = True
-        self._failures = 0
-        self._recent = deque([math.inf], maxlen=3 + int(WINDOW * run.n))
+        self._width = NARROWEST
+        self._heat = 0.0
+        self._values: list[float] = []
+        self._lows: list[float] = []
+        self._period = 15 + int(3.6 * run.n)
+        self._window = 3 + int(0.4 * run.n)
+        self.lowest = math.inf
+        self.ended = False
 
-    def finish(self, rival_f: float = math.inf, rival_x: Floats | None = None) -> Asking[None]:
-        """Descend until f is as low as rounding allows, or plainly will not beat the rival."""
-        if not (yield from self._begin()):
-            return
-        while True:
-            self._recent.append(self.f)
+    @property
+    def age(self) -> float:
+        """Its iterations, in periods: about what a metric in n variables takes to renew itself."""
+        return len(self._lows) / self._period
+
+    def settle(self, rival: float = math.inf) -> Asking[None]:
+        """Descend until only the last digits are left, or f plainly will not get below `rival`."""
+        yield from self._begin()
+        while not self.ended:
             yield from self._iterate()
-            self.run.end_iteration()
-            if self._converged() or (self.f >= rival_f and self._beaten(rival_f, rival_x)):
+            if self._settled() or (self.lowest >= rival and self._beaten(rival)):
                 return
 
-    def _begin(self) -> Asking[bool]:
+    def polish(self) -> Asking[None]:
+        """Go on for a few iterations."""
+        for _ in range(10 + self._run.n):
+            if not self.ended:
+                yield from self._iterate()
+
+    def _begin(self) -> Asking[None]:
         """Scale B so that the first step is one of `lengths` long."""
-        for width in (1e-6, 1e-3, 1.0):
+        self._f, self._gradient = yield from self._run.probe(self._x)
+        self.ended = True
+        if self._f == math.inf:
+            return
+        self._note()
+        for width in (NARROWEST, 0.03, 1.0):
             slopes = yield from self._measure(width)
             steepest = float(np.abs(slopes).max())
-            if steepest * width > 100 * ROUNDING * abs(self.f):
-                break
-        if not steepest > 0:
-            return False
-        root = math.sqrt(steepest) * _dot(slopes / steepest, slopes / steepest) ** 0.25
-        self._axes /= root
-        self._slopes = slopes / root
-        return True
+            if steepest * width > 100 * ROUNDING * abs(self._f):
+                root = math.sqrt(steepest) * _dot(slopes / steepest, slopes / steepest) ** 0.25
+                self._axes /= root
+                self._slopes = slopes / root
+                self._promise = _dot(self._slopes, self._slopes)
+                self.ended = not 1e-290 < self._promise < math.inf
+                return
 
     def _iterate(self) -> Asking[None]:
-        promise = _dot(self._slopes, self._slopes)
-        direction = -_combine(self._slopes, self._axes)
-        t = yield from self._search(direction, promise)
-        if not t:
-            yield from self._recover(promise)
-            return
-        self._failures = max(0, self._failures - 0.25)
-        slopes = yield from self._measure(self._width(promise, t))
-        self._update(t, direction, promise, slopes)
+        promise, direction = self._promise, -_combine(self._slopes, self._axes)
+        t = yield from self._search(direction)
+        if t:
+            # Differences must stand out of f's rounding error.
+            share = max(self._width * min(t, 1.0), min(300 * self._rounding() / promise, WIDEST))
+            slopes = yield from self._measure(share * math.sqrt(promise))
+            self._note()
+            self._update(t, direction, slopes)
+        self.ended = not t or self._converged(direction)
+        self._run.end_iteration()
 
-    def _floor(self) -> float:
-        return max(self.noise, ROUNDING * abs(self.f))
+    def _note(self) -> None:
+        self.lowest = min(self.lowest, self._f)
+        self._values.append(self._f)
+        self._lows.append(self.lowest)
 
-    def _width(self, promise: float, t: float) -> float:
-        """A small part of the last step, but enough for the differences to stand out of noise."""
-        share = max(WIDTH * min(t, 1.0), min(300 * self._floor() / promise, 0.3))
-        return share * math.sqrt(promise)
+    def _rounding(self) -> float:
+        return ROUNDING * abs(self._f)
 
     def _measure(self, width: float) -> Asking[Floats]:
         """B'g, from differences along B's columns, which stop straddling a kink as B flattens."""
-        run = self.run
-        if run.has_gradient:
-            if self._gradient is None:
-                self.f, self._gradient = yield from run.value_and_gradient(self.x)
+        if self._gradient is not None:
             return cast(Floats, np.einsum("ij,j->i", self._axes, self._gradient))
+        run = self._run
         steps = np.copysign(width, run.random.random(run.n) - 0.5)
-        slopes = ((yield from run.values(self.x + steps[:, None] * self._axes)) - self.f) / steps
-        if not math.isfinite(slopes.sum()):
+        slopes = ((yield from run.values(self._x + steps[:, None] * self._axes)) - self._f) / steps
+        if not math.isfinite(np.add.reduce(slopes)):
             lost = ~np.isfinite(slopes)
-            values = yield from run.values(self.x - steps[lost, None] * self._axes[lost])
-            slopes[lost] = (self.f - values) / steps[lost]
+            values = yield from run.values(self._x - steps[lost, None] * self._axes[lost])
+            slopes[lost] = (self._f - values) / steps[lost]
             slopes[~np.isfinite(slopes)] = 0.0
         return slopes
 
-    def _try(self, x: Floats) -> Asking[tuple[Floats, float, Floats | None]]:
-        if self.run.has_gradient:
-            return x, *(yield from self.run.value_and_gradient(x))
-        return x, (yield from self.run.value(x)), None
+    def _search(self, direction: Floats) -> Asking[float]:
+        """Move to where f has fallen by less than promised, and so to beyond a kink in the way.
 
-    def _search(self, direction: Floats, promise: float) -> Asking[float]:
-        """Move to a point where f has fallen, but by less than the slope promised. 0 if none.
-
-        The slope must have changed on the way there, so a kink that is in the way lies behind.
+        After a few retreats a rise is accepted, since closing in further would end on the kink,
+        where differences tell nothing. Returns the step, or 0 if f has no value ahead.
         """
-        start, f = self.x, self.f
-        t, short, long, errors = 1.0, 0.0, math.inf, []
+        start, f, promise = self._x, self._f, self._promise
+        t, short, long, retreats, taken = 1.0, 0.0, math.inf, 0, 0.0
         for _ in range(TRIALS):
-            trial = yield from self._try(start + t * direction)
-            gain = (f - trial[1]) / (t * promise)
-            if gain > LEAST_GAIN:
-                short, (self.x, self.f, self._gradient) = t, trial
-                if gain <= MOST_GAIN:
-                    break
-                t = GROW * t if long == math.inf else (t + long) / 2
-            elif short:
-                t, long = (short + t) / 2, t
+            x = start + t * direction
+            value, gradient = yield from self._run.probe(x)
+            gain = (f - value) / promise / t
+            too_far = gain <= LEAST_GAIN - self._heat / promise / t
+            if value < math.inf:
+                self._x, self._f, self._gradient, taken = x, value, gradient, t
+            if gain > MOST_GAIN:
+                short = t
+            elif too_far and (retreats < RETREATS or (gain < -WALL and retreats < 8)):
+                long, retreats = t, retreats + 1
             else:
-                errors.append(abs(trial[1] - f))
-                t, long = t * max(CUT if len(errors) < 4 else 0.05, 0.5 / (1 - gain)), t
-                if long * promise < self._floor():
-                    break
-        if not short:
-            self.noise = next((e for e in reversed(errors) if 0 < e < math.inf), 0.0)
-        return short
+                break
+            t = GROW * t if long == math.inf else short + (long - short) * (SPLIT if short else CUT)
+        # No fall at all may mean that noise has swamped the differences.
+        misled = too_far and not short
+        self._width = min(3 * self._width, WIDEST) if misled else max(self._width / 2, NARROWEST)
+        return taken
 
-    def _recover(self, promise: float) -> Asking[None]:
-        """The slopes misled: x sits on a kink, or noise swamped them. Step aside and look again."""
-        self._failures += 1
-        if self._failures > FAILS:
-            return
-        if 1e4 * self.noise < promise:
-            self._axes *= 0.1
-            promise *= 0.01
-        width = self._width(promise, 1.0)
-        aside = _combine(self.run.random.standard_normal(self.run.n), self._axes)
-        trial = yield from self._try(self.x + min(30 * width, 0.1 * math.sqrt(promise)) * aside)
-        if trial[1] < math.inf:
-            self.x, self.f, self._gradient = trial
-        self._slopes = yield from self._measure(width)
-
-    def _update(self, t: float, direction: Floats, promise: float, slopes: Floats) -> None:
-        old, jump = self._slopes, slopes - self._slopes
+    def _update(self, t: float, direction: Floats, slopes: Floats) -> None:
+        old, promise, jump = self._slopes, self._promise, slopes - self._slopes
         bend = -_dot(old, jump)
-        if not bend > 1e-8 * promise:
-            growth = math.sqrt(t) if t > 1 else 1.0
-            self._axes *= growth
-            self._slopes = slopes * growth
-            return
-        if self._fresh:
-            growth, self._fresh = t * bend / _dot(jump, jump), False
+        if 1e-8 * promise < bend < 1e100 * promise:
+            if len(self._lows) == 2:
+                growth = max(0.3 * t * bend / _dot(jump, jump), 1e-100)
+            else:
+                shortfall = min(t * promise / bend, 100.0)
+                growth = shortfall ** (STRETCH if shortfall > 1 else SHRINK)
+                growth *= INFLATION ** (1 / self._run.n)
+            along = ALONG_STEP * math.sqrt(t / growth) / math.sqrt(bend) / math.sqrt(promise)
+            change = old * -along - jump / bend
+            self._axes += change[:, None] * direction
+            slopes = slopes - change * _dot(old, slopes)
         else:
-            growth = max(1.0, t * promise / bend) ** SELF_SCALING
-        change = old * (-K * math.sqrt(t / (growth or 1.0) / bend) / math.sqrt(promise)) - jump / bend
-        self._axes += change[:, None] * direction
-        self._slopes = slopes - change * _dot(old, slopes)
-        if growth != 1:
-            self._axes *= math.sqrt(growth)
-            self._slopes *= math.sqrt(growth)
+            growth = 0.23 * t
+        promise = _dot(slopes, slopes)
+        self._heat = self._crawl_heat()
+        if promise > 0:
+            growth = max(growth, LEAST_PROMISE * self._heat / promise)
+        self._axes *= math.sqrt(growth)
+        self._slopes, self._promise = slopes * math.sqrt(growth), promise * growth
 
-    def _converged(self) -> bool:
-        promise, fall = _dot(self._slopes, self._slopes), self._start_f - self.f
-        if self._failures > FAILS or not max(2 * self._floor(), 1e-32 * fall) < promise < math.inf:
+    def _crawl_heat(self) -> float:
+        """How far f may rise in a step. It is large while f falls steadily and does not converge.
+
+        In a curved kink the steps are as long as the square root of the height above its floor.
+        """
+        lows, period = self._lows, self._period
+        if len(lows) <= 2 * period:
+            return 0.0
+        fall, earlier = self._fall(period), lows[-1 - 2 * period] - lows[-1 - period]
+        return HEAT * fall * (fall / earlier if fall < earlier else 1.0)
+
+    def _fall(self, iterations: int) -> float:
+        """How much `lowest` has fallen in the last iterations."""
+        lows = self._lows
+        return lows[-1 - iterations] - lows[-1] if len(lows) > iterations else math.inf
+
+    def _pace(self) -> float:
+        """The range of f in the last few iterations."""
+        if len(self._values) <= self._window:
+            return math.inf
+        return max(self._values[-1 - self._window :]) - self.lowest
+
+    def _converged(self, direction: Floats) -> bool:
+        rounding = self._rounding()
+        if not max(2 * rounding, 1e-290) < self._promise < math.inf:
             return True
-        if len(self._recent) == self._recent.maxlen and abs(self._recent[0] - self.f) <= 4 * self._floor():
+        if min(self._pace(), self._fall(20 + 4 * self._run.n)) <= 4 * rounding:
             return True
-        if promise > ROUNDING * fall:
+        if self._promise > ROUNDING * (self._lows[0] - self.lowest):
             return False
         # A minimum of 0 at 0 has no rounding error to stop at.
-        return bool((np.abs(_combine(self._slopes, self._axes)) < 1e-11 * self._lengths).all())
+        return bool((np.abs(direction) < 1e-11 * self._lengths).all())
 
-    def _beaten(self, rival_f: float, rival_x: Floats | None) -> bool:
-        pace = max(self._recent[0] - self.f, _dot(self._slopes, self._slopes))
-        if HOPE * pace < self.f - rival_f or pace < COARSE * (self._start_f - self.f):
-            return True
-        if rival_x is None:
+    def _settled(self) -> bool:
+        if self.age < 1:
             return False
-        now, before = (self.x - rival_x) / self._lengths, (self._start_x - rival_x) / self._lengths
-        return _dot(now, now) < RETURN**2 * _dot(before, before)
+        return self.age > 10 or self._fall(self._period // 2) < SETTLED * (
+            self._lows[0] - self.lowest
+        )
+
+    def _beaten(self, rival: float) -> bool:
+        pace = max(self._pace(), self._promise)
+        return HOPE * pace < self.lowest - rival or pace < TIED * (self._lows[0] - self.lowest)
 
 
 def _dot(u: Floats, v: Floats) -> float:

@@ -5,16 +5,16 @@ that yields the points it wants. The loop joins the requests of equal shape into
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Generator
+from collections.abc import Generator, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.solver.adaptive.mirror import Mirror
+from rpvm.solver.box import Box
 from rpvm.solver.gate import Gate
 from rpvm.solver.stops import Stop
-from rpvm.solver.streams import Streams
 
 T = TypeVar("T")
 Asking = Generator[Floats, Any, T]
@@ -22,19 +22,20 @@ Asking = Generator[Floats, Any, T]
 
 
 class Run:
-    """A run's view of the gate, in a space without bounds."""
+    """A run's view of the gate. Points pass through `mirror`, which at first changes nothing."""
 
     def __init__(self, gate: Gate, index: int, random: np.random.Generator) -> None:
         self._gate, self._index, self._alone = gate, index, np.array([index])
         self.random = random
         self.n, self.box = gate.n, gate.box
-        self.has_gradient = gate.has_gradient
         self.has_budget = gate.max_evals is not None
-        self.mirror = Mirror(gate.box)
+        everywhere = np.full(gate.n, np.inf)
+        self.mirror = Mirror(Box(-everywhere, everywhere), np.ones(gate.n))
 
     @property
     def best_x(self) -> Floats:
-        return self.mirror.source(self._gate.best_x[self._index])
+        best: Floats = self._gate.best_x[self._index].copy()
+        return best
 
     @property
     def best_f(self) -> float:
@@ -48,10 +49,10 @@ class Run:
         values: Floats = yield self.mirror.image(points)
         return values
 
-    def value(self, point: Floats) -> Asking[float]:
-        return float((yield self.mirror.image(point)[None])[0])
-
-    def value_and_gradient(self, point: Floats) -> Asking[tuple[float, Floats]]:
+    def probe(self, point: Floats) -> Asking[tuple[float, Floats | None]]:
+        """f at one point, and its gradient if the user has given one."""
+        if not self._gate.has_gradient:
+            return float((yield self.mirror.image(point)[None])[0]), None
         value, gradient = yield self.mirror.image(point)
         return float(value), gradient * self.mirror.slope(point)
 
@@ -59,11 +60,9 @@ class Run:
         self._gate.end_iteration(self._alone)
 
 
-def advance_together(gate: Gate, streams: Streams, search: Callable[[Run], Asking[Stop]]) -> None:
-    """Drive `search` for each run, until it returns a reason or the gate ends the run."""
-    live = gate.running().tolist()
-    searches = {index: search(Run(gate, index, streams.generators[index])) for index in live}
-    answers: dict[int, Any] = dict.fromkeys(live)
+def advance_together(gate: Gate, searches: dict[int, Asking[Stop]]) -> None:
+    """Drive each run's search, until it returns a reason or the gate ends the run."""
+    answers: dict[int, Any] = dict.fromkeys(searches)
     while answers:
         requests: dict[tuple[int, ...], dict[int, Floats]] = defaultdict(dict)
         for index, answer in answers.items():
@@ -78,7 +77,7 @@ def advance_together(gate: Gate, streams: Streams, search: Callable[[Run], Askin
             answers.update(zip(alike, _answer(gate, alike), strict=True))
 
 
-def _answer(gate: Gate, requests: dict[int, Floats]) -> Any:
+def _answer(gate: Gate, requests: dict[int, Floats]) -> Iterable[Any]:
     runs, points = np.array(list(requests)), np.array(list(requests.values()))
     if points.ndim == 3:
         return gate.evaluate(runs, points)

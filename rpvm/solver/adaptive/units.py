@@ -1,4 +1,4 @@
-"""The length in which each variable is measured."""
+"""The length in which each variable is measured, and how far the global search reaches."""
 
 import numpy as np
 
@@ -9,50 +9,98 @@ _LOOSE = 1e4
 _MOST_DECADES = 15
 
 
-def first_guess(run: Run, x: Floats) -> tuple[Floats, Mask]:
-    """The box's widths, and the variables for which the box is too loose to tell."""
-    width = run.box.upper - run.box.lower
-    loose = width > _LOOSE * np.maximum(np.abs(x), 1.0)
-    return np.where(loose, np.where(x == 0, 1.0, np.abs(x)) * 5, width), loose
+class Units:
+    """A variable's unit is the width of its box. Where the box is open or vast, f tells it."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._origin = run, run.best_x
+        self._width = run.box.upper - run.box.lower
+        self._loose = self._width > _LOOSE * np.maximum(np.abs(self._origin), 1.0)
+        size = np.where(self._origin == 0, 1.0, np.abs(self._origin))
+        self._guess = np.where(self._loose, 5 * size, self._width)
+        self.lengths = self._guess.copy()
+
+    @property
+    def far_out(self) -> bool:
+        """Whether the best point has run off beyond all reason."""
+        return bool((np.abs(self._run.best_x - self._origin) > 1e50 * self.lengths).any())
+
+    def measure(self) -> Asking[None]:
+        """Correct the guess for loose variables by powers of ten, around the best point."""
+        if self._loose.any():
+            self._origin, f = self._run.best_x, self._run.best_f
+            changes = yield from self._stop_overshooting(f)
+            yield from self._equalise(f, changes)
+            self.lengths = np.minimum(self.lengths, self._width)
+
+    def reach(self) -> Floats:
+        """The size of the region to search. For loose variables it is drawn anew each time."""
+        if not self._loose.any():
+            return self.lengths
+        run, loose = self._run, self._loose
+        travelled = np.abs(run.best_x - self._origin) / self.lengths
+        near = max(1.0, 3 * float(np.median(travelled[loose])))
+        # A start next to a local minimum gives small units, which say little about the rest.
+        widest = np.where(self._width < 1e300, self._width, self._guess)
+        far = max(near, float(np.median((widest / self.lengths)[loose])))
+        share = min(max(run.random.uniform(-1, 2), 0.0), 1.0)
+        stretch = near * (far / near) ** share * 10 ** run.random.uniform(-0.5, 0.7)
+        return np.minimum(self.lengths * np.where(loose, stretch, 1.0), self._width)
+
+    def centre(self, reach: Floats) -> Floats:
+        """A random point near the middle of the box, or the best one where there is no middle."""
+        inside = self._run.box.lower + reach * self._run.random.uniform(0.3, 0.7, self._run.n)
+        return np.where(self._loose, self._run.best_x, inside)
+
+    def _stop_overshooting(self, f: float) -> Asking[Floats]:
+        """Shorten a unit while f rises alike on both sides, as when x is far from 0 for no reason."""
+        rises = yield from self._rises(f, np.ones(self._run.n, dtype=bool))
+        first, shrinking = rises.copy(), self._loose & _alike(rises)
+        for _ in range(_MOST_DECADES - 5):
+            if not shrinking.any():
+                break
+            self.lengths[shrinking] /= 10
+            rises[:, shrinking] = yield from self._rises(f, shrinking)
+            shrinking &= _alike(rises)
+        # A variable that is at its own minimum overshoots at every length.
+        in_vain = shrinking | (_change(rises) <= 1e-12 * abs(f))
+        self.lengths[in_vain], rises[:, in_vain] = self._guess[in_vain], first[:, in_vain]
+        return _change(rises)
+
+    def _equalise(self, f: float, changes: Floats) -> Asking[None]:
+        """Go on until all variables change f about as much."""
+        before, felt = self.lengths.copy(), (changes > 1e-12 * abs(f)) & (changes < np.inf)
+        if felt.any():
+            usual = np.sort(changes[felt])[(felt.sum() - 1) // 2]
+            least, most = usual / 30, usual * 30
+        else:
+            least, most = max(1e-6 * abs(f), 1e-300), 1e300
+        growing, shrinking = self._loose & (changes < least), self._loose & (changes > most)
+        for _ in range(_MOST_DECADES):
+            moving = growing | shrinking
+            if not moving.any():
+                break
+            self.lengths[moving] *= np.where(growing[moving], 10.0, 0.1)
+            changes[moving] = _change((yield from self._rises(f, moving)))
+            growing &= changes < 3 * least
+            shrinking &= changes > most / 3
+        # A variable that never came into line has a jump or no effect, which tells nothing.
+        self.lengths = np.where(growing | shrinking, before, self.lengths)
+
+    def _rises(self, f: float, chosen: Mask) -> Asking[Floats]:
+        """How f changes when each chosen variable moves by a tenth of its unit, up and down."""
+        steps = np.diag(0.1 * self.lengths)[chosen]
+        values = yield from self._run.values(self._origin + np.concatenate([steps, -steps]))
+        return (values - f).reshape(2, -1)
 
 
-def measured_units(run: Run, x: Floats, f: float) -> Asking[Floats]:
-    """The first guess, corrected by powers of ten until all variables change f about as much."""
-    guess, loose = first_guess(run, x)
-    if not loose.any():
-        return guess
-    units = guess.copy()
-    changes = yield from _changes(run, x, f, units, np.ones(run.n, dtype=bool))
-    for _ in range(_MOST_DECADES):
-        if _felt(changes).any():
-            break
-        units[loose] *= np.where(changes[loose] == 0, 10.0, 0.1)
-        changes[loose] = yield from _changes(run, x, f, units, loose)
-    else:
-        return guess
-    usual = np.exp(np.median(np.log(changes[_felt(changes)])))
-    growing, shrinking = loose & (changes < usual / 30), loose & (changes > usual * 30)
-    for _ in range(_MOST_DECADES):
-        moving = growing | shrinking
-        if not moving.any():
-            break
-        units[moving] *= np.where(growing[moving], 10.0, 0.1)
-        changes[moving] = yield from _changes(run, x, f, units, moving)
-        growing &= changes < usual / 10
-        shrinking &= changes > usual * 10
-    # A variable that never came into line has a jump or no effect, which tells nothing.
-    return np.where(growing | shrinking, guess, units)
+def _alike(rises: Floats) -> Mask:
+    low, high = rises.min(axis=0), rises.max(axis=0)
+    alike: Mask = (low > 0) & (low >= 0.8 * high)
+    return alike
 
 
-def _felt(changes: Floats) -> Mask:
-    return (changes > 0) & (changes < np.inf)
-
-
-def _changes(run: Run, x: Floats, f: float, units: Floats, chosen: Mask) -> Asking[Floats]:
-    """How much f changes when each chosen variable moves by a tenth of its unit, either way."""
-    steps = np.diag(0.1 * units)[chosen]
-    values = yield from run.values(x + np.concatenate([steps, -steps]))
-    up, down = np.abs(values - f).reshape(2, -1)
-    larger = np.maximum(up, down)
-    # One side without a value may be the edge of f's domain, and no sign of too long a step.
-    return np.where(larger < np.inf, larger, np.minimum(up, down))
+def _change(rises: Floats) -> Floats:
+    """The larger change. One side without a value may be the edge of f's domain, and is left out."""
+    low, high = np.abs(rises).min(axis=0), np.abs(rises).max(axis=0)
+    return np.where(high < np.inf, high, low)
