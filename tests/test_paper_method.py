@@ -131,3 +131,12 @@ def test_without_the_descent_only_perturbations_move():
     problem = rpvm.problems.get("mifflin2")
     assert solve("mifflin2", descent=False, n_sto=0) == problem.fun(problem.x0) - problem.f_star
     assert 1e-9 < solve("mifflin2", descent=False) < 1e-3
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e250])
+def test_the_descent_moves_whatever_the_scale_of_f(scale):
+    def fun(x):
+        return scale * (abs(x[0] - 1) + 2 * abs(x[1] + 0.5))
+
+    result = rpvm.minimize(fun, [2, 2], method="paper", n_sto=0, k_max=100, seed=0)
+    np.testing.assert_allclose(result.x, [1, -0.5], atol=1e-6)

@@ -21,8 +21,10 @@ _QUIET = {
     "RAY_USAGE_STATS_REPORT_URL": "disabled",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
-_LOOPBACK = {
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+_LAPTOP = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Gives the node a loopback address, on Linux too.
+    # Between two batches of shards, Ray would end a worker and start it again.
+    "RAY_idle_worker_killing_time_threshold_ms": "600000",
 }
 _LONGEST_TEMP_FOLDER = 20
 
@@ -62,7 +64,7 @@ def laptop_ray(workers: int) -> Iterator[None]:
 
     with ExitStack() as stack:
         stack.enter_context(quiet_ray())
-        stack.enter_context(_environment(_LOOPBACK))
+        stack.enter_context(_environment(_LAPTOP))
         stack.enter_context(_own_token())
         # The variable is read when Ray is imported, which the caller may have done already.
         stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))

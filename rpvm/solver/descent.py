@@ -9,7 +9,7 @@ from rpvm.arrays import Floats, Ints, Mask
 from rpvm.solver import metrics
 from rpvm.solver.gate import Gate
 from rpvm.solver.gradients import scaled_gradient
-from rpvm.solver.linalg import dot, magnitude, norm, times
+from rpvm.solver.linalg import dot, magnitude, norm, safe_norm, times
 from rpvm.solver.options import Numeric, Options, Positive
 from rpvm.solver.steps import Line, optimal_step, wolfe_step
 from rpvm.solver.stops import Stop
@@ -86,7 +86,7 @@ class Descent:
 
         heading = -slopes
         direction = times(factor, heading)
-        speed = norm(direction)
+        speed = safe_norm(direction)
         speed = np.where(speed > 0, speed, 1.0)
         if options.direction == "normalized":  # Equation (20); otherwise Remark 1.
             heading, direction = heading / speed[:, None], direction / speed[:, None]

@@ -16,6 +16,12 @@ def norm(v: Floats) -> Floats:
     return np.sqrt(dot(v, v))
 
 
+def safe_norm(v: Floats) -> Floats:
+    """`norm` for rows whose squares may overflow or vanish. Scaling by 2^k rounds nothing."""
+    exponent = np.frexp(np.abs(v).max(axis=1))[1]
+    return cast(Floats, np.ldexp(norm(np.ldexp(v, -exponent[:, None])), exponent))
+
+
 def unit(v: Floats) -> Floats:
     """Each row at length one, however large or small it is. A row with no direction becomes 0."""
     v = v / np.abs(v).max(axis=1, keepdims=True)

@@ -6,7 +6,7 @@ In all of them p and q are the old and the new B'g, and s is the step in B's coo
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.solver.linalg import dot, norm, times, unit
+from rpvm.solver.linalg import dot, norm, safe_norm, times, unit
 
 Terms = list[tuple[Floats, Floats]]
 
@@ -37,7 +37,7 @@ def _secant_pair(p: Floats, q: Floats, s: Floats) -> tuple[Floats, Floats, Float
     """Unit s and y, their cosine, and ‖s‖/√(s'y). Without curvature, s and y are 0: no update."""
     along, jump = unit(s), unit(q - p)
     cosine = dot(along, jump)
-    gain = np.sqrt(norm(s) / (norm(q - p) * cosine))
+    gain = np.sqrt(norm(s) / (safe_norm(q - p) * cosine))
     curved = ((cosine > 1e-8) & np.isfinite(gain) & (gain > 0))[:, None]
     return (
         np.where(curved, along, 0.0),
