@@ -32,7 +32,7 @@ class Context:
 
     shipment: Shipment[Any]
     witness: Witness
-    sharder: Callable[[Recipe], Spread] | None = None
+    sharder: Callable[[Recipe, int], Spread] | None = None
 
 
 class Task(Protocol):

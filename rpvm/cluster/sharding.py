@@ -46,12 +46,15 @@ def _evaluate(parcel: Parcel, recipe: Recipe, blocks: list[Block]) -> tuple[Answ
 class Sharder:
     """A `Spread` over Ray. Blocks and their seeds are fixed before it, so results never change.
 
-    It cannot deadlock: a task that waits for its shards gives up its CPU meanwhile. Unless it is
-    told how many `shards` to make, it keeps batches that are too cheap to be worth sending.
+    It cannot deadlock: a task that waits for its shards gives up its CPU meanwhile. Unless told
+    how many `shards` to make, it sends only batches that are worth it, and only while the cluster
+    has more CPUs than its `rivals` keep busy.
     """
 
-    def __init__(self, parcel: Parcel, recipe: Recipe, shards: int | None = None) -> None:
-        self._parcel, self._recipe, self._shards = parcel, recipe, shards
+    def __init__(
+        self, parcel: Parcel, recipe: Recipe, rivals: int = 0, shards: int | None = None
+    ) -> None:
+        self._parcel, self._recipe, self._rivals, self._shards = parcel, recipe, rivals, shards
         self._nodes = Nodes()
         self._block_seconds = _LEAST_SHARD_SECONDS
 
@@ -60,7 +63,8 @@ class Sharder:
     ) -> Iterator[Floats | float | Raised]:
         worthwhile = int(len(blocks) * self._block_seconds / _LEAST_SHARD_SECONDS)
         self._nodes.refresh()
-        count = min(len(blocks), self._shards or min(worthwhile, self._nodes.cpus))
+        cpus = self._nodes.cpus if self._nodes.cpus > self._rivals else 1
+        count = min(len(blocks), self._shards or min(worthwhile, cpus))
         if count <= 1:
             answers, self._block_seconds = _timed(objective, blocks)
             yield from answers
@@ -117,4 +121,4 @@ def shared_out(workers: Any, objective: Objective) -> Iterator[Spread]:
     collector.value(objective, subject)
     shipment = Shipment(objective, collector.bundle, subject)
     with connected(count, address):
-        yield Sharder(Parcel.of(shipment), _itself, count)
+        yield Sharder(Parcel.of(shipment), _itself, shards=count)

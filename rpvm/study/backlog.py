@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpvm.arrays import Mask
-from rpvm.cluster.executor import Needs
+from rpvm.cluster.executor import Executor, Needs
 from rpvm.study.costs import Costs
 from rpvm.study.plan import Plan
 from rpvm.study.work import Batch, Order, Workload
@@ -87,14 +87,15 @@ class Backlog:
         self._runs += len(order.repeats)
         self._seconds += self._costs.seconds(order)
 
-    def take(self, slots: int, can_shard: bool) -> Batch:
+    def take(self, executor: Executor) -> Batch:
         """The next task."""
+        slots = executor.slots()
         fair_share = max(_LEAST_TASK_SECONDS, self.seconds() / (2 * slots - 1))
         budget = min(TASK_SECONDS, fair_share)
         lead = self._jobs[-1]
         needs = self._needs(lead)
-        if can_shard and self._should_shard(lead, slots):
-            return Batch([self._cut(1)], needs, shard=True)
+        if (rivals := self._rivals(executor)) and self._worth_sharding(lead):
+            return Batch([self._cut(1)], needs, shard_above=rivals)
         orders: list[Order] = []
         rows = 0
         while self._jobs and rows < _MOST_TASK_ROWS:
@@ -128,12 +129,20 @@ class Backlog:
         seconds = costs.pack_seconds(job.order) + count * costs.run_seconds(job.order)
         return max(seconds, TASK_SECONDS / 4) if self._unproven(job) else seconds
 
-    def _should_shard(self, job: _Job, slots: int) -> bool:
-        """The runs of the last wave are too few to keep all workers busy."""
+    def _rivals(self, executor: Executor) -> int:
+        """How many runs will share the CPUs with the next, if some CPUs may be left idle."""
+        if not executor.can_shard:
+            return 0
+        last_wave = self._runs_at_start % executor.slots()
+        if self._runs <= last_wave:
+            return last_wave
+        # All go out at once, and the cluster may yet grow past them.
+        return self._runs_at_start if self._runs_at_start <= executor.window() else 0
+
+    def _worth_sharding(self, job: _Job) -> bool:
         instance = self._workload.instances[job.order.instance]
         return (
-            self._runs <= self._runs_at_start % slots
-            and instance.own is not None
+            instance.own is not None
             and instance.needs == Needs()
             and not job.careful
             and self._costs.run_seconds(job.order) > _WORTH_SHARDING_SECONDS

@@ -48,7 +48,7 @@ class Driver:
         try:
             while True:
                 while len(self._delivered) < executor.window() and self._has_work() and go_on():
-                    batch = self.backlog.take(executor.slots(), executor.can_shard)
+                    batch = self.backlog.take(executor)
                     self._delivered[batch] = 0
                     executor.submit(batch)
                 if not self._delivered:

@@ -94,7 +94,8 @@ class Batch:
 
     orders: list[Order]
     needs: Needs
-    shard: bool = False
+    shard_above: int = 0
+    """If set, its run shares out its batches whenever there are more CPUs than this."""
     careful: bool = False
     """Set once a worker has died over these runs."""
 
@@ -123,8 +124,9 @@ class Batch:
         longest = workload.settings[order.cells[-1][1]]
         seeds = run_seeds(workload.seed, instance.name, order.repeats)
         spread: Spread = map
-        if self.shard and context.sharder:
-            spread = context.sharder(partial(Workload.objective, instance=order.instance))
+        if self.shard_above and context.sharder:
+            recipe = partial(Workload.objective, instance=order.instance)
+            spread = context.sharder(recipe, self.shard_above)
         try:
             objective, method = instance.objective(), longest.method()
         except Exception as error:
@@ -141,7 +143,7 @@ class Batch:
                 milestones(pack.gate)
                 pack.solve(method, method.options.read(longest.options))
         except (Exception, SystemExit, RunTimeout) as error:
-            if self.shard and not isinstance(error, RunTimeout):
+            if self.shard_above and not isinstance(error, RunTimeout):
                 raise WorkerLost(str(error)) from None
             for run in pack.gate.running().tolist():
                 pack.gate.fail(run, Raised(error))
