@@ -191,8 +191,8 @@ def _ranking(shares: pd.DataFrame) -> str:
         if len(where) > len(table) / 2:
             parts.append(f"{name} has {percent(means[name])}")
         elif len(where):
-            places = listed(f"{each} ({percent(table[name][each])})" for each in where)
-            parts.append(f"{name} matters only on {places}")
+            peak = percent(table[name].max())
+            parts.append(f"{name} matters only on {listed(where)}, with up to {peak}")
     if slight:
         most = percent(table[slight].to_numpy().max())
         verb = "matters" if len(slight) == 1 else "matter"
@@ -206,13 +206,17 @@ def _budget(analysis: Analysis) -> Iterator[str]:
         advice[advice["verdict"] == verdict] for verdict in ("reached", "unproven", "unreached")
     )
     goal = f"the target in at least {CONFIDENCE:.0%} of runs"
-    if len(reached):
-        picks = zip(reached["instance"], reached["name"], reached["nfev_mean"], strict=True)
-        words = [
-            f"{name} on {instance} ({count(cost)} evaluations)" for instance, name, cost in picks
-        ]
-        more = f"; the report lists {len(words) - 4:,} more" if len(words) > 4 else ""
-        yield f"The cheapest setting shown to reach {goal} is {'; '.join(words[:4])}{more}."
+    picks = [
+        f"{pick['name']} on {pick['instance']} ({count(pick['nfev_mean'])} evaluations)"
+        for pick in reached.sort_values("nfev_mean", kind="stable").to_dict("records")
+    ]
+    if len(picks) > _ONE_BY_ONE:
+        yield (
+            f"On {counted(len(picks), 'problem')} a setting is shown to reach {goal}. The cheapest "
+            f"ranges from {picks[0]} to {picks[-1]}."
+        )
+    elif picks:
+        yield f"The cheapest setting shown to reach {goal} is {'; '.join(picks)}."
     if len(unproven):
         needed, first = int(unproven["repeats_needed"].max()), unproven.iloc[0]
         remedy = f"{needed} or more" if unproven["runs"].min() < needed else "more"
