@@ -67,7 +67,7 @@ class Study:
             plan = self._outline.plan()
             manifest = manifest_of(plan, plan.spec.title or self._name)
             with claimed(folder) as store:
-                Launcher(plan, manifest, store, retry_failed).run(placement, display)
+                Launcher(plan, manifest, store, display, retry_failed).run(placement)
                 bring_up_to_date(store)
                 results = Results(folder, folder)
                 if report:
@@ -79,8 +79,8 @@ class Study:
         """What `run` would do. It tries each objective, and writes nothing."""
         plan = self._outline.plan()
         store = Store(self._folder(out))
-        launcher = Launcher(plan, manifest_of(plan, self._name), store, retry_failed)
-        return launcher.estimate(Placement(None, None))
+        manifest = manifest_of(plan, self._name)
+        return Launcher(plan, manifest, store, Progress(False), retry_failed).estimate()
 
     def _folder(self, out: Location | None) -> Folder:
         return Folder(Path("results", self._name) if out is None else out)

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -126,3 +127,31 @@ def test_the_robust_fit_recovers_the_curve_that_made_its_data(tmp_path):
     )
     for best in study.run(tmp_path, 0, report=False).summary["x_best"]:
         np.testing.assert_allclose(best, [3, 0.4, 7, 0.8, 0.5], atol=0.1)
+
+
+def test_a_file_that_is_read_but_not_declared_is_named(tmp_path, capsys):
+    files = {
+        "study.toml": 'repeats = 1\n[[problems]]\nobjective = "m.py:f"\nx0 = [0]\ndata = "c.txt"',
+        "m.py": """
+            from pathlib import Path
+            A = Path("a.txt").read_text()
+
+            def f(x):
+                Path("log.txt").write_text("called")
+                return len(A + Path("b.txt").read_text() + Path("c.txt").read_text())
+        """,
+    }
+    study = write(tmp_path, files | {"a.txt": "", "b.txt": "", "c.txt": ""})
+    run(study, tmp_path / "out")
+    assert re.findall(r"reads (\S+),", capsys.readouterr().err) == ["a.txt", "b.txt"]
+
+
+@pytest.mark.parametrize("pattern", [".", "*", "**/*"])
+def test_results_among_the_data_make_nothing_stale(tmp_path, monkeypatch, pattern):
+    write(tmp_path, {"readings/a.csv": "1"})
+    monkeypatch.chdir(tmp_path)
+    study = AT_THE_START | {"problems": {"objective": np.sum, "x0": [0], "data": pattern}}
+    run(study, "results/mine")
+    assert rpvm.Study(**study).estimate("results/mine").runs_to_do == 0
+    write(tmp_path, {"readings/a.csv": "2"})
+    assert rpvm.Study(**study).estimate("results/mine").stale == 1

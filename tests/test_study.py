@@ -68,7 +68,12 @@ def test_minimize_replays_each_row_from_its_seed(grid):
 
 def test_a_cell_alone_gives_the_rows_that_it_has_in_a_grid(grid, tmp_path):
     solver = {"method": "paper", "k_max": 3, "n_sto": 70, "a": 0.01}
-    alone = rows(run(GRID | {"problems": "colville1", "solvers": solver, "repeats": 2}, tmp_path))
+    alone = rows(
+        run(
+            GRID | {"problems": rpvm.problems.get("colville1"), "solvers": solver, "repeats": 2},
+            tmp_path,
+        )
+    )
     inside = rows(grid).merge(alone[["cell", "repeat"]])
     assert len(inside) == 2
     for column in ("seed", "fun", "x", "nfev", "nit", "stop"):

@@ -11,6 +11,7 @@ import typer
 
 from rpvm import __version__
 from rpvm.errors import InputError
+from rpvm.study.interrupts import interruptible
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -135,7 +136,8 @@ def problems() -> None:
 @contextmanager
 def _exit_codes() -> Iterator[None]:
     try:
-        yield
+        with interruptible():
+            yield
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except InputError as error:

@@ -1,13 +1,15 @@
 """Choosing a Ray: the caller's own, a cluster's address, or a local one."""
 
 import logging
+import math
 import os
 import signal
 import socket
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from rpvm.cluster.laptop import laptop_ray, quiet_ray
@@ -15,10 +17,12 @@ from rpvm.errors import InputError
 
 
 def cores() -> int:
-    """The CPUs that this process may use."""
-    if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The CPUs that this process may use, within a container's quota."""
+    count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        count = min(count, math.ceil(int(quota) / int(period)))
+    return count
 
 
 def callers_ray() -> bool:

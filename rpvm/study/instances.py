@@ -67,6 +67,8 @@ class ProblemEntry:
     def __init__(self, given: Any, index: int, study: StudySpec, source: Source) -> None:
         self._index, self._study, self._source = index, study, source
         keys = {"name": given} if isinstance(given, str) else given
+        if isinstance(given, problems.Problem):
+            keys = {"name": given.name, **given.sizes}
         self._spec = spec = checked(ProblemSpec, keys, source, "problems", index)
         self._random_start = study.random_start if spec.random_start is None else spec.random_start
         self._axes = self._own_axes() if spec.objective is not None else self._builtin_axes()

@@ -25,6 +25,7 @@ from rpvm.study.trial import try_objectives
 from rpvm.study.work import OK
 
 _RAY_START_SECONDS = 8.0
+_PATIENCE_SECONDS, _DRY_RUN_PATIENCE_SECONDS = 5.0, 120.0
 _QUICK_TABLE_RUNS = 50_000
 
 
@@ -43,8 +44,11 @@ class Placement:
 class Launcher:
     """Holds the folder's index as it was at the start."""
 
-    def __init__(self, plan: Plan, manifest: Manifest, store: Store, retry_failed: bool) -> None:
+    def __init__(
+        self, plan: Plan, manifest: Manifest, store: Store, progress: Progress, retry_failed: bool
+    ) -> None:
         self._plan, self._manifest, self._store = plan, manifest, store
+        self._progress = progress
         index = Index(store, manifest)
         missing = index.status != OK if retry_failed else index.status == ABSENT
         self._orders = missing_orders(plan, missing)
@@ -53,45 +57,52 @@ class Launcher:
         self._kept_failures = int((~missing & (index.status != OK)).sum())
 
     @contextmanager
-    def _tried(self, placement: Placement) -> Iterator[tuple[Costs, Executor]]:
+    def _tried(self, apart: bool, patience: float) -> Iterator[tuple[Costs, Executor]]:
         """Yields the costs, and the executor for work that is too short for Ray."""
         plan, workload = self._plan, self._plan.workload
         wanted = sorted({order.instance for order in self._orders})
         theirs = any(workload.instances[index].own for index in wanted)
         theirs |= any(setting.own for setting in workload.settings)
         with ExitStack() as stack:
-            here = InProcess(plan.shipment)
-            nearby: Executor = here
-            if theirs and placement.workers != 0:
+            nearby: Executor = InProcess(plan.shipment)
+            if theirs and apart:
                 nearby = stack.enter_context(child_process(plan.shipment))
-            yield Costs(workload, try_objectives(plan, wanted, here, nearby)), nearby
+            verdicts = try_objectives(plan, wanted, nearby, patience)
+            for name in sorted({name for one in verdicts.values() for name in one.undeclared})[:5]:
+                self._progress.note(
+                    f"An objective reads {name}, which is not listed under data. So the file does "
+                    "not reach other nodes, and editing it makes no run stale."
+                )
+            yield Costs(workload, {i: one.point_seconds for i, one in verdicts.items()}), nearby
 
-    def estimate(self, placement: Placement) -> Estimate:
-        with self._tried(placement) as (costs, _):
+    def estimate(self) -> Estimate:
+        with self._tried(apart=True, patience=_DRY_RUN_PATIENCE_SECONDS) as (costs, _):
             evaluations = sum(len(o.repeats) * costs.evaluations(o) for o in self._orders)
             seconds = sum(map(costs.seconds, self._orders))
         cells, planned = len(self._manifest.cells), self._manifest.info.planned
         return Estimate(cells, planned, self._to_do, self._stale, round(evaluations), seconds)
 
-    def run(self, placement: Placement, progress: Progress) -> None:
-        with self._tried(placement) as (costs, nearby):
+    def run(self, placement: Placement) -> None:
+        progress = self._progress
+        with self._tried(placement.workers != 0, _PATIENCE_SECONDS) as (costs, nearby):
             self._store.clear_unfinished()
             self._store.write_manifest(self._manifest)
-            self._tell_what_is_stored(progress)
+            self._tell_what_is_stored()
             if not self._orders:
                 return
             workload = self._plan.workload
             driver = Driver(workload, self._orders, costs, self._store, self._manifest, progress)
             driver.may_give_up = not self._stored["ok"]
             with progress.counting(self._to_do):
-                self._make_runs(driver, placement, nearby, progress)
+                self._make_runs(driver, placement, nearby)
         if driver.backlog:
             progress.note(
                 f"Stopped early, since all of the first {driver.made:,} runs failed. "
                 "Mend the cause, and run the study again."
             )
 
-    def _tell_what_is_stored(self, progress: Progress) -> None:
+    def _tell_what_is_stored(self) -> None:
+        progress = self._progress
         for part in self._damaged:
             progress.note(
                 f"store/{part} is damaged. It is set aside as {self._store.set_aside(part)}, "
@@ -111,16 +122,14 @@ class Launcher:
             rest = f"{self._to_do:,} to do" if self._to_do else "nothing to do"
             progress.remark(f"{planned - self._to_do:,} of {planned:,} runs are stored: {rest}.")
 
-    def _make_runs(
-        self, driver: Driver, placement: Placement, nearby: Executor, progress: Progress
-    ) -> None:
+    def _make_runs(self, driver: Driver, placement: Placement, nearby: Executor) -> None:
         launch = new_launch(self._plan)
 
         def drive(executor: Executor, go_on: Callable[[], bool] = lambda: True) -> None:
             launch.executor = executor.name
             self._store.write_launch(launch)
             left = duration(driver.backlog.seconds() / executor.slots())
-            progress.remark(
+            self._progress.remark(
                 f"Making {self._to_do - driver.made:,} runs in {executor.name}: about {left}."
             )
             driver.drive(executor, go_on)

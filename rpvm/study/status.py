@@ -29,6 +29,8 @@ class Status:
 def status_of(location: str) -> Status:
     store = Store(Folder(location))
     driver = driver_of(store.folder)
+    if driver and not store.manifest():  # It is still trying the objectives.
+        return Status("A new study", driver, 0, {}, 0, [], None, {})
     manifest = stored_manifest(store)
     index, launches = Index(store, manifest), store.launches()
     tally = np.zeros((len(manifest.instances), 3), dtype=np.int64)

@@ -7,14 +7,16 @@ from itertools import groupby
 
 import numpy as np
 
-from rpvm.cluster.executor import Context, Executor, Needs, Yielded
+from rpvm.arrays import Floats
+from rpvm.cluster.executor import Context, Executor, InProcess, Needs, Yielded
 from rpvm.cluster.witness import RunTimeout, alarm
 from rpvm.solver.gate import cache_points
 from rpvm.solver.objective import Objective, Raised, controlled
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
+from rpvm.usercode.reads import files_read
 
-_PATIENCE_SECONDS = 5.0
+_LOADING_SECONDS = 60.0
 _QUICK_SECONDS = 0.1
 _UNTIMED_SECONDS = 1e-3
 _ATTEMPTS = 3
@@ -25,6 +27,8 @@ class Verdict:
     instance: int
     point_seconds: float
     error: str | None = None
+    undeclared: tuple[str, ...] = ()
+    """Files in the study's folder that the objective read, and that `data` does not list."""
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,17 @@ class Trial:
     instances: list[int]
     needs: Needs = Needs()  # noqa: RUF009
 
-    def run(self, context: Context) -> Iterator[Verdict]:
-        began, passed = time.monotonic(), False
+    def run(self, context: Context) -> Iterator[Verdict | str]:
+        shipment, passed = context.shipment, False
+        with files_read() as on_import, shipment.opened() as workload:
+            workload.objective(self.instances[0])
+        yield "loaded"
+        began = time.monotonic()
         for index in self.instances:
-            with context.shipment.opened() as workload:
+            with files_read() as on_call, shipment.opened() as workload:
                 seconds, error = _try(workload.instances[index])
-            yield Verdict(index, seconds, error and context.shipment.as_at_home(error))
+            undeclared = shipment.left_behind(on_import | on_call)
+            yield Verdict(index, seconds, error and shipment.as_at_home(error), undeclared)
             passed |= error is None
             if time.monotonic() - began > (1 if passed else 2):
                 return
@@ -63,13 +72,13 @@ def _try(instance: Instance) -> tuple[float, str | None]:
     return _UNTIMED_SECONDS, error
 
 
-def _start(instance: Instance, seed: int) -> np.ndarray:
+def _start(instance: Instance, seed: int) -> Floats:
     if instance.x0 is not None:
         return instance.box.clip(instance.x0)
     return np.random.default_rng(seed).uniform(instance.box.lower, instance.box.upper)
 
 
-def _point_seconds(objective: Objective, x: np.ndarray, seed: int) -> float | Raised:
+def _point_seconds(objective: Objective, x: Floats, seed: int) -> float | Raised:
     began = time.perf_counter()
     answer = objective.with_gradient(x, seed) if objective.jac else objective((x[None], seed))
     seconds = time.perf_counter() - began
@@ -86,37 +95,40 @@ def _point_seconds(objective: Objective, x: np.ndarray, seed: int) -> float | Ra
 
 
 def try_objectives(
-    plan: Plan, wanted: list[int], here: Executor, apart: Executor
-) -> dict[int, float]:
-    """The seconds that a point costs for each wanted instance. Users' code is tried `apart`."""
-    instances = plan.workload.instances
-    found: dict[int, float] = {}
+    plan: Plan, wanted: list[int], apart: Executor, patience: float
+) -> dict[int, Verdict]:
+    """A verdict for each wanted instance. Users' code is tried `apart`, for `patience` seconds."""
+    instances, here = plan.workload.instances, InProcess(plan.shipment)
+    found: dict[int, Verdict] = {}
     for entry, members in groupby(wanted, lambda index: instances[index].entry):
         indices = list(members)
         first = instances[indices[0]]
         verdicts: list[Verdict] = []
         if first.needs == Needs():  # Else this machine may lack what the function needs.
-            verdicts = _verdicts(Trial(indices), apart if first.own else here)
+            verdicts = _verdicts(Trial(indices), apart if first.own else here, patience)
         errors = [verdict.error for verdict in verdicts if verdict.error]
         if errors and len(errors) == len(verdicts):
             message = f"the objective of {first.name!r} fails at its starting point:\n{errors[0]}"
             raise plan.source.fault(message, "problems", entry, "objective")
-        timed = {verdict.instance: verdict.point_seconds for verdict in verdicts}
-        usual = max(timed.values(), default=_UNTIMED_SECONDS)
-        found |= {index: timed.get(index, usual) for index in indices}
+        usual = max((verdict.point_seconds for verdict in verdicts), default=_UNTIMED_SECONDS)
+        found |= {index: Verdict(index, usual) for index in indices}
+        found |= {verdict.instance: verdict for verdict in verdicts}
     return found
 
 
-def _verdicts(trial: Trial, executor: Executor) -> list[Verdict]:
+def _verdicts(trial: Trial, executor: Executor, patience: float) -> list[Verdict]:
     """A crash or a long wait is no verdict: the study's runs will tell more."""
     verdicts: list[Verdict] = []
     executor.submit(trial)
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = time.monotonic() + _LOADING_SECONDS
     while time.monotonic() < deadline:
         for event in executor.poll():
             if not isinstance(event, Yielded):
                 return verdicts
-            verdicts.append(event.value)
+            if isinstance(event.value, Verdict):
+                verdicts.append(event.value)
+            else:
+                deadline = time.monotonic() + patience
     executor.abandon()
     waiting = trial.instances[len(verdicts) : len(verdicts) + 1]
-    return verdicts + [Verdict(index, _PATIENCE_SECONDS) for index in waiting]
+    return verdicts + [Verdict(index, patience) for index in waiting]

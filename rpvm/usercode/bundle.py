@@ -71,6 +71,18 @@ class Bundle:
         partial.rename(prefix)
 
 
+def is_data(file: Path, folder: Path) -> bool:
+    """Whether a file under a folder is the user's, and no part of an environment or of results."""
+    between = [folder / parent for parent in file.relative_to(folder).parents[:-1]]
+    marks = ("pyvenv.cfg", "store/_launches")
+    return file.is_file() and not any(
+        parent.name.startswith(".")
+        or parent.name in ("__pycache__", "site-packages")
+        or any((parent / mark).exists() for mark in marks)
+        for parent in between
+    )
+
+
 def moved(path: Path, prefix: Path | None) -> Path:
     """Where a path of the driver's lies in a copy."""
     return path if prefix is None else prefix / path.relative_to(path.anchor)

@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import os
+import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 
 from rpvm.errors import InputError, unknown
 from rpvm.solver.objective import describe
-from rpvm.usercode.bundle import Bundle
+from rpvm.usercode.bundle import Bundle, is_data
 from rpvm.usercode.digest import Digest
 from rpvm.usercode.shipment import pickled
 from rpvm.usercode.sources import code_hash, reachable
@@ -54,14 +55,17 @@ class Collector:
 
     def _matches(self, pattern: str) -> list[Path]:
         path, home = self._path(pattern), self.bundle.home
-        found = [path]
+        found, base = [path], path
         if not path.exists():
             names = glob.glob(pattern.replace("\\", "/"), root_dir=home, recursive=True)  # noqa: PTH207
+            # Up to its first wildcard, a pattern names its folder outright.
+            base = self._path(re.split(r"[^/]*[*?[]", pattern.replace("\\", "/"))[0])
             found = [self._path(name) for name in names]
         if not found:
             raise _missing("data file", path)
-        inside = [file for place in found if place.is_dir() for file in place.rglob("*")]
-        return [file for file in found + inside if file.is_file() and file.suffix != ".pyc"]
+        return [
+            file for place in found for file in (place, *place.rglob("*")) if is_data(file, base)
+        ]
 
     def _load(self, text: str, subject: str) -> tuple[Reference, str]:
         place, _, name = (part.strip() for part in text.rpartition(":"))

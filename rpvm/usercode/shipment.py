@@ -6,13 +6,14 @@ import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
 
 from rpvm.errors import InputError
-from rpvm.usercode.bundle import Bundle
+from rpvm.usercode.bundle import Bundle, is_data
 from rpvm.usercode.sources import is_local
 from rpvm.usercode.workspace import Workspace
 
@@ -46,6 +47,13 @@ class Shipment(Generic[Content]):
             if self._content is _UNOPENED:
                 self._content = pickle.loads(self._pickled)
             yield self._content
+
+    def left_behind(self, files: set[Path]) -> tuple[str, ...]:
+        """Those of `files` that are the user's data, but are not in the bundle."""
+        home = self._bundle.home
+        near = [file for file in files - set(self._bundle.hashes) if file.is_relative_to(home)]
+        names = [file.relative_to(home) for file in near if is_data(file, home)]
+        return tuple(sorted(str(name) for name in names if name.suffix != ".py"))
 
     def as_at_home(self, text: str) -> str:
         """A traceback with the driver's paths, so that it reads the same from every node."""
