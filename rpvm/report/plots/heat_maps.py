@@ -10,6 +10,7 @@ import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -28,7 +29,7 @@ from rpvm.report.plots.canvas import (
     rounding_gap,
     style,
 )
-from rpvm.report.plots.lettering import fit, width
+from rpvm.report.plots.lettering import FONT_SIZE, fit, width
 from rpvm.report.wording import count, listed, number, percent
 from rpvm.stats.design import Design, Sweep
 
@@ -39,6 +40,7 @@ _MOST_PLANES = 6
 _ZERO, _EMPTY, _BUDGET = "#fffbe0", "#d9d9d9", "#E69F00"
 _BUDGET_DASHES = ((0, (1, 1)), (0, (4, 1.5)), "-")
 _CELL = 0.44, 0.3  # the inches that a number needs
+_NUMBER_SIZE = 7.5
 _MOST_NUMBERS = 8, 14
 _MOST_SHAPES = 1000  # cells that a PDF holds one by one
 
@@ -75,7 +77,7 @@ def draw_heat_maps(design: Design, x: str | None = None, y: str | None = None) -
         raise NothingToDraw("heat maps need finished runs on a grid of two options")
     rows = np.concatenate([plane.rows for plane in planes])
     titles = {
-        "gap_mean": f"E − {reference_name(design, rows[0])}",
+        "gap_mean": f"E above {reference_name(design, rows[0])}",
         "fun_var": "V",
         "success_rate": "success rate",
     }
@@ -152,7 +154,7 @@ class _Map:
         labels = [fit(level, 0.8) for level in self.y_levels[::step]]
         axes.set_yticks(np.arange(0, self.shape[1], step) + 0.5, labels, rotation=0)
         if numbered:
-            _write_numbers(axes, values, colours.to_rgba(shown), name == "success_rate")
+            _write_numbers(axes, values, colours.to_rgba(shown), name == "success_rate", size)
 
     def draw_budgets(self, axes: Axes, budgets: dict[float, Any]) -> None:
         # A mirrored rim lets the lines run on to the edge of the map.
@@ -167,21 +169,21 @@ class _Map:
         axes.set(xlim=(0, self.shape[0]), ylim=(0, self.shape[1]))
 
 
-def _write_numbers(axes: Axes, values: Floats, shades: Any, as_percent: bool) -> None:
-    for (row, column), value in np.ndenumerate(values):
-        if not np.isnan(value):
-            shade = shades[row, column]
-            digits = 2 if 0.01 <= abs(value) < 1e4 else 1
-            axes.text(
-                column + 0.5,
-                row + 0.5,
-                percent(value) if as_percent else number(value, digits),
-                color=ink_on(shade),
-                bbox={"facecolor": shade, "linewidth": 0, "pad": 0.6},
-                fontsize=7.5,
-                ha="center",
-                va="center",
-            )
+def _write_numbers(
+    axes: Axes, values: Floats, shades: Any, as_percent: bool, size: tuple[float, float]
+) -> None:
+    """Each number lies on a patch of its cell's colour, which hides the lines of equal budget."""
+    cells_an_inch = np.array(values.shape[::-1]) / size
+    patches = []
+    for row, column in np.argwhere(~np.isnan(values)):
+        value, centre = values[row, column], (column + 0.5, row + 0.5)
+        text = percent(value) if as_percent else number(value, 2 if 0.01 <= abs(value) < 1e4 else 1)
+        ink = ink_on(shades[row, column])
+        axes.text(*centre, text, color=ink, size=_NUMBER_SIZE, ha="center", va="center")
+        half = np.array([width(text) * _NUMBER_SIZE / FONT_SIZE / 2, 0.06]) * cells_an_inch
+        patches.append(centre + np.minimum(half, 0.47) * [(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    fills = shades[~np.isnan(values)]
+    axes.add_collection(PolyCollection(patches, facecolors=fills, linewidths=0, zorder=2.5))
 
 
 def _parted(spent: Floats, decade: float) -> bool:
