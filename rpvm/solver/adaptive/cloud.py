@@ -12,9 +12,8 @@ from rpvm.arrays import Floats
 from rpvm.solver.adaptive.run import Asking, Run
 
 ELITE = 0.8
-SHAPE_RATE, LINE_RATE = 0.8, 0.4
+SHAPE_RATE, LINE_RATE = 0.6, 0.4
 DAMPING = 1.5
-STEADY_STRIDE = 0.97
 
 
 class Cloud:
@@ -25,7 +24,7 @@ class Cloud:
         self._shape, self._path = np.eye(run.n), np.zeros(run.n)
         self._widest = float(np.min(0.4 * (run.box.upper - run.box.lower) / lengths))
         self._medians: list[float] = []
-        self.centre = centre
+        self.centre, self.stalled = centre, False
         self.radius = 1.0
         """Its size, relative to `lengths`."""
 
@@ -50,18 +49,20 @@ class Cloud:
         """The median of its last samples' values."""
         return self._medians[-1]
 
-    def contract(self, radius: float) -> Asking[bool]:
-        """Move until the cloud has shrunk to `radius`. False if it stalls or runs away."""
-        patience = 10 + 15 * self._run.n // self._pairs
-        while True:
+    def contract(self, radius: float, generations: int = 100_000) -> Asking[bool]:
+        """Move until the cloud has shrunk to `radius`. False if it stalls or time runs out."""
+        patience = 7 + 10 * self._run.n // self._pairs
+        for _ in range(generations):
             yield from self._generation()
             self._run.end_iteration()
             if self.radius <= radius:
                 return True
-            if self.radius > 1e6 or self._stalled(patience):
-                return False
+            self.stalled = self.radius > 1e6 or self._no_lower(patience)
+            if self.stalled:
+                break
+        return False
 
-    def _stalled(self, patience: int) -> bool:
+    def _no_lower(self, patience: int) -> bool:
         medians = self._medians
         if len(medians) % patience or len(medians) < 2 * patience:
             return False
@@ -92,6 +93,6 @@ class Cloud:
         shape += np.einsum("si,sj->ij", z * (self._shape_rate / 2 * merits)[:, None], steps)
         stride = math.sqrt(float((self._path**2).sum()) / (n - 0.5 + 0.125 / n))
         radius = math.sqrt(float((shape * shape).sum()) / n)
-        growth = math.exp(min(1, rate / self._damping * (stride - STEADY_STRIDE)))
+        growth = math.exp(min(1, rate / self._damping * (stride - 1)))
         self.radius = min(self._widest, radius * growth)
         shape *= self.radius / radius

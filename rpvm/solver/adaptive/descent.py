@@ -11,20 +11,20 @@ from rpvm.solver.adaptive.run import Asking, Run
 ROUNDING = 2.0**-52
 
 # The line search. A step's gain is the fall of f over the fall that the slope promised.
-LEAST_GAIN, MOST_GAIN = 0.13, 0.76
-GROW, CUT, SPLIT = 2.4, 0.15, 0.32
+LEAST_GAIN, MOST_GAIN = 0.2, 0.73
+GROW, CUT, SPLIT = 2.3, 0.13, 0.32
 RETREATS = 2
 WALL = 100.0
 TRIALS = 30
 
 # The step for differences, as a share of the descent's own step.
-NARROWEST, WIDEST = 4e-4, 0.3
+NARROWEST, WIDEST = 3e-4, 0.3
 
 # Departures from BFGS, whose metric collapses on a kink long before the minimum.
-ALONG_STEP = 0.57
-STRETCH, SHRINK = 0.58, 0.14
-INFLATION = 2.5
-HEAT, LEAST_PROMISE = 2.1, 0.1
+ALONG_STEP = 0.5
+STRETCH, SHRINK = 0.5, 0.14
+INFLATION = 3.0
+HEAT, LEAST_PROMISE = 2.3, 0.1
 
 # When a descent has had its turn.
 HOPE = 6.0
@@ -39,7 +39,7 @@ class Descent:
     that descends may rise: `lowest` is the best value that it has had.
     """
 
-    def __init__(self, run: Run, x: Floats, lengths: Floats) -> None:
+    def __init__(self, run: Run, x: Floats, lengths: Floats, noise: float) -> None:
         self._run, self._x, self._f = run, x, math.inf
         self._lengths = lengths
         self._axes = np.diag(lengths)
@@ -50,9 +50,13 @@ class Descent:
         self._values: list[float] = []
         self._lows: list[float] = []
         self._period = 15 + int(3.6 * run.n)
-        self._window = 3 + int(0.4 * run.n)
+        self._window = 3 + int(0.3 * run.n)
         self.lowest = math.inf
+        self.noise = noise
+        """The error in f's values, whether from chance or from the rounding of x."""
         self.ended = False
+        self.hindered = False
+        """Whether noise, steps in f or points without a value have spoilt its differences."""
 
     @property
     def age(self) -> float:
@@ -64,7 +68,7 @@ class Descent:
         yield from self._begin()
         while not self.ended:
             yield from self._iterate()
-            if self._settled() or (self.lowest >= rival and self._beaten(rival)):
+            if self._settled(rival) or (self.lowest >= rival and self._beaten(rival)):
                 return
 
     def polish(self) -> Asking[None]:
@@ -83,7 +87,7 @@ class Descent:
         for width in (NARROWEST, 0.03, 1.0):
             slopes = yield from self._measure(width)
             steepest = float(np.abs(slopes).max())
-            if steepest * width > 100 * ROUNDING * abs(self._f):
+            if steepest * width > 100 * self._rounding() or (steepest and width == 1):
                 root = math.sqrt(steepest) * _dot(slopes / steepest, slopes / steepest) ** 0.25
                 self._axes /= root
                 self._slopes = slopes / root
@@ -95,11 +99,15 @@ class Descent:
         promise, direction = self._promise, -_combine(self._slopes, self._axes)
         t = yield from self._search(direction)
         if t:
+            if len(self._lows) % 8 == 7:
+                yield from self._measure_noise()
             # Differences must stand out of f's rounding error.
             share = max(self._width * min(t, 1.0), min(300 * self._rounding() / promise, WIDEST))
             slopes = yield from self._measure(share * math.sqrt(promise))
             self._note()
             self._update(t, direction, slopes)
+            if self._width > WIDEST / 10 or not self._promise:
+                self.hindered |= promise > 1e-10 * abs(self._f) and self._moves(direction, 1e-10)
         self.ended = not t or self._converged(direction)
         self._run.end_iteration()
 
@@ -109,7 +117,13 @@ class Descent:
         self._lows.append(self.lowest)
 
     def _rounding(self) -> float:
-        return ROUNDING * abs(self._f)
+        return max(ROUNDING * abs(self._f), self.noise)
+
+    def _measure_noise(self) -> Asking[None]:
+        nudge = np.copysign(ROUNDING * self._x, self._run.random.random(self._run.n) - 0.5)
+        change = abs(float((yield from self._run.values((self._x + nudge)[None]))[0]) - self._f)
+        if change < math.inf:
+            self.noise = max(change, self.noise / 8)
 
     def _measure(self, width: float) -> Asking[Floats]:
         """B'g, from differences along B's columns, which stop straddling a kink as B flattens."""
@@ -140,6 +154,8 @@ class Descent:
             too_far = gain <= LEAST_GAIN - self._heat / promise / t
             if value < math.inf:
                 self._x, self._f, self._gradient, taken = x, value, gradient, t
+            else:
+                self.hindered = True
             if gain > MOST_GAIN:
                 short = t
             elif too_far and (retreats < RETREATS or (gain < -WALL and retreats < 8)):
@@ -157,7 +173,7 @@ class Descent:
         bend = -_dot(old, jump)
         if 1e-8 * promise < bend < 1e100 * promise:
             if len(self._lows) == 2:
-                growth = max(0.3 * t * bend / _dot(jump, jump), 1e-100)
+                growth = max(0.25 * t * bend / _dot(jump, jump), 1e-100)
             else:
                 shortfall = min(t * promise / bend, 100.0)
                 growth = shortfall ** (STRETCH if shortfall > 1 else SHRINK)
@@ -167,7 +183,7 @@ class Descent:
             self._axes += change[:, None] * direction
             slopes = slopes - change * _dot(old, slopes)
         else:
-            growth = 0.23 * t
+            growth = 0.5 * t
         promise = _dot(slopes, slopes)
         self._heat = self._crawl_heat()
         if promise > 0:
@@ -203,17 +219,20 @@ class Descent:
             return True
         if min(self._pace(), self._fall(20 + 4 * self._run.n)) <= 4 * rounding:
             return True
-        if self._promise > ROUNDING * (self._lows[0] - self.lowest):
-            return False
-        # A minimum of 0 at 0 has no rounding error to stop at.
-        return bool((np.abs(direction) < 1e-11 * self._lengths).all())
+        return len(self._lows) % 4 == 0 and not self._moves(direction, ROUNDING)
 
-    def _settled(self) -> bool:
-        if self.age < 1:
-            return False
-        return self.age > 10 or self._fall(self._period // 2) < SETTLED * (
-            self._lows[0] - self.lowest
-        )
+    def _moves(self, step: Floats, share: float) -> bool:
+        """Whether a step is more than a share of x. At 0, x has no rounding error to stop at."""
+        return bool((np.abs(step) > share * (np.abs(self._x) + 1e-9 * self._lengths)).any())
+
+    def _settled(self, rival: float) -> bool:
+        if not 1 < self.age <= 10:
+            return self.age > 10
+        half = self._period // 2
+        fall = self._fall(half)
+        # The first descent often finds the only minimum, so it goes on while it converges.
+        converging = rival == math.inf and fall < (self._fall(2 * half) - fall) / 2
+        return fall < SETTLED * (self._lows[0] - self.lowest) and not converging
 
     def _beaten(self, rival: float) -> bool:
         pace = max(self._pace(), self._promise)

@@ -5,7 +5,7 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.solver.box import Box
 
-MARGIN = 0.005
+MARGIN = 0.003
 _FAR = 1e300
 
 

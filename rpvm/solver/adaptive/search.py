@@ -17,17 +17,17 @@ PATIENCE = 1000
 
 # Lengths, in units.
 FIRST_STEP = 0.38
-HOP_ALL, HOP_FEW = (0.04, 0.8), (0.17, 0.6)
-CLOUD_RADIUS = 0.17
+HOP_ALL, HOP_FEW = (0.05, 1.0), (0.17, 0.6)
+CLOUD_RADIUS, LAST_RADIUS = 0.2, 0.003
 
 SHARE_OF_FEW = 0.4
 CLOUD_SIZE, CLOUD_GROWTH = 0.85, 1.35
-FIRST_HANDOVER, NEXT_HANDOVER = 0.35, 0.22
-NEARLY, SAME = 0.4, 0.01
+FIRST_HANDOVER, NEXT_HANDOVER = 0.25, 0.2
+NEARLY, SAME = 0.25, 0.01
 
 # Evaluations for hops against those for clouds, and for polishing against both.
-HOPS_AT_FIRST, HOPS_IF_WINNING, HOPS_IF_LOSING = 1.5, 4.0, 0.3
-POLISH_YOUNG, POLISH_OLD, OLD_AGE = 3.0, 1.0, 15
+HOPS_AT_FIRST, HOPS_IF_WINNING, HOPS_IF_LOSING = 2.0, 4.0, 0.3
+POLISH_YOUNG, POLISH_OLD, OLD_AGE = 3.0, 1.0, 25
 
 
 class Search:
@@ -39,7 +39,7 @@ class Search:
         self._clouds = 0
         self._hop_share = HOPS_AT_FIRST
         self._owed_to_hops = self._owed_to_leader = 0.0
-        self._first_f = self._record = math.inf
+        self._high = self._record = math.inf
         self._found_at = 0
 
     @property
@@ -52,7 +52,7 @@ class Search:
         run, units = self._run, self._units
         if not (yield from self._find_value()):
             return Stop.NO_VALUE
-        self._first_f = run.best_f
+        self._high = run.best_f
         yield from units.measure()
         run.mirror = Mirror(run.box, units.lengths)
         yield from self._descend(run.mirror.source(run.best_x), FIRST_STEP * units.lengths)
@@ -65,10 +65,15 @@ class Search:
                 return Stop.CONVERGED
             yield from self._take_turn()
 
+    @property
+    def _noise(self) -> float:
+        return self._leader.noise if self._leader else 0.0
+
     def _improved(self) -> bool:
-        """Whether the best value is below the record by more than its last digits."""
+        """Whether the best value is below the record by more than noise and its last digits."""
         best = self._run.best_f
-        return self._record - best > 1e-11 * abs(best) + 1e-15 * (self._first_f - best)
+        digits = 1e-11 * abs(best) + 1e-12 * (self._high - best)
+        return self._record - best > max(digits, 3 * self._noise)
 
     def _find_value(self) -> Asking[bool]:
         """Look ever nearer and farther for a point at which f is defined."""
@@ -87,40 +92,52 @@ class Search:
     def _take_turn(self) -> Asking[None]:
         run, leader = self._run, self._leader
         before = run.nfev
-        if leader and not leader.ended and self._owed_to_leader >= 0:
-            yield from leader.polish()
+        unfinished = leader and (leader.hindered or not leader.ended)
+        if leader and unfinished and self._owed_to_leader >= 0:
+            yield from self._feel_around(leader) if leader.ended else leader.polish()
             share = POLISH_YOUNG if leader.age < OLD_AGE else POLISH_OLD
             self._owed_to_leader -= (run.nfev - before) / share
             return
         hopping, record = self._owed_to_hops > 0, run.best_f
         yield from self._hop() if hopping else self._sweep()
         spent = run.nfev - before
-        if record - run.best_f > 1e-6 * min(abs(record), self._first_f - record):
+        if record - run.best_f > 1e-6 * min(abs(record), self._high - record):
             self._hop_share = HOPS_IF_WINNING if hopping else HOPS_IF_LOSING
         self._owed_to_hops += -spent / self._hop_share if hopping else spent
-        self._owed_to_leader = (
-            self._owed_to_leader + spent if leader and not leader.ended else spent
-        )
+        self._owed_to_leader = (self._owed_to_leader if unfinished else 0) + spent
 
     def _descend(self, x: Floats, lengths: Floats, rival: float = math.inf) -> Asking[float]:
-        descent = Descent(self._run, x, lengths)
+        descent = Descent(self._run, x, lengths, self._noise)
         yield from descent.settle(rival)
         if not self._leader or descent.lowest < self._leader.lowest:
             self._leader = descent
         return descent.lowest
+
+    def _feel_around(self, leader: Descent) -> Asking[None]:
+        """Finish with a small cloud, which needs only ranks, where differences have failed."""
+        run = self._run
+        leader.hindered = False
+        lengths = LAST_RADIUS * self._units.lengths
+        cloud = Cloud(run, run.mirror.source(run.best_x), lengths, _pairs(run.n, 0))
+        record = math.inf
+        while run.best_f < record:
+            record = run.best_f
+            if (yield from cloud.contract(1e-13, generations=60 + 20 * run.n)) or cloud.stalled:
+                return
 
     def _hop(self) -> Asking[None]:
         """Descend from the best of some random points around the best point."""
         run, record = self._run, self._run.best_f
         few = run.random.random() < SHARE_OF_FEW
         shortest, longest = HOP_FEW if few else HOP_ALL
-        lengths = self._units.reach() * shortest * (longest / shortest) ** run.random.random()
+        lengths = self._units.reach(1.0) * shortest * (longest / shortest) ** run.random.random()
         steps = self._steps_of_few() if few else run.random.standard_normal((run.n, run.n))
         points = run.mirror.off_bounds(run.best_x) + steps * lengths
         if few and run.box.finite:
             # Reflected, a long step could come back to where it began.
             points = run.box.lower + (points - run.box.lower) % (run.box.upper - run.box.lower)
         values = yield from run.values(points)
+        self._high = min(self._high, float(np.sort(values)[len(values) // 2]))
         run.end_iteration()
         yield from self._descend(points[values.argmin()], lengths * (1 if few else 0.4), record)
 
@@ -140,10 +157,10 @@ class Search:
 
     def _sweep(self) -> Asking[None]:
         """Let a cloud contract, and descend from its centre each time that it is much smaller."""
-        run, reach = self._run, self._units.reach()
-        pairs = CLOUD_SIZE * (4 + 3 * math.log(run.n)) * CLOUD_GROWTH ** (self._clouds % 12)
+        run, reach = self._run, self._units.reach(1.7)
+        pairs = _pairs(run.n, self._clouds % 12)
         self._clouds += 1
-        cloud = Cloud(run, self._units.centre(reach), CLOUD_RADIUS * reach, int(pairs))
+        cloud = Cloud(run, self._units.centre(reach), CLOUD_RADIUS * reach, pairs)
         radius, last = FIRST_HANDOVER, math.inf
         while radius > 1e-13:
             record = run.best_f
@@ -158,3 +175,7 @@ class Search:
             ):
                 return
             radius, last = radius * NEXT_HANDOVER, lowest
+
+
+def _pairs(n: int, growths: int) -> int:
+    return int(CLOUD_SIZE * (4 + 3 * math.log(n)) * CLOUD_GROWTH**growths)

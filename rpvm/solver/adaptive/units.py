@@ -7,6 +7,7 @@ from rpvm.solver.adaptive.run import Asking, Run
 
 _LOOSE = 1e4
 _MOST_DECADES = 15
+_AT_ZERO = 5.0
 
 
 class Units:
@@ -16,8 +17,8 @@ class Units:
         self._run, self._origin = run, run.best_x
         self._width = run.box.upper - run.box.lower
         self._loose = self._width > _LOOSE * np.maximum(np.abs(self._origin), 1.0)
-        size = np.where(self._origin == 0, 1.0, np.abs(self._origin))
-        self._guess = np.where(self._loose, 5 * size, self._width)
+        guess = np.where(np.abs(self._origin) < 1e-100, _AT_ZERO, 5 * np.abs(self._origin))
+        self._guess = np.where(self._loose, guess, np.minimum(self._width, 1e300))
         self.lengths = self._guess.copy()
 
     @property
@@ -33,8 +34,8 @@ class Units:
             yield from self._equalise(f, changes)
             self.lengths = np.minimum(self.lengths, self._width)
 
-    def reach(self) -> Floats:
-        """The size of the region to search. For loose variables it is drawn anew each time."""
+    def reach(self, decades: float) -> Floats:
+        """The size of the region to search. For loose variables it is drawn, up to `decades` too large."""
         if not self._loose.any():
             return self.lengths
         run, loose = self._run, self._loose
@@ -43,8 +44,8 @@ class Units:
         # A start next to a local minimum gives small units, which say little about the rest.
         widest = np.where(self._width < 1e300, self._width, self._guess)
         far = max(near, float(np.median((widest / self.lengths)[loose])))
-        share = min(max(run.random.uniform(-1, 2), 0.0), 1.0)
-        stretch = near * (far / near) ** share * 10 ** run.random.uniform(-0.5, 0.7)
+        share = min(max(run.random.uniform(-0.7, 1.3), 0.0), 1.0)
+        stretch = near * (far / near) ** share * 10 ** run.random.uniform(-0.3, decades)
         return np.minimum(self.lengths * np.where(loose, stretch, 1.0), self._width)
 
     def centre(self, reach: Floats) -> Floats:
@@ -84,8 +85,9 @@ class Units:
             changes[moving] = _change((yield from self._rises(f, moving)))
             growing &= changes < 3 * least
             shrinking &= changes > most / 3
-        # A variable that never came into line has a jump or no effect, which tells nothing.
-        self.lengths = np.where(growing | shrinking, before, self.lengths)
+        # A variable that never came into line has a jump, has no effect, or is as good as 0.
+        self.lengths[shrinking] = before[shrinking]
+        self.lengths[growing] = np.maximum(before[growing], _AT_ZERO)
 
     def _rises(self, f: float, chosen: Mask) -> Asking[Floats]:
         """How f changes when each chosen variable moves by a tenth of its unit, up and down."""
