@@ -1,7 +1,7 @@
 """A Gaussian cloud that follows its best samples, and so sees a funnel under its ripples.
 
 The updates are those of the matrix adaptation evolution strategy (Beyer and Sendhoff, 2017), with
-samples in opposite pairs. The shape learns slowly, since the descents learn the metric.
+samples in opposite pairs.
 """
 
 import math
@@ -12,7 +12,7 @@ from rpvm.arrays import Floats
 from rpvm.solver.adaptive.run import Asking, Run
 
 ELITE = 0.8
-SHAPE_RATE, LINE_RATE = 0.6, 0.4
+SHAPE_RATE, LINE_RATE = 2.0, 1.0
 DAMPING = 1.5
 
 
@@ -49,18 +49,15 @@ class Cloud:
         """The median of its last samples' values."""
         return self._medians[-1]
 
-    def contract(self, radius: float, generations: int = 100_000) -> Asking[bool]:
-        """Move until the cloud has shrunk to `radius`. False if it stalls or time runs out."""
-        patience = 7 + 10 * self._run.n // self._pairs
-        for _ in range(generations):
+    def contract(self, radius: float) -> Asking[None]:
+        """Move until the cloud has shrunk to `radius` or has stalled, but not for too long."""
+        patience = 12 + 18 * self._run.n // self._pairs
+        for _ in range(150 + 5 * self._run.n):
             yield from self._generation()
             self._run.end_iteration()
-            if self.radius <= radius:
-                return True
             self.stalled = self.radius > 1e6 or self._no_lower(patience)
-            if self.stalled:
-                break
-        return False
+            if self.stalled or self.radius <= radius:
+                return
 
     def _no_lower(self, patience: int) -> bool:
         medians = self._medians

@@ -102,7 +102,7 @@ class Descent:
             if len(self._lows) % 8 == 7:
                 yield from self._measure_noise()
             # Differences must stand out of f's rounding error.
-            share = max(self._width * min(t, 1.0), min(300 * self._rounding() / promise, WIDEST))
+            share = max(self._width * min(t, 1.0), min(30 * self._rounding() / promise, WIDEST))
             slopes = yield from self._measure(share * math.sqrt(promise))
             self._note()
             self._update(t, direction, slopes)
@@ -132,8 +132,9 @@ class Descent:
         run = self._run
         steps = np.copysign(width, run.random.random(run.n) - 0.5)
         slopes = ((yield from run.values(self._x + steps[:, None] * self._axes)) - self._f) / steps
-        if not math.isfinite(np.add.reduce(slopes)):
-            lost = ~np.isfinite(slopes)
+        if not 0 < abs(np.add.reduce(slopes)) < math.inf:
+            # Beyond the edge of f's domain, or where pieces of a maximum tie, try the other side.
+            lost = ~np.isfinite(slopes) if slopes.any() else slopes == 0
             values = yield from run.values(self._x - steps[lost, None] * self._axes[lost])
             slopes[lost] = (self._f - values) / steps[lost]
             slopes[~np.isfinite(slopes)] = 0.0

@@ -21,8 +21,9 @@ HOP_ALL, HOP_FEW = (0.05, 1.0), (0.17, 0.6)
 CLOUD_RADIUS, LAST_RADIUS = 0.2, 0.003
 
 SHARE_OF_FEW = 0.4
-CLOUD_SIZE, CLOUD_GROWTH = 0.85, 1.35
+CLOUD_SIZE, CLOUD_GROWTH = 0.85, 1.6
 FIRST_HANDOVER, NEXT_HANDOVER = 0.25, 0.2
+SMALLEST = 1e-13
 NEARLY, SAME = 0.25, 0.01
 
 # Evaluations for hops against those for clouds, and for polishing against both.
@@ -120,10 +121,9 @@ class Search:
         lengths = LAST_RADIUS * self._units.lengths
         cloud = Cloud(run, run.mirror.source(run.best_x), lengths, _pairs(run.n, 0))
         record = math.inf
-        while run.best_f < record:
+        while run.best_f < record and cloud.radius > SMALLEST and not cloud.stalled:
             record = run.best_f
-            if (yield from cloud.contract(1e-13, generations=60 + 20 * run.n)) or cloud.stalled:
-                return
+            yield from cloud.contract(SMALLEST)
 
     def _hop(self) -> Asking[None]:
         """Descend from the best of some random points around the best point."""
@@ -158,23 +158,19 @@ class Search:
     def _sweep(self) -> Asking[None]:
         """Let a cloud contract, and descend from its centre each time that it is much smaller."""
         run, reach = self._run, self._units.reach(1.7)
-        pairs = _pairs(run.n, self._clouds % 12)
+        pairs = _pairs(run.n, self._clouds % 9)
         self._clouds += 1
         cloud = Cloud(run, self._units.centre(reach), CLOUD_RADIUS * reach, pairs)
         radius, last = FIRST_HANDOVER, math.inf
-        while radius > 1e-13:
+        while radius > SMALLEST and not cloud.stalled:
+            yield from cloud.contract(radius)
             record = run.best_f
-            shrinking = yield from cloud.contract(radius)
-            record = min(record, run.best_f)
             lowest = yield from self._descend(cloud.centre, cloud.spread, record)
+            # Go on only while there may be a better basin within the cloud.
             depth = cloud.level - lowest
-            if (
-                not shrinking
-                or lowest - record > NEARLY * depth
-                or abs(last - lowest) <= SAME * depth
-            ):
+            if lowest - record > NEARLY * depth or abs(last - lowest) <= SAME * depth:
                 return
-            radius, last = radius * NEXT_HANDOVER, lowest
+            radius, last = min(radius, NEXT_HANDOVER * cloud.radius), lowest
 
 
 def _pairs(n: int, growths: int) -> int:
