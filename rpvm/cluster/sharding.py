@@ -93,13 +93,13 @@ class Sharder:
                     if not ray.wait([reference], timeout=0)[0]:
                         ray.cancel(reference, force=True)
                         pending[other] = self._send(shares[other])
-        answers: Answers
         try:
-            answers, self._block_seconds = ray.get(pending.pop(index))
+            timed: tuple[Answers, float] = ray.get(pending.pop(index))
         except RayTaskError:
             raise
         except RayError as error:
             raise WorkerLost(f"the objective keeps killing its worker: {error}") from None
+        answers, self._block_seconds = timed
         return answers
 
 

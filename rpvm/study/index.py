@@ -41,7 +41,7 @@ class Index:
     @property
     def stale(self) -> Mask:
         """Runs that are stored only as other code made them."""
-        return np.logical_and(self._outdated, self.status == ABSENT)
+        return np.where(self.status == ABSENT, self._outdated, False)
 
     def counts(self) -> dict[str, int]:
         return {name: int((self.status == code).sum()) for code, name in enumerate(STATUSES)}
