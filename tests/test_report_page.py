@@ -139,4 +139,4 @@ def test_table_4_stands_beside_the_published_one(tmp_path, no_figures):
     assert [file.name for file in tmp_path.glob("tables/paper*.md")] == ["paper-table-4.md"]
     table = (tmp_path / "tables" / "paper-table-4.md").read_text("utf-8")
     assert "| E | published | -8.000 |\n| E | ours | -8.00000 |" in table
-    assert "as low or lower for 1." in said(results)
+    assert "or lower, for 1 of 1 published value." in said(results)

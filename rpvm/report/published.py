@@ -104,10 +104,11 @@ def beside_published(design: Design) -> pd.DataFrame:
         if not same.any():
             lacking.add(table)
         for cell in cells[same].drop_duplicates(["problem", "descent"]).to_dict("records"):
-            records.append(
-                cell | {"table": table, "row": name, "published": printed[cell["problem"]]}
-            )
-    columns = ["table", "row", "problem", "published", "descent", "runs", "failed"]
+            value = printed[cell["problem"]]
+            half_digit = 0.5 * 10.0 ** -len(value.partition(".")[2])
+            place = {"table": table, "row": name, "published": value, "half_digit": half_digit}
+            records.append(cell | place)
+    columns = ["table", "row", "problem", "published", "half_digit", "cell", "descent", "runs"]
     columns += ["f_star", "fun_mean", "fun_var", "fun_best", "fun_worst", "x_mean"]
     found = pd.DataFrame(records, columns=columns)
     return found[~found["table"].isin(lacking) & found["fun_mean"].notna()]

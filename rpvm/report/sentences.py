@@ -125,14 +125,13 @@ def _paper(analysis: Analysis) -> Iterator[str]:
     found = analysis.published
     found = found[found["descent"].astype(bool) & ~found["row"].isin(["V", "x"])]
     if len(found):
-        printed = found["published"].astype(float)
-        half_digit = 0.5 * 10.0 ** -found["published"].str.partition(".")[2].str.len()
+        printed, half_digit = found["published"].astype(float), found["half_digit"]
         higher = found["fun_mean"] > printed + half_digit
         impossible = int((printed + half_digit < found["f_star"]).sum())
         yield (
-            f"Of the paper's {counted(len(found), 'published value')}, our E is as low or lower "
-            f"for {count((~higher).sum())}."
-            + (f" Of the rest, {impossible} lie below f*, out of reach." if impossible else "")
+            f"Our E is as low as the paper's, or lower, for {count((~higher).sum())} of "
+            f"{counted(len(found), 'published value')}."
+            + (f" In {impossible} of the rest, the paper is below f*." if impossible else "")
         )
 
 
@@ -219,12 +218,11 @@ def _budget(analysis: Analysis) -> Iterator[str]:
         yield f"The cheapest setting shown to reach {goal} is {'; '.join(picks)}."
     if len(unproven):
         needed, first = int(unproven["repeats_needed"].max()), unproven.iloc[0]
-        remedy = f"{needed} or more" if unproven["runs"].min() < needed else "more"
+        remedy = f": that takes {needed} or more" if unproven["runs"].min() < needed else ""
         choice = len(unproven) == 1 and analysis.design.cells["solver"].nunique() > 1
         yield (
             f"On {listed(unproven['instance'])}, the repeats are too few to tell whether a setting "
-            f"reaches {goal}: that takes {remedy} repeats."
-            + (f" The likeliest is {first['name']}." if choice else "")
+            f"reaches {goal}{remedy}." + (f" The likeliest is {first['name']}." if choice else "")
         )
     if len(unreached):
         yield f"On {listed(unreached['instance'])}, no setting tried reaches {goal}."

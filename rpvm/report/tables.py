@@ -214,7 +214,7 @@ def published(analysis: Analysis) -> Iterator[Table]:
         spread = "" if table == 4 else " Ours is E ± the standard deviation."
         caption = f"Table {table}: {subjects[int(str(table))]}.{spread}"
         text = text.iloc[np.argsort(order, kind="stable")][columns]
-        yield Table(f"paper-table-{table}", caption, found, text)
+        yield Table(f"paper-table-{table}", caption, found.drop(columns="half_digit"), text)
 
 
 def _ours(cell: dict[Any, Any]) -> str:
