@@ -28,8 +28,8 @@ HEAT, LEAST_PROMISE = 2.3, 0.1
 
 # When a descent has had its turn.
 HOPE = 6.0
-SETTLED = 2e-5
-TIED = 1e-10
+SETTLED = 5e-4
+TIED = 1e-7
 
 
 class Descent:
@@ -39,7 +39,7 @@ class Descent:
     that descends may rise: `lowest` is the best value that it has had.
     """
 
-    def __init__(self, run: Run, x: Floats, lengths: Floats, noise: float) -> None:
+    def __init__(self, run: Run, x: Floats, lengths: Floats) -> None:
         self._run, self._x, self._f = run, x, math.inf
         self._lengths = lengths
         self._axes = np.diag(lengths)
@@ -52,8 +52,7 @@ class Descent:
         self._period = 15 + int(3.6 * run.n)
         self._window = 3 + int(0.3 * run.n)
         self.lowest = math.inf
-        self.noise = noise
-        """The error in f's values, whether from chance or from the rounding of x."""
+        self._noise = self._f_at_noise = 0.0
         self.ended = False
         self.hindered = False
         """Whether noise, steps in f or points without a value have spoilt its differences."""
@@ -62,6 +61,12 @@ class Descent:
     def age(self) -> float:
         """Its iterations, in periods: about what a metric in n variables takes to renew itself."""
         return len(self._lows) / self._period
+
+    @property
+    def noise(self) -> float:
+        """The error in f's values, by chance or from rounding x. It may shrink along with f."""
+        size = abs(self.lowest)
+        return self._noise * (size / self._f_at_noise if size < self._f_at_noise else 1.0)
 
     def settle(self, rival: float = math.inf) -> Asking[None]:
         """Descend until only the last digits are left, or f plainly will not get below `rival`."""
@@ -84,6 +89,7 @@ class Descent:
         if self._f == math.inf:
             return
         self._note()
+        yield from self._measure_noise()
         for width in (NARROWEST, 0.03, 1.0):
             slopes = yield from self._measure(width)
             steepest = float(np.abs(slopes).max())
@@ -99,7 +105,7 @@ class Descent:
         promise, direction = self._promise, -_combine(self._slopes, self._axes)
         t = yield from self._search(direction)
         if t:
-            if len(self._lows) % 8 == 7:
+            if len(self._lows) % 8 == 0:
                 yield from self._measure_noise()
             # Differences must stand out of f's rounding error.
             share = max(self._width * min(t, 1.0), min(30 * self._rounding() / promise, WIDEST))
@@ -123,7 +129,7 @@ class Descent:
         nudge = np.copysign(ROUNDING * self._x, self._run.random.random(self._run.n) - 0.5)
         change = abs(float((yield from self._run.values((self._x + nudge)[None]))[0]) - self._f)
         if change < math.inf:
-            self.noise = max(change, self.noise / 8)
+            self._noise, self._f_at_noise = max(change, self.noise / 8), abs(self._f)
 
     def _measure(self, width: float) -> Asking[Floats]:
         """B'g, from differences along B's columns, which stop straddling a kink as B flattens."""
@@ -131,7 +137,8 @@ class Descent:
             return cast(Floats, np.einsum("ij,j->i", self._axes, self._gradient))
         run = self._run
         steps = np.copysign(width, run.random.random(run.n) - 0.5)
-        slopes = ((yield from run.values(self._x + steps[:, None] * self._axes)) - self._f) / steps
+        values = yield from run.values(self._x + steps[:, None] * self._axes)
+        slopes: Floats = (values - self._f) / steps
         if not 0 < abs(np.add.reduce(slopes)) < math.inf:
             # Beyond the edge of f's domain, or where pieces of a maximum tie, try the other side.
             lost = ~np.isfinite(slopes) if slopes.any() else slopes == 0
@@ -208,6 +215,10 @@ class Descent:
         lows = self._lows
         return lows[-1 - iterations] - lows[-1] if len(lows) > iterations else math.inf
 
+    def _depth(self) -> float:
+        """How much f has fallen, apart from the first steps, which may come from any height."""
+        return self._lows[len(self._lows) // 7] - self.lowest
+
     def _pace(self) -> float:
         """The range of f in the last few iterations."""
         if len(self._values) <= self._window:
@@ -233,11 +244,11 @@ class Descent:
         fall = self._fall(half)
         # The first descent often finds the only minimum, so it goes on while it converges.
         converging = rival == math.inf and fall < (self._fall(2 * half) - fall) / 2
-        return fall < SETTLED * (self._lows[0] - self.lowest) and not converging
+        return fall < SETTLED * self._depth() and not converging
 
     def _beaten(self, rival: float) -> bool:
         pace = max(self._pace(), self._promise)
-        return HOPE * pace < self.lowest - rival or pace < TIED * (self._lows[0] - self.lowest)
+        return HOPE * pace < self.lowest - rival or pace < TIED * self._depth()
 
 
 def _dot(u: Floats, v: Floats) -> float:

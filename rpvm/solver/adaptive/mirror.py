@@ -44,11 +44,14 @@ class Mirror:
             return 1.0
         point, flipped = self._reflected(point)
         room = np.minimum(point - self._low_mirror, self._high_mirror - point)
-        return np.where(flipped, -1.0, 1.0) * np.minimum(room / (2 * self._margin), 1.0)
+        steepness = np.minimum(room / (2 * self._margin), 1.0)
+        slope: Floats = np.where(flipped, -steepness, steepness)
+        return slope
 
     def off_bounds(self, points: Floats) -> Floats:
         """The nearest points outside the margins. On a bound itself, f would seem to be level."""
-        return np.minimum(np.maximum(points, self._low_bend), self._high_bend)
+        inside: Floats = np.minimum(np.maximum(points, self._low_bend), self._high_bend)
+        return inside
 
     def source(self, point: Floats) -> Floats:
         """A point whose image is `point`, except that it keeps off the bounds themselves."""

@@ -18,9 +18,12 @@ PATIENCE = 1000
 # Lengths, in units.
 FIRST_STEP = 0.38
 HOP_ALL, HOP_FEW = (0.05, 1.0), (0.17, 0.6)
-CLOUD_RADIUS, LAST_RADIUS = 0.2, 0.003
+CLOUD_RADIUS = 0.2
+CLOSE_BY = 0.003
 
 SHARE_OF_FEW = 0.4
+
+# A cloud's pairs of samples, and the radii, as shares of the last, at which descents leave it.
 CLOUD_SIZE, CLOUD_GROWTH = 0.85, 1.6
 FIRST_HANDOVER, NEXT_HANDOVER = 0.25, 0.2
 SMALLEST = 1e-13
@@ -40,7 +43,9 @@ class Search:
         self._clouds = 0
         self._hop_share = HOPS_AT_FIRST
         self._owed_to_hops = self._owed_to_leader = 0.0
-        self._high = self._record = math.inf
+        self._high = math.inf
+        """A value from well above the best point, for judging what is a small gain."""
+        self._record = math.inf
         self._found_at = 0
 
     @property
@@ -66,28 +71,25 @@ class Search:
                 return Stop.CONVERGED
             yield from self._take_turn()
 
-    @property
-    def _noise(self) -> float:
-        return self._leader.noise if self._leader else 0.0
-
     def _improved(self) -> bool:
         """Whether the best value is below the record by more than noise and its last digits."""
         best = self._run.best_f
         digits = 1e-11 * abs(best) + 1e-12 * (self._high - best)
-        return self._record - best > max(digits, 3 * self._noise)
+        noise = self._leader.noise if self._leader else 0.0
+        return self._record - best > max(digits, 3 * noise)
 
     def _find_value(self) -> Asking[bool]:
         """Look ever nearer and farther for a point at which f is defined."""
         run, origin = self._run, self._run.best_x
-        run.mirror, plain = Mirror(run.box, self._units.lengths), run.mirror
+        mirror = Mirror(run.box, self._units.lengths)
         while run.best_f == math.inf:
             if not run.has_budget and run.nfev > PATIENCE * run.n:
                 return False
             decades = min(12.0, 1 + run.nfev / (50 * run.n))
             lengths = self._units.lengths * 10 ** run.random.uniform(-decades, decades / 2, (20, 1))
-            yield from run.values(origin + lengths * run.random.standard_normal((20, run.n)))
+            steps = lengths * run.random.standard_normal((20, run.n))
+            yield from run.values(mirror.image(origin + steps))
             run.end_iteration()
-        run.mirror = plain
         return True
 
     def _take_turn(self) -> Asking[None]:
@@ -101,14 +103,19 @@ class Search:
             return
         hopping, record = self._owed_to_hops > 0, run.best_f
         yield from self._hop() if hopping else self._sweep()
-        spent = run.nfev - before
-        if record - run.best_f > 1e-6 * min(abs(record), self._high - record):
+        gain = record - run.best_f
+        if gain > 1e-6 * min(abs(record), self._high - record):
             self._hop_share = HOPS_IF_WINNING if hopping else HOPS_IF_LOSING
+            if self._leader and self._leader.lowest - run.best_f > gain / 2:
+                # The best point is a lucky sample, in a basin that no descent has entered.
+                lengths = CLOSE_BY * self._units.lengths
+                yield from self._descend(run.mirror.source(run.best_x), lengths, run.best_f)
+        spent = run.nfev - before
         self._owed_to_hops += -spent / self._hop_share if hopping else spent
         self._owed_to_leader = (self._owed_to_leader if unfinished else 0) + spent
 
     def _descend(self, x: Floats, lengths: Floats, rival: float = math.inf) -> Asking[float]:
-        descent = Descent(self._run, x, lengths, self._noise)
+        descent = Descent(self._run, x, lengths)
         yield from descent.settle(rival)
         if not self._leader or descent.lowest < self._leader.lowest:
             self._leader = descent
@@ -118,7 +125,7 @@ class Search:
         """Finish with a small cloud, which needs only ranks, where differences have failed."""
         run = self._run
         leader.hindered = False
-        lengths = LAST_RADIUS * self._units.lengths
+        lengths = CLOSE_BY * self._units.lengths
         cloud = Cloud(run, run.mirror.source(run.best_x), lengths, _pairs(run.n, 0))
         record = math.inf
         while run.best_f < record and cloud.radius > SMALLEST and not cloud.stalled:

@@ -35,7 +35,7 @@ class Units:
             self.lengths = np.minimum(self.lengths, self._width)
 
     def reach(self, decades: float) -> Floats:
-        """The size of the region to search. For loose variables it is drawn, up to `decades` too large."""
+        """The size of the region to search. A loose variable's may be `decades` too large."""
         if not self._loose.any():
             return self.lengths
         run, loose = self._run, self._loose
@@ -46,7 +46,8 @@ class Units:
         far = max(near, float(np.median((widest / self.lengths)[loose])))
         share = min(max(run.random.uniform(-0.7, 1.3), 0.0), 1.0)
         stretch = near * (far / near) ** share * 10 ** run.random.uniform(-0.3, decades)
-        return np.minimum(self.lengths * np.where(loose, stretch, 1.0), self._width)
+        reach: Floats = np.minimum(self.lengths * np.where(loose, stretch, 1.0), self._width)
+        return reach
 
     def centre(self, reach: Floats) -> Floats:
         """A random point near the middle of the box, or the best one where there is no middle."""
@@ -54,7 +55,7 @@ class Units:
         return np.where(self._loose, self._run.best_x, inside)
 
     def _stop_overshooting(self, f: float) -> Asking[Floats]:
-        """Shorten a unit while f rises alike on both sides, as when x is far from 0 for no reason."""
+        """Shorten a unit while f rises alike on both sides, as it does when x is shifted."""
         rises = yield from self._rises(f, np.ones(self._run.n, dtype=bool))
         first, shrinking = rises.copy(), self._loose & _alike(rises)
         for _ in range(_MOST_DECADES - 5):
@@ -103,6 +104,7 @@ def _alike(rises: Floats) -> Mask:
 
 
 def _change(rises: Floats) -> Floats:
-    """The larger change. One side without a value may be the edge of f's domain, and is left out."""
+    """The larger change. One side without a value may be the edge of f's domain."""
     low, high = np.abs(rises).min(axis=0), np.abs(rises).max(axis=0)
-    return np.where(high < np.inf, high, low)
+    change: Floats = np.where(high < np.inf, high, low)
+    return change
