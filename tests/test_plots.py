@@ -95,6 +95,17 @@ def test_many_settings_make_few_lines(tmp_path, solvers):
     assert len(solvers) == 1 or "lottery" in texts(figure.legends[0])
 
 
+def test_limits_that_follow_from_the_problem_do_not_split_a_solver(tmp_path):
+    problems = [LINE, {"name": "wider", "x0": [1e9, 0, 0], "f_star": -1e-7}, {"x0": [1e9, 0]}]
+    solvers = {"level": -9, "vary": {"max_evals": [1]}}, {"method": lottery}
+    limits = {"evals_per_variable": 10, "stop_at_target": True}
+    results = study(tmp_path, *solvers, problems=problems, repeats=2, **limits)
+    figure = report.data_profile(results)
+    assert len(figure.axes[0].lines) == 3
+    assert figure.axes[0].get_title("left").startswith("3 problems")
+    assert "max_evals" in set(rpvm.stats.variance_shares(results)["source"])
+
+
 def test_a_figure_can_be_saved_outside_our_style(grid):
     report.spread(grid).savefig(io.BytesIO(), format="svg")
 

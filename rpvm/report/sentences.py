@@ -178,7 +178,9 @@ def _ranking(shares: pd.DataFrame) -> str:
     table = table.loc[shares["instance"].unique()]
     means = table.mean().drop([INTERACTIONS, CHANCE], errors="ignore").sort_values(ascending=False)
     scope = f"on average over {len(table)} problems" if len(table) > 1 else f"on {table.index[0]}"
-    chance = f"Chance accounts for {percent(table[CHANCE].mean())}."
+    joint = table[INTERACTIONS].mean() if INTERACTIONS in table else 0.0
+    chance = f"Chance accounts for {percent(table[CHANCE].mean())}"
+    chance += f", and interactions for {percent(joint)}." if joint >= _MATTERS else "."
     if (table[means.index] < _MATTERS).all(axis=None):
         return f"no option has {_MATTERS:.0%} of the variance in log gap on any problem. {chance}"
     top, *others = means.index

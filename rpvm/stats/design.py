@@ -22,6 +22,7 @@ Names = str | Iterable[str] | None
 
 BUDGET_OPTIONS = ("k_max", "n_sto")
 UNSET = "none"
+_LIMITS = ("max_evals", "f_target")
 _MOST_PLANES = 4
 _MOST_RUNS = 4_000_000
 
@@ -58,7 +59,7 @@ class Design:
             summary = summary[matching(summary, columns, problems)]
         as_text = dict.fromkeys(("cell", "problem", "instance", "method", "solver"), str)
         self.cells = summary.reset_index(drop=True).astype(as_text)
-        levels = {name: _levels(self.cells[name]) for name in self.info.options}
+        levels = {name: _levels(_of_the_solver(self.cells, name)) for name in self.info.options}
         self.settings = pd.DataFrame(levels, index=self.cells.index)
         self.instances: list[str] = list(self.cells["instance"].unique())
 
@@ -219,16 +220,20 @@ class Design:
     def _instance_codes(self) -> Ints:
         return pd.factorize(self.cells["instance"])[0].astype(np.int64)
 
-    def _rows(self, block: Block) -> Ints:
+    def _listed_rows(self, block: Block) -> Ints:
         rows = pd.Index(self.cells["cell"]).get_indexer(pd.Index(block.cells))
-        return np.unique(rows[rows >= 0])
+        return np.asarray(rows[rows >= 0], dtype=np.int64)
+
+    def _rows(self, block: Block) -> Ints:
+        return np.unique(self._listed_rows(block))
 
     def _base_rows(self, block: Block) -> Ints:
-        rows = self._rows(block)
+        """An entry lists its base before its changes."""
+        rows = self._listed_rows(block)
         for name in block.vary:
-            values = self.cells[name].iloc[rows]
-            rows = rows[np.array([_text(v) == _text(block.base[name]) for v in values], bool)]
-        return rows
+            ranks = self.codes(name)[rows]
+            rows = rows[ranks == ranks[:1]]
+        return np.unique(rows)
 
     def _swept(self, options: Sequence[str], block: Block) -> tuple[str, ...]:
         rows = self._rows(block)
@@ -283,7 +288,7 @@ def _split(rows: Ints, codes: Ints) -> Iterator[tuple[int, Ints]]:
     return zip(distinct.tolist(), np.split(rows[order], starts[1:]), strict=False)
 
 
-def _text(value: Any, digits: int = 17) -> str:
+def _text(value: Any, digits: int) -> str:
     if pd.isna(value) is True:
         return UNSET
     if isinstance(value, bool | np.bool_):
@@ -292,6 +297,14 @@ def _text(value: Any, digits: int = 17) -> str:
         whole = value.is_integer() and abs(value) < 1e9
         return str(int(value)) if whole else f"{value:.{digits}g}"
     return str(value)
+
+
+def _of_the_solver(cells: pd.DataFrame, option: str) -> pd.Series:
+    """An option's column, without limits that follow from the problem: they set no solver apart."""
+    if option not in _LIMITS:
+        return cells[option]
+    values = cells.groupby("solver")[option].transform("nunique", dropna=False)
+    return cells[option].where(values == 1)
 
 
 def _is_numeric(column: pd.Series) -> bool:
