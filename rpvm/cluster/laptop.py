@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 from rpvm.cluster.sweeper import MARK, swept
@@ -46,12 +47,20 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
 @contextmanager
 def quiet_ray() -> Iterator[None]:
     """No usage reports, no route look-up for localhost, no copy of the folder under `uv run`."""
-    from ray._private import ray_constants, services
+    from ray._private import ray_constants, services, worker
+
+    show = worker.print_to_stdstream
+
+    def show_news(data: dict[str, Any], *args: Any, **options: Any) -> None:
+        # The driver reports a dead worker once, with its run. Ray would for each death.
+        if not any("A worker died" in line for line in data.get("lines", ())):
+            show(data, *args, **options)
 
     with (
         _environment(_QUIET),
         mock.patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
         mock.patch.object(services, "resolve_ip_for_localhost", str),
+        mock.patch.object(worker, "print_to_stdstream", show_news),
     ):
         yield
 
