@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -88,12 +88,11 @@ class Study:
 
 def renew_report(location: Location) -> Results:
     """Write a folder's tables and report again. A running driver's tables are left to it."""
-    results = load(location)
-    try:
-        with claimed(Folder(location)) as store:
+    folder = Folder(location)
+    if Store(folder).manifest():
+        with suppress(FolderInUse), claimed(folder) as store:
             bring_up_to_date(store)
-    except FolderInUse:
-        pass
+    results = load(location)
     _write_report(results)
     return results
 

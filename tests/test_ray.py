@@ -27,6 +27,7 @@ from study_support import (
 
 import rpvm
 from rpvm.cluster.laptop import laptop_ray
+from rpvm.cluster.sweeper import MARK
 
 MATRIX = np.random.default_rng(0).normal(size=(300, 7))
 
@@ -78,6 +79,12 @@ class TestOnTheCallersRay:
         assert any(socket.status == "LISTEN" for socket in sockets)
         hosts = {end.ip for socket in sockets for end in (socket.laddr, socket.raddr) if end}
         assert hosts <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+    def test_the_sweeper_would_know_every_process(self):
+        (raylet,) = [child for child in psutil.Process().children() if child.name() == "raylet"]
+        family = raylet.children(recursive=True)
+        assert family
+        assert all(MARK in process.environ() for process in family)
 
     @pytest.mark.parametrize("repeats", [1, 5])
     def test_runs_that_leave_workers_idle_are_sharded(self, tmp_path, repeats):

@@ -81,7 +81,8 @@ def laptop_ray(workers: int) -> Iterator[None]:
         stack.enter_context(swept(folder))
         stack.callback(ray.shutdown)
         with (
-            _environment({MARK: folder}),
+            # Unless told not to, Ray's agents write their titles over their environment.
+            _environment({MARK: folder, "SPT_NOENV": "1"}),
             # That server makes the metadata requests, even with no dashboard, and has no switch.
             mock.patch.object(node.Node, "start_api_server"),
             warnings.catch_warnings(),

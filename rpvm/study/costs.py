@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rpvm.study.work import Order, Workload
 
 _PACK_SECONDS, _ITERATION_SECONDS = 1e-3, 4e-4
-_RUN_SECONDS = 2e-5
+_RUN_SECONDS = 3e-5
 
 Group = tuple[int, str]
 """An instance and a method. What one of its runs took says something about the others."""

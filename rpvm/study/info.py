@@ -1,17 +1,15 @@
 """What a results folder says about its study, beside the tables."""
 
-from typing import Any
 
 from pydantic import BaseModel
 
 
 class Block(BaseModel):
-    """One [[solvers]] entry: what it sweeps, and its cells."""
+    """One [[solvers]] entry: what it sweeps, and its cells, each base before its changes."""
 
     method: str
     grid: list[str]
     vary: list[str]
-    base: dict[str, Any]
     cells: list[str]
 
 

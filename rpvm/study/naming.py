@@ -64,7 +64,6 @@ def _renamed(block: Block, columns: dict[str, str]) -> Block:
         update={
             "grid": [columns.get(name, name) for name in block.grid],
             "vary": [columns.get(name, name) for name in block.vary],
-            "base": {columns.get(name, name): value for name, value in block.base.items()},
         }
     )
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from rpvm.errors import InputError
 from rpvm.solver.pack import check_fit
-from rpvm.study.identity import key_of, plain
+from rpvm.study.identity import key_of
 from rpvm.study.info import Block
 from rpvm.study.instances import Instance, ProblemEntry
 from rpvm.study.settings import Setting, SolverEntry, solver_entries
@@ -117,13 +117,10 @@ def _cell_key(workload: Workload, instance: Instance, setting: Setting) -> str:
 
 
 def _block(entry: SolverEntry, settings: list[Setting], workload: Workload) -> Block:
-    first = settings[0]
-    base = first.options | {"max_evals": first.max_evals, "f_target": first.f_target}
     keys = [_cell_key(workload, i, setting) for i in workload.instances for setting in settings]
     return Block(
         method=entry.name,
         grid=entry.grid,
         vary=list(entry.vary),
-        base={name: plain(base.get(name)) for name in entry.vary},
         cells=list(dict.fromkeys(keys)),
     )
