@@ -1,6 +1,5 @@
 """What a results folder says about its study, beside the tables."""
 
-
 from pydantic import BaseModel
 
 
