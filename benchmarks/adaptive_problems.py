@@ -1,7 +1,7 @@
-"""Problems for choosing the adaptive method's defaults. None is one on which it is reported.
+"""Problems for judging changes to the adaptive method.
 
-They are disguised copies of the built-in problems, and further problems of kinds that users bring.
-Each of those is built around a planted minimum, or has one that is known in closed form.
+The originals are for reporting. Choose constants on their disguised copies, and on the further
+problems, which are of kinds that users bring.
 """
 
 from dataclasses import replace
@@ -120,6 +120,20 @@ def _spring(x):
     return 100 * (turns + 2) * coil * wire**2 + 100 * np.maximum(misses, 0).sum(axis=0)
 
 
+def _vessel(x):
+    """The pressure vessel design, with any thickness allowed and an exact penalty."""
+    shell, head, radius, length = 6 * x[0], 6 * x[1], 10 + 190 * x[2], 10 + 190 * x[3]
+    material = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
+    welding = shell**2 * (3.1661 * length + 19.84 * radius)
+    volume = np.pi * radius**2 * (length + 4 / 3 * radius)
+    misses = [0.0193 * radius - shell, 0.00954 * radius - head, 1 - volume / 1296000]
+    return material + welding + 1e5 * np.maximum(misses, 0).sum(axis=0)
+
+
+def _on_a_sphere(x):
+    return x.sum(axis=0) + 20 * np.abs((x * x).sum(axis=0) - 1)
+
+
 def _lennard_jones(x):
     atoms = x.reshape(-1, 3, x.shape[-1])
     i, j = np.triu_indices(len(atoms), 1)
@@ -163,6 +177,8 @@ def further_kinked():
         _linear_fit("minimax_fit", 8, worst_case=True),
         _nonnegative_fit(20),
         _problem("spring", 3, _spring, 1.2665232788, (0, 1), needs_box=True),
+        _problem("vessel", 4, _vessel, 5885.3327736, (0, 1), needs_box=True),
+        _problem("on_a_sphere", 8, _on_a_sphere, -(8**0.5), (-5, 5)),
         _turned("ellipsoid", 10, _ellipsoid, 5),
         _turned("staircase", 5, lambda z: np.floor(4 * np.abs(z)).sum(axis=0), 5),
         _turned("cusps", 5, lambda z: np.sqrt(np.abs(z)).sum(axis=0) ** 2, 5),

@@ -1,0 +1,95 @@
+"""What each part of the adaptive method is worth: the tables of docs/adaptive.md.
+
+    python benchmarks/adaptive_ablation.py descent [ROW ...]
+    python benchmarks/adaptive_ablation.py search [ROW ...]
+    python benchmarks/adaptive_ablation.py originals    the whole method on the reported problems
+
+Rows count from 0. Each takes up to a minute.
+"""
+
+import sys
+from contextlib import ExitStack
+from unittest.mock import patch
+
+import adaptive_problems
+import numpy as np
+
+from rpvm.solver.adaptive import descent, search
+from rpvm.solver.adaptive.descent import Descent
+from rpvm.solver.adaptive.search import Search
+from rpvm.solver.box import read_domain
+from rpvm.solver.gate import Limits
+from rpvm.solver.methods.adaptive import ADAPTIVE
+from rpvm.solver.objective import Objective
+from rpvm.solver.pack import Pack
+
+SEEDS = list(range(8))
+
+
+def along_coordinates(self, width):
+    """The same step length as `Descent._measure`, but one variable at a time."""
+    steps = width * np.sqrt((self._axes**2).mean(axis=0))
+    steps *= self._run.random.choice([-1, 1], len(steps))
+    values = yield from self._run.values(self._x + np.diag(steps))
+    return self._axes @ np.nan_to_num((values - self._f) / steps, posinf=0, neginf=0)
+
+
+DESCENT_ROWS = {
+    "The whole method": {},
+    "Differences along the coordinates": {Descent: {"_measure": along_coordinates}},
+    "A line search that never accepts a rise": {descent: {"RETREATS": descent.TRIALS, "HEAT": 0}},
+    "No heat": {descent: {"HEAT": 0}},
+    "BFGS without rescaling": {
+        descent: {"ALONG_STEP": 1, "STRETCH": 0, "SHRINK": 0, "INFLATION": 1}
+    },
+}
+SEARCH_ROWS = {
+    "The whole method": {},
+    "No clouds": {Search: {"_sweep": Search._hop}},
+    "No hops": {Search: {"_hop": Search._sweep}},
+    "No hops in a few variables": {search: {"SHARE_OF_FEW": 0}},
+    "No descent is given up": {Descent: {"_beaten": lambda self, rival: False}},
+    "No descent waits for its turn": {Descent: {"_settled": lambda self, rival: False}},
+}
+
+
+def attempt(problem, evaluations_per_variable):
+    """The evaluations that runs from random starts spend, and how many reach the target."""
+    target = problem.f_star + 1e-6 * max(1, abs(problem.f_star))
+    limits = Limits(evaluations_per_variable * problem.n, target)
+    objective = Objective(problem.fun, vectorized=True)
+    pack = Pack(objective, *read_domain(None, problem.box), SEEDS, limits)
+    pack.start()
+    pack.solve(ADAPTIVE, ADAPTIVE.options())
+    outcome = pack.outcome()
+    return outcome.nfev.sum(), (outcome.fun <= target).sum()
+
+
+def print_row(label, changes, problems, evaluations_per_variable):
+    with ExitStack() as stack:
+        for owner, replacements in changes.items():
+            stack.enter_context(patch.multiple(owner, **replacements))
+        spent, solved = np.array([attempt(p, evaluations_per_variable) for p in problems]).T
+    # So that a mean exists, a problem that is never solved counts as half a success.
+    ert = np.exp(np.log(spent / np.maximum(solved, 0.5)).mean())
+    print(f"| {label} | {solved.sum()} of {len(SEEDS) * len(problems)} | {ert:,.0f} |", flush=True)
+
+
+def main(table, *chosen):
+    if table == "originals":
+        print_row("Lukšan-Vlček", {}, adaptive_problems.kinked_originals(), 2000)
+        print_row("Many minima", {}, adaptive_problems.many_minima_originals(), 4000)
+        return
+    if table == "descent":
+        small = [problem for problem in adaptive_problems.kinked_originals() if problem.n <= 20]
+        problems = [*map(adaptive_problems.disguised, small), *adaptive_problems.further_kinked()]
+        rows, budget = DESCENT_ROWS, 2000
+    else:
+        rows, budget, problems = SEARCH_ROWS, 4000, adaptive_problems.further_many_minima()
+    for index, (label, changes) in enumerate(rows.items()):
+        if not chosen or str(index) in chosen:
+            print_row(label, changes, problems, budget)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
