@@ -43,6 +43,9 @@ def print_table(runs):
     means = np.exp(np.log(ert).mean())
     overall = f"{means['adaptive'] / means['cma']:.2f}"
     print_row("**Geometric mean of ERT**", "", *(f"{mean:,.0f}" for mean in means), overall)
+    shared = ratio[(solved["adaptive"] > 0) & (solved["cma"] > 0)]
+    label, blanks = f"**The same, on the {len(shared)} that both solve**", [""] * (len(METHODS) + 1)
+    print_row(label, *blanks, f"{np.exp(np.log(shared).mean()):.2f}")
     print()
 
 

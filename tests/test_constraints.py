@@ -115,9 +115,15 @@ def test_an_infeasible_end_is_no_success(method):
     assert result.maxcv == pytest.approx(max(x @ x - 2, 2 - x[0])) and result.fun == tilt(x)
 
 
-def test_unbounded_on_the_feasible_set():
-    result = run(at_least_zero(lambda x: x[1]), lambda x: x[0], max_evals=None)
+@pytest.mark.parametrize("kind", [at_least_zero, zero])
+def test_unbounded_on_the_feasible_set(kind):
+    result = run(kind(lambda x: x[1] - 0.3 * x[0] - 1), lambda x: x[0], max_evals=None)
     assert result.status == Stop.UNBOUNDED
+
+
+def test_a_far_minimum_is_not_taken_for_none():
+    result = run(at_least_zero(lambda x: x + 1e6), max_evals=None)
+    assert result.success and result.fun == pytest.approx(-2e6)
 
 
 def test_a_constraint_without_a_value_is_broken():

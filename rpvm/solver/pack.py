@@ -16,7 +16,10 @@ from rpvm.solver.options import Options
 from rpvm.solver.stops import Stop
 from rpvm.solver.streams import Streams
 
-_FAR, _OVERFLOWING = 1e3, 1e150
+FAR = 1e3
+"""An end so many times max(1, |x0|) from the start may lie on an endless slope."""
+
+_OVERFLOWING = 1e150
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ class Pack:
         way = np.where(gate.box.upper - gate.box.lower < np.inf, 0.0, gate.best_x - gate.x0)
         distance = (np.abs(way) / np.maximum(np.abs(gate.x0), 1.0)).max(axis=1)
         gate.stop[(gate.stop == Stop.CONVERGED) & (distance > _OVERFLOWING)] = Stop.UNBOUNDED
-        runs = np.flatnonzero((gate.stop == Stop.CONVERGED) & (distance > _FAR))
+        runs = np.flatnonzero((gate.stop == Stop.CONVERGED) & (distance > FAR))
         runs = runs[gate.nfev[runs] < (gate.max_evals or np.inf)]
         before, gate.room[runs] = gate.best_f[runs], 1
         beyond = gate.evaluate(runs, (gate.best_x + way)[runs, None])[:, 0]

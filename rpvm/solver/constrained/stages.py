@@ -21,7 +21,7 @@ from rpvm.solver.gate import Gate, Limits
 from rpvm.solver.methods.method import Method
 from rpvm.solver.objective import Block, Objective, Raised, Spread, controlled
 from rpvm.solver.options import Options
-from rpvm.solver.pack import Outcome, Pack
+from rpvm.solver.pack import FAR, Outcome, Pack
 from rpvm.solver.stops import Stop
 
 _WIDE, _NARROW = 0.1, 0.01
@@ -98,6 +98,8 @@ class ConstrainedRun:
                 if self._over() or not (self._restart or self._review(ended=True)):
                     break
                 start = self._penalty.best.x if self._penalty.best else start
+            if self._stop == Stop.CONVERGED and self._falls_further():
+                self._stop = Stop.UNBOUNDED
 
     def outcome(self) -> Outcome:
         """The result if the run ended now, in the objective's own values."""
@@ -191,6 +193,21 @@ class ConstrainedRun:
         self._penalty.heard, found = None, np.concatenate(heard)
         values[: len(found)] = found
         return values
+
+    @np.errstate(all="ignore")
+    def _falls_further(self) -> bool:
+        """Far along an equality, rounding breaks it and stalls a method. Look twice as far."""
+        best, system = self._penalty.best, self._system
+        if not best or not (abs(best.x - self._x0) > FAR * units_at(self._x0, self._box)).any():
+            return False
+        beyond = self._box.clip(2 * best.x - self._x0)
+        beyond = project(system, self._box, beyond, self._penalty.tolerance)[None]
+        values = system.values(beyond)
+        rounding = 1e-12 * steepness(system.values(self._probes(beyond[0], _NARROW)), _NARROW)
+        far_apart = (abs(beyond - best.x) > _WIDE * units_at(best.x, self._box)).any()
+        if not (far_apart and (system.misses(values) <= rounding).all()):
+            return False
+        return bool(self._own_values(beyond)[0] < best.f)
 
     def _probes(self, x: Floats, step: float) -> Floats:
         return stencil(x, step * units_at(x, self._box), self._box)
