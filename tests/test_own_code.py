@@ -1,15 +1,19 @@
 """Users' code and data, however it is given, reaches a process that cannot see its folder."""
 
 import functools
+import os
 import pickle
+import random
 import re
 import shutil
 import subprocess
 import sys
+from types import MappingProxyType
 
 import numpy as np
 import pytest
-from study_support import ROOT, run, write
+from scipy import special, stats
+from study_support import ROOT, assert_same_rows, run, write
 
 import rpvm
 from rpvm.usercode.collector import Collector
@@ -142,6 +146,8 @@ def test_a_file_that_is_read_but_not_declared_is_named(tmp_path, capsys):
         """,
     }
     study = write(tmp_path, files | {"a.txt": "", "b.txt": "", "c.txt": ""})
+    for file in tmp_path.iterdir():
+        os.utime(file, (0, 0))
     run(study, tmp_path / "out")
     assert re.findall(r"reads (\S+),", capsys.readouterr().err) == ["a.txt", "b.txt"]
 
@@ -155,3 +161,86 @@ def test_results_among_the_data_make_nothing_stale(tmp_path, monkeypatch, patter
     assert rpvm.Study(**study).estimate("results/mine").runs_to_do == 0
     write(tmp_path, {"readings/a.csv": "2"})
     assert rpvm.Study(**study).estimate("results/mine").stale == 1
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (np.abs, np.square),
+        (np.add.reduce, np.maximum.reduce),
+        (special.erf, special.expit),
+        (re.compile("a"), re.compile("b")),
+        (MappingProxyType({"a": 1}), MappingProxyType({"a": 2})),
+        (stats.norm(0, 1), stats.norm(0, 2)),
+        ([(f := lambda: 1), (g := lambda: 2), f], [f, g, g]),
+    ],
+)
+def test_captured_objects_are_told_apart_and_keep_their_version(one, other):
+    before = Digest(one).hex()
+    np.random.rand()
+    assert before == Digest(one).hex() != Digest(other).hex()
+
+
+def test_a_captured_global_generator_is_seeded_in_every_process(tmp_path):
+    draws = np.random.rand, random.random, stats.norm(0, 1).rvs
+    problem = {"objective": lambda x: sum(draw() for draw in draws), "x0": [0]}
+    study = AT_THE_START | {"problems": problem, "repeats": 3}
+    assert_same_rows(run(study, tmp_path / "child", workers=None), run(study, tmp_path / "here"))
+
+
+def own_study(folder, model, files, data="[]"):
+    text = (
+        f'[[problems]]\nobjective = "m.py:f"\nx0 = [0]\ndata = {data}\n[[solvers]]\nmax_evals = 1'
+    )
+    return write(folder, {"study/s.toml": text, "study/m.py": model} | files)
+
+
+@pytest.mark.parametrize(
+    ("model", "file"),
+    [
+        (
+            "import importlib\nf = lambda x, m='a': importlib.import_module(f'ms.{m}').N",
+            "study/ms/a.py",
+        ),
+        ("import sys\nsys.path.append('../lib')\ndef f(x):\n  import s\n  return s.N", "lib/s.py"),
+    ],
+)
+def test_modules_that_are_imported_late_are_watched(tmp_path, monkeypatch, model, file):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for value in (1, 22):
+        study = own_study(tmp_path, model, {file: f"N = {value}"})
+        assert run(study, tmp_path / "out").runs["fun"][0] == value
+
+
+def test_a_data_folder_is_watched_through_links_and_moves(tmp_path):
+    files = {"big/a.csv": "1", "study/data/train/b.csv": "2", "study/data/test/c.csv": "3"}
+    file = own_study(tmp_path, "f = lambda x: 0", files, data='"data"')
+    data, study = tmp_path / "study/data", rpvm.Study.from_file(file)
+    (data / "raw").symlink_to(tmp_path / "big")
+    (data / "loop").symlink_to(data)
+    run(file, tmp_path / "out")
+    write(tmp_path, {"big/a.csv": "10"})
+    assert study.estimate(tmp_path / "out").stale == 10
+    write(tmp_path, {"big/a.csv": "1"})
+    assert study.estimate(tmp_path / "out").stale == 0
+    (data / "train/b.csv").rename(data / "test/b.csv")
+    assert study.estimate(tmp_path / "out").stale == 10
+
+
+def test_an_undeclared_file_is_named_again_when_it_changes(tmp_path, capsys):
+    model = "import runpy\nf = lambda x: runpy.run_path('../settings.py')['N']"
+    study = own_study(tmp_path, model, {"settings.py": "N = 1"})
+    os.utime(tmp_path / "settings.py", (0, 0))
+    run(study, tmp_path / "out")
+    assert "reads ../settings.py" in capsys.readouterr().err
+    run(own_study(tmp_path, model, {"settings.py": "N = 2"}), tmp_path / "out")
+    assert "../settings.py has changed" in capsys.readouterr().err
+    declared = own_study(tmp_path, model, {}, data='"../settings.py"')
+    assert run(declared, tmp_path / "out").runs["fun"][0] == 2
+    assert "settings.py" not in capsys.readouterr().err
+
+
+def test_a_package_of_the_same_name_is_not_run_in_the_files_place(tmp_path):
+    study = own_study(tmp_path, "f = lambda x: 1", {"study/m/__init__.py": "f = lambda x: 2"})
+    with pytest.raises(rpvm.InputError, match=r"rename m\.py"):
+        run(study, tmp_path / "out")

@@ -1,5 +1,7 @@
 """Grids, seeds and tables."""
 
+import dataclasses
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -145,6 +147,20 @@ def test_a_solver_of_ones_own_is_counted_by_the_gate(tmp_path):
     }
     runs = run(write(tmp_path, files), tmp_path / "out").runs
     assert runs[["tries", "nfev"]].to_numpy().tolist() == [[5, 6], [5, 6], [50, 20], [50, 20]]
+
+
+def test_a_misspelt_option_of_ones_own_solver_is_refused_early(tmp_path):
+    def solve(fun, x0, tries=3):
+        fun(x0)
+
+    with pytest.raises(rpvm.InputError, match="Did you mean 'tries'"):
+        run({"problems": "wolfe", "solvers": {"method": solve, "trys": 5}}, tmp_path)
+
+
+def test_a_changed_problem_is_not_run_as_the_built_in_one():
+    changed = dataclasses.replace(rpvm.problems.get("chained_lq", n=3), x0=np.ones(3))
+    with pytest.raises(rpvm.InputError, match="differs from the built-in"):
+        rpvm.Study(problems=changed)
 
 
 def test_results_open_after_a_move_and_without_their_tables(tmp_path):

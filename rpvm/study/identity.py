@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+from datetime import date
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ def plain(value: Any) -> Any:
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, PurePath | date | complex):
+        return str(value)
     if isinstance(value, list | tuple):
         return [plain(member) for member in value]
     if isinstance(value, dict):

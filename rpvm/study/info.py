@@ -22,6 +22,8 @@ class Launch(BaseModel):
     versions: dict[str, str]
     git_commit: str | None = None
     runs: int = 0
+    undeclared: dict[str, str] = {}
+    """Files that an objective was seen to read though the study does not list them, with hashes."""
     source: str | None = None
 
 

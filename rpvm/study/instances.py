@@ -18,6 +18,7 @@ from rpvm.study.source import Source
 from rpvm.study.spec import ProblemSpec, StudySpec, checked, stray_key
 from rpvm.study.sweeps import grid, grid_size, swept_values
 from rpvm.usercode.collector import Collector
+from rpvm.usercode.digest import Digest
 from rpvm.usercode.workspace import resolved
 
 _OWN_KEYS = ("jac", "vectorized", "block_size", "args", "data")
@@ -61,6 +62,17 @@ def _builtin(name: str, sizes: tuple[tuple[str, Any], ...]) -> problems.Problem:
     return problems.get(name, **dict(sizes))
 
 
+def _keys_of(problem: problems.Problem) -> dict[str, Any]:
+    """The entry for a problem object. What the caller has changed in it must not be lost."""
+    stock = problems.get(problem.name, **problem.sizes)
+    if Digest(problem).hex() != Digest(stock).hex():
+        raise InputError(
+            f"this {problem.name} differs from the built-in one. Give a table instead, such as "
+            f'{{"name": "{problem.name}", "x0": [...]}} or {{"objective": f, "x0": [...]}}'
+        )
+    return {"name": problem.name, **problem.sizes}
+
+
 class ProblemEntry:
     """One entry, checked. It is counted before it is expanded, or any code of it is loaded."""
 
@@ -68,7 +80,7 @@ class ProblemEntry:
         self._index, self._study, self._source = index, study, source
         keys = {"name": given} if isinstance(given, str) else given
         if isinstance(given, problems.Problem):
-            keys = {"name": given.name, **given.sizes}
+            keys = _keys_of(given)
         self._spec = spec = checked(ProblemSpec, keys, source, "problems", index)
         self._random_start = study.random_start if spec.random_start is None else spec.random_start
         self._axes = self._own_axes() if spec.objective is not None else self._builtin_axes()
@@ -85,8 +97,11 @@ class ProblemEntry:
     def _swept(self, keys: dict[str, Any], whole: bool) -> dict[str, list[Any]]:
         axes = {}
         for name, value in keys.items():
+            several = whole and isinstance(
+                value, tuple | np.ndarray
+            )  # An argument may be an array.
             try:
-                axes[name] = swept_values(name, value, whole=whole)
+                axes[name] = swept_values(name, list(value) if several else value, whole=whole)
             except InputError as error:
                 raise self._fault(str(error), name) from None
         return axes

@@ -18,7 +18,7 @@ from rpvm.study.lock import locked
 from rpvm.study.manifest import Manifest
 from rpvm.study.plan import Plan
 from rpvm.study.progress import Progress, duration
-from rpvm.study.provenance import new_launch, now
+from rpvm.study.provenance import new_launch, now, undeclared_notes
 from rpvm.study.results import bring_up_to_date
 from rpvm.study.store import Store
 from rpvm.study.trial import try_objectives
@@ -49,6 +49,7 @@ class Launcher:
     ) -> None:
         self._plan, self._manifest, self._store = plan, manifest, store
         self._progress = progress
+        self._undeclared: list[str] = []
         index = Index(store, manifest)
         missing = index.status != OK if retry_failed else index.status == ABSENT
         self._orders = missing_orders(plan, missing)
@@ -68,11 +69,9 @@ class Launcher:
             if theirs and apart:
                 nearby = stack.enter_context(child_process(plan.shipment))
             verdicts = try_objectives(plan, wanted, nearby, patience)
-            for name in sorted({name for one in verdicts.values() for name in one.undeclared})[:5]:
-                self._progress.note(
-                    f"An objective reads {name}, which is not listed under data. So the file does "
-                    "not reach other nodes, and editing it makes no run stale."
-                )
+            self._undeclared = sorted({name for v in verdicts.values() for name in v.undeclared})
+            for note in undeclared_notes(plan, self._undeclared, self._store.launches()):
+                self._progress.note(note)
             yield Costs(workload, {i: one.point_seconds for i, one in verdicts.items()}), nearby
 
     def estimate(self) -> Estimate:
@@ -123,7 +122,7 @@ class Launcher:
             progress.remark(f"{planned - self._to_do:,} of {planned:,} runs are stored: {rest}.")
 
     def _make_runs(self, driver: Driver, placement: Placement, nearby: Executor) -> None:
-        launch = new_launch(self._plan)
+        launch = new_launch(self._plan, self._undeclared)
 
         def drive(executor: Executor, go_on: Callable[[], bool] = lambda: True) -> None:
             launch.executor = executor.name

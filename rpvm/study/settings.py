@@ -10,7 +10,7 @@ import numpy as np
 
 from rpvm.errors import InputError
 from rpvm.solver.methods import find_method
-from rpvm.solver.methods.custom import own_method
+from rpvm.solver.methods.custom import check_signature, own_method
 from rpvm.solver.methods.method import Method
 from rpvm.solver.options import LimitOptions
 from rpvm.study.identity import key_of, numerics
@@ -101,6 +101,8 @@ class SolverEntry:
             own, version = None, ""
             if self._own:
                 own, version = collector.function(self._given, "the solver")
+                solver = self._given if callable(self._given) else collector.loaded[self._given]
+                check_signature(self.name, solver, {*self._axes, *self.vary} - {*_LIMITS})
             elif self._method.library:
                 version = importlib.metadata.version(self._method.library)
             collector.value([self._axes, self.vary], f"an option of {self.name}")

@@ -82,7 +82,7 @@ def find_study(name: str | Path) -> Path:
     shipped = {file.stem: file for file in shipped_folder().glob("*.toml")}
     for candidate in (path, path / "study.toml", Path(f"{path}.toml"), shipped.get(str(name))):
         if candidate and candidate.is_file():
-            return candidate.resolve()
+            return candidate.parent.resolve() / candidate.name
     nearby = [str(file) for file in path.parent.glob("*.toml")]
     raise InputError(unknown("study", str(name), [*shipped, *nearby]))
 

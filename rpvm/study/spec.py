@@ -12,6 +12,7 @@ from rpvm.study.source import Source
 
 Function = Annotated[str | Callable[..., Any], Field(union_mode="left_to_right")]
 Spec = TypeVar("Spec", bound=BaseModel)
+_HABITS = {"fun": "objective", "func": "objective", "function": "objective", "name": "method"}
 
 
 def _listed(value: Any) -> Any:
@@ -91,4 +92,6 @@ def stray_key(kind: str, key: str, known: list[str]) -> str:
     """The message for a key that a table does not take."""
     if key in StudySpec.model_fields:
         return f"{key} belongs at the top of the file, above the first [[table]]"
+    if _HABITS.get(key) in known:
+        return f"unknown {kind} {key!r}. Here it is called {_HABITS[key]!r}."
     return unknown(kind, key, known)

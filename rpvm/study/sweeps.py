@@ -48,7 +48,7 @@ class _Range(Options):
 
 
 def is_range(value: Any) -> bool:
-    return isinstance(value, Mapping) and "from" in value
+    return isinstance(value, Mapping) and "from" in value and not str(value["from"]).isalpha()
 
 
 def swept_values(name: str, value: Any, *, whole: bool = False) -> list[Any]:

@@ -28,7 +28,7 @@ class Verdict:
     point_seconds: float
     error: str | None = None
     undeclared: tuple[str, ...] = ()
-    """Files in the study's folder that the objective read, and that `data` does not list."""
+    """The user's files that the objective read, and that `data` does not list."""
 
 
 @dataclass(frozen=True)

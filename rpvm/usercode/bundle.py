@@ -39,12 +39,12 @@ class Bundle:
             self.contents[file] = file.read_bytes()
             self.hashes[file] = hashlib.sha256(self.contents[file]).hexdigest()
         else:
-            self.hashes[file] = _present_hash(file)
+            self.hashes[file] = present_hash(file)
         return self.hashes[file]
 
     def prefix(self) -> Path | None:
         """None if this node has the very files at their own paths; else the folder of a copy."""
-        changed = [file for file, known in self.hashes.items() if _present_hash(file) != known]
+        changed = [file for file, known in self.hashes.items() if present_hash(file) != known]
         if not changed and self.home.is_dir():
             return None
         for file in set(changed) - set(self.contents):
@@ -71,18 +71,6 @@ class Bundle:
         partial.rename(prefix)
 
 
-def is_data(file: Path, folder: Path) -> bool:
-    """Whether a file under a folder is the user's, and no part of an environment or of results."""
-    between = [folder / parent for parent in file.relative_to(folder).parents[:-1]]
-    marks = ("pyvenv.cfg", "store/_launches")
-    return file.is_file() and not any(
-        parent.name.startswith(".")
-        or parent.name in ("__pycache__", "site-packages")
-        or any((parent / mark).exists() for mark in marks)
-        for parent in between
-    )
-
-
 def moved(path: Path, prefix: Path | None) -> Path:
     """Where a path of the driver's lies in a copy."""
     return path if prefix is None else prefix / path.relative_to(path.anchor)
@@ -95,7 +83,7 @@ def _scratch() -> Path:
     return folder
 
 
-def _present_hash(file: Path) -> str:
+def present_hash(file: Path) -> str:
     try:
         state = file.stat()
         return _file_hash(os.fspath(file), state.st_ctime_ns, state.st_size)

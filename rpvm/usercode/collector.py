@@ -1,20 +1,19 @@
 """Gathering users' functions and data into one bundle, with a version for each."""
 
-import glob
 import hashlib
 import os
-import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from rpvm.errors import InputError, unknown
+from rpvm.errors import InputError
 from rpvm.solver.objective import describe
-from rpvm.usercode.bundle import Bundle, is_data
+from rpvm.usercode.bundle import Bundle
 from rpvm.usercode.digest import Digest
+from rpvm.usercode.files import matching, missing, path_from
 from rpvm.usercode.shipment import pickled
-from rpvm.usercode.sources import code_hash, reachable
+from rpvm.usercode.sources import code_hash, is_local, reachable
 from rpvm.usercode.workspace import Reference, Workspace
 
 
@@ -23,6 +22,8 @@ class Collector:
 
     def __init__(self, home: Path) -> None:
         self.bundle = Bundle(home)
+        self.loaded: dict[str, Any] = {}
+        """The functions that were given by name, for a look at their signatures."""
         self._named: dict[str, tuple[Reference, str]] = {}
         self._files: dict[str, Path] = {}
 
@@ -43,29 +44,16 @@ class Collector:
 
     def data(self, patterns: Iterable[str]) -> str:
         """The version of data files, given as files, folders or patterns."""
-        files = sorted({file for pattern in patterns for file in self._matches(pattern)})
+        home = self.bundle.home
         try:
-            return _joined(f"{file.name} {self.bundle.add_file(file)}" for file in files)
+            names = {
+                file: str(file) if Path(pattern).is_absolute() else os.path.relpath(file, home)
+                for pattern in patterns
+                for file in matching(pattern, home)
+            }
+            return _joined(f"{names[file]} {self.bundle.add_file(file)}" for file in sorted(names))
         except OSError as error:
             raise InputError(f"cannot read data file {error.filename}: {error.strerror}") from None
-
-    def _path(self, text: str) -> Path:
-        written = Path(text.strip().replace("\\", "/")).expanduser()
-        return Path(os.path.normpath(self.bundle.home / written))
-
-    def _matches(self, pattern: str) -> list[Path]:
-        path, home = self._path(pattern), self.bundle.home
-        found, base = [path], path
-        if not path.exists():
-            names = glob.glob(pattern.replace("\\", "/"), root_dir=home, recursive=True)  # noqa: PTH207
-            # Up to its first wildcard, a pattern names its folder outright.
-            base = self._path(re.split(r"[^/]*[*?[]", pattern.replace("\\", "/"))[0])
-            found = [self._path(name) for name in names]
-        if not found:
-            raise _missing("data file", path)
-        return [
-            file for place in found for file in (place, *place.rglob("*")) if is_data(file, base)
-        ]
 
     def _load(self, text: str, subject: str) -> tuple[Reference, str]:
         place, _, name = (part.strip() for part in text.rpartition(":"))
@@ -80,7 +68,14 @@ class Collector:
         workspace = Workspace(trial, None)
         try:
             with workspace.entered():
-                reference.resolve()
+                searched = set(sys.path)
+                self.loaded[text] = reference.resolve()
+                added = [
+                    Path(os.path.normpath(Path(p).absolute()))
+                    for p in sys.path
+                    if p not in searched
+                ]
+                roots += [folder for folder in added if is_local(str(folder / "any.py"))]
                 # Modules that it reached by changing sys.path, or by computed names.
                 roots += [_root_of(name) for name in workspace.imported if name in sys.modules]
                 installed = getattr(sys.modules[module], "__file__", None)
@@ -95,15 +90,18 @@ class Collector:
 
     def _find(self, place: str) -> tuple[str, list[Path]]:
         """The module's name, and the folders from which it and its siblings are imported."""
-        file = self._path(place)
+        file = path_from(self.bundle.home, place)
         if not file.is_file():
-            raise _missing("file", file)
+            raise missing("file", file)
         if "." in file.stem:
             raise InputError(f"Python cannot import {file.name}: take the dots out of its name")
         root, parts = file.parent, [file.stem]
         while (root / "__init__.py").exists() and root.name.isidentifier():
             root, parts = root.parent, [root.name, *parts]
-        return ".".join(parts), [root, file.parent]
+        if (file.with_suffix("") / "__init__.py").exists() or parts[0] in sys.builtin_module_names:
+            raise InputError(f"Python imports another module as {file.stem!r}: rename {file.name}")
+        beside_target = [file.resolve().parent] if file.is_symlink() else []
+        return ".".join(parts), [root, file.parent, *beside_target]
 
     def _take_modules(self, names: Iterable[str], roots: list[Path]) -> str:
         hashes = []
@@ -120,13 +118,6 @@ class Collector:
 def _root_of(module: str) -> Path:
     file = Path(os.path.normpath(Path(str(sys.modules[module].__file__)).absolute()))
     return file.parents[module.count(".") + (file.stem == "__init__")]
-
-
-def _missing(kind: str, path: Path) -> InputError:
-    if not path.parent.is_dir():
-        return InputError(f"{kind} {path} does not exist")
-    beside = [entry.name for entry in path.parent.iterdir()][:200]
-    return InputError(f"in {path.parent}: {unknown(kind, path.name, beside)}")
 
 
 def _joined(parts: Iterable[str]) -> str:

@@ -11,8 +11,10 @@ from functools import cached_property
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
+from rpvm.usercode.shipment import global_generator_name
 from rpvm.usercode.sources import is_local
 
 _BOOKKEEPING = {
@@ -37,7 +39,7 @@ class Digest:
         """The modules that its functions import when they are called."""
         self._hash = hashlib.sha256()
         self._path: list[int] = []
-        self._done: dict[int, Any] = {}
+        self._done: dict[int, tuple[int, Any]] = {}
         self._add(thing)
 
     def hex(self) -> str:
@@ -48,12 +50,14 @@ class Digest:
             self._hash.update(f"{thing!r};".encode(errors="backslashreplace"))
         elif isinstance(thing, bytes):
             self._hash.update(b"%d:%b" % (len(thing), thing))
-        elif id(thing) in self._path or id(thing) in self._done:
-            self._hash.update(f"again {getattr(thing, '__name__', '')};".encode())
+        elif id(thing) in self._done:
+            self._hash.update(f"again {self._done[id(thing)][0]};".encode())
+        elif id(thing) in self._path:
+            self._hash.update(f"back {self._path.index(id(thing))};".encode())
         else:
             self._path.append(id(thing))
             if isinstance(thing, FunctionType | ModuleType | type):
-                self._done[id(thing)] = thing
+                self._done[id(thing)] = len(self._done), thing
             self._hash.update(f"{type(thing).__name__}(".encode())
             for part in self._parts(thing):
                 self._add(part)
@@ -130,8 +134,11 @@ def _object_parts(thing: Any) -> tuple[Any, ...]:
         return (thing.func,)
     if isinstance(thing, staticmethod | classmethod):
         return (thing.__func__,)
+    if name := global_generator_name(thing):  # Its state is set anew for each evaluation.
+        return (name,)
     try:
-        recipe = thing.__reduce_ex__(4)
+        special = cloudpickle.Pickler.dispatch_table.get(type(thing))
+        recipe = special(thing) if special else thing.__reduce_ex__(4)
     except Exception:  # What truly cannot be pickled is refused when it is shipped.
         return ()
     if isinstance(recipe, str):  # A wrapper that pickles by name, such as a cached function.

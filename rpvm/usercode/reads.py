@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,13 +14,18 @@ _watchers: list[set[Path]] = []
 
 @contextmanager
 def files_read() -> Iterator[set[Path]]:
-    """Collects the files that Python opens for reading alone. Compiled code goes unseen."""
+    """Collects the files that Python reads, but for those made meanwhile. C code goes unseen."""
     _listen()
+    began = time.time()
     _watchers.append(found := set[Path]())
     try:
         yield found
     finally:
         _watchers.pop()
+        # A file's times come from a coarser clock.
+        found -= {
+            file for file in found if not file.is_file() or file.stat().st_mtime > began - 0.01
+        }
 
 
 @cache

@@ -1,7 +1,9 @@
 """Python objects with the files behind them, ready to be opened in any process."""
 
 import io
+import os
 import pickle
+import random
 import sys
 import uuid
 from collections.abc import Iterator
@@ -11,9 +13,11 @@ from types import FunctionType, ModuleType
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
+import numpy as np
 
 from rpvm.errors import InputError
-from rpvm.usercode.bundle import Bundle, is_data
+from rpvm.usercode.bundle import Bundle
+from rpvm.usercode.files import is_users_file
 from rpvm.usercode.sources import is_local
 from rpvm.usercode.workspace import Workspace
 
@@ -49,11 +53,13 @@ class Shipment(Generic[Content]):
             yield self._content
 
     def left_behind(self, files: set[Path]) -> tuple[str, ...]:
-        """Those of `files` that are the user's data, but are not in the bundle."""
+        """Those of `files` that are the user's, but are not in the bundle. Named from its home."""
         home = self._bundle.home
-        near = [file for file in files - set(self._bundle.hashes) if file.is_relative_to(home)]
-        names = [file.relative_to(home) for file in near if is_data(file, home)]
-        return tuple(sorted(str(name) for name in names if name.suffix != ".py"))
+        theirs = [file for file in files - set(self._bundle.hashes) if is_users_file(file, home)]
+        return tuple(sorted(os.path.relpath(file, home) for file in theirs))
+
+    def holds(self, name: str) -> bool:
+        return Path(os.path.normpath(self._bundle.home / name)) in self._bundle.hashes
 
     def as_at_home(self, text: str) -> str:
         """A traceback with the driver's paths, so that it reads the same from every node."""
@@ -69,6 +75,8 @@ class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]
         self.registered: list[ModuleType] = []
 
     def reducer_override(self, thing: Any) -> Any:
+        if name := global_generator_name(thing):  # A copy would escape our seeding.
+            return _global_generator, (name,)
         module = thing if isinstance(thing, ModuleType) else None
         if isinstance(thing, FunctionType | type):
             module = sys.modules.get(thing.__module__)
@@ -83,6 +91,15 @@ class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]
         if hasattr(type(thing), "cache_info") and hasattr(thing, "__wrapped__"):
             return _same, (thing.__wrapped__,)  # functools' caches pickle by name only.
         return super().reducer_override(thing)
+
+
+def _global_generator(name: str) -> Any:
+    return vars(np.random.mtrand)["_rand"] if name == "numpy" else vars(random)["_inst"]
+
+
+def global_generator_name(thing: Any) -> str | None:
+    """`from numpy.random import rand` holds such a generator, and so do SciPy's distributions."""
+    return next((name for name in ("numpy", "python") if thing is _global_generator(name)), None)
 
 
 def _same(function: Any) -> Any:

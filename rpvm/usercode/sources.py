@@ -3,6 +3,7 @@
 import ast
 import hashlib
 import importlib.util
+import pkgutil
 import sys
 import sysconfig
 import warnings
@@ -51,12 +52,24 @@ def reachable(modules: Iterable[str], roots: list[Path]) -> dict[str, tuple[Path
         if not name or name in seen:
             continue
         seen.add(name)
+        if name.endswith("*"):
+            waiting.extend(_starting_with(name[:-1], roots))
+            continue
         waiting.append(name.rpartition(".")[0])
         if place := _locate(name, roots):
             found[name] = place
             package = name if place[0].stem == "__init__" else name.rpartition(".")[0]
             waiting.extend(_imports(place[0].read_bytes(), package))
     return found
+
+
+def _starting_with(prefix: str, roots: list[Path]) -> Iterator[str]:
+    """The modules that a computed name, such as f"models.{name}", may stand for."""
+    package, dot, start = prefix.rpartition(".")
+    for root in [*roots, *(_roots_on_path(prefix.partition(".")[0]) if package else [])]:
+        for found in pkgutil.iter_modules([str(root.joinpath(*package.split(".")))]):
+            if found.name.startswith(start):
+                yield f"{package}{dot}{found.name}"
 
 
 def _locate(name: str, roots: list[Path]) -> tuple[Path, Path] | None:
@@ -95,6 +108,17 @@ def _imports(source: bytes, package: str) -> Iterator[str]:
                 yield from (f"{base}.{alias.name}" for alias in names if alias.name != "*")
             case ast.Call(
                 func=ast.Attribute(attr="import_module") | ast.Name(id="import_module"),
-                args=[ast.Constant(value=str(name)), *_],
+                args=[given, *_],
             ):
-                yield name
+                yield _module_pattern(given, package)
+
+
+def _module_pattern(given: ast.expr, package: str) -> str:
+    """The name that `import_module` gets, with * for its computed end. Empty if all is computed."""
+    match given:
+        case ast.Constant(value=str(name)):
+            return package + name if name.startswith(".") else name
+        case ast.JoinedStr(values=[start, *_]) | ast.BinOp(left=start, op=ast.Add()):
+            known = _module_pattern(start, package).rstrip("*")
+            return known and f"{known}*"
+    return ""
