@@ -18,7 +18,7 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError
 
 BLOCK_SIZE = 50
-_PACKAGE = str(Path(__file__).parents[1])
+_NOT_THEIRS = f"{Path(__file__).parents[1]}/", "<frozen importlib"
 
 Block = tuple[Floats, int]
 """Points (S, n) for one call of the function, and the seed of the global generators for it."""
@@ -45,7 +45,7 @@ class Raised:
 def describe(error: BaseException) -> str:
     """The traceback without our own frames, unless they are all there is to show."""
     report = traceback.TracebackException.from_exception(error)
-    theirs = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE)]
+    theirs = [frame for frame in report.stack if not frame.filename.startswith(_NOT_THEIRS)]
     if theirs or isinstance(error, InputError):
         report.stack = traceback.StackSummary.from_list(theirs)
     return "".join(report.format()).rstrip()

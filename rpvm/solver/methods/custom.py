@@ -1,7 +1,7 @@
 """A user's own solver as a method: `solve(fun, x0, bounds, rng, max_evals, **options)`."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from rpvm.solver.objective import global_generators_kept, seed_global_generators
 from rpvm.solver.options import Options
 from rpvm.solver.stops import Stop
 
+_OFFERS = ("x0", "bounds", "jac", "max_evals", "rng", "seed", "args")
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
@@ -36,6 +37,11 @@ def own_method(name: str, solver: Callable[..., Any]) -> Method:
         overhead=2e-5,
         packed=False,
     )
+
+
+def check_signature(name: str, solver: Callable[..., Any], options: Iterable[str]) -> None:
+    """Refuse, before any run, options that the solver does not take or lacks."""
+    _keywords(name, solver, dict.fromkeys(_OFFERS), dict.fromkeys(options))
 
 
 def _search(name: str, solver: Callable[..., Any], run: Run, options: OwnOptions) -> None:
@@ -69,6 +75,8 @@ def _keywords(
         for key in sorted(options.keys() - named.keys()):
             raise InputError(unknown(f"option of {name}:", key, named.keys() - offers.keys()))
     keywords = dict(options)
+    if "rng" in named and "seed" in named and named["seed"].default is None:
+        del named["seed"]  # SciPy's solvers take either, and refuse both.
     for key, parameter in named.items():
         required = parameter.default is parameter.empty
         # An offer of None must not hide a default such as max_evals=1000.
