@@ -29,4 +29,4 @@ def _evaluations(options: AdaptiveOptions, n: int) -> float:
     return 1.5 * PATIENCE * n + 50 * n * n
 
 
-ADAPTIVE = Method("adaptive", AdaptiveOptions, solve, _evaluations, overhead=1e-5, matrices=12)
+ADAPTIVE = Method("adaptive", AdaptiveOptions, solve, _evaluations, overhead=1.5e-5, matrices=20)
