@@ -67,7 +67,8 @@ def chained_crescent_2(x: Floats) -> Any:
 def hilbert(n: int) -> Floats:
     """The matrix 1 / (i + j - 1)."""
     index = np.arange(n, dtype=float)
-    return 1 / (index[:, None] + index + 1)
+    matrix: Floats = 1 / (index[:, None] + index + 1)
+    return matrix
 
 
 def ramp(n: int) -> Floats:
