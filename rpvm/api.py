@@ -288,4 +288,5 @@ def _result(
     history = np.recarray(len(outcome.history_fun), [("nfev", np.int64), ("fun", float)])
     history.nfev, history.fun = outcome.history_nfev, outcome.history_fun
     fields: dict[str, Any] = {"message": stop.message, "success": stop.success, "status": int(stop)}
-    return OptimizeResult(**fields | _state(run) | {"seed": seed, "history": history})
+    fields.update(_state(run).items(), seed=seed, history=history)
+    return OptimizeResult(**fields)
