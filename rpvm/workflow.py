@@ -42,7 +42,8 @@ class Study:
         file = find_study(Path(path))
         keys, source = read_study(file)
         study = cls.__new__(cls)
-        study._name, study._outline = file.stem, Outline(keys | overrides, source, file.parent)
+        study._name = (file.parent.name if file.stem == "study" else file.stem) or "study"
+        study._outline = Outline(keys | overrides, source, file.parent)
         return study
 
     def run(

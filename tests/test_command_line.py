@@ -15,7 +15,7 @@ def test_a_first_study_from_init_to_the_report(tmp_path, monkeypatch, capsys):
     assert "6,000 runs" in capsys.readouterr().out
     assert command("run", "mine/study.toml", "--repeats", 3) == 0
     assert "ripple=3" in capsys.readouterr().out
-    out = tmp_path / "results" / "study"
+    out = tmp_path / "results" / "mine"
     assert len(pd.read_parquet(out / "runs.parquet")) == 18
     assert list(out.glob("figures/*.pdf"))
     (out / "report.html").unlink()
@@ -23,6 +23,11 @@ def test_a_first_study_from_init_to_the_report(tmp_path, monkeypatch, capsys):
     assert command("report", out) == 0
     assert "My first study" in (out / "report.html").read_text(encoding="utf-8")
     assert len(pd.read_parquet(out / "summary.parquet")) == 6
+
+    theirs = write(out, {"figures/theirs.png": ""})
+    assert command("run", "mine", "--repeats", 2, "--no-report") == 0
+    assert not (out / "report.html").exists()
+    assert list(out.glob("figures/*")) == [theirs]
 
 
 def test_init_overwrites_nothing(tmp_path):
@@ -52,6 +57,8 @@ def test_shipped_studies_are_found_from_anywhere(tmp_path, monkeypatch, capsys, 
         (["run", "table4", "--repeats", "many"], "repeats"),
         (["run", "table4", "--out", __file__], "is a file"),
         (["run", "table4", "--out", "bogus://x"], "cannot open"),
+        (["status", __file__], "is a file"),
+        (["run", __file__], "rpvm init"),
         (["report", "nowhere"], "no results"),
         (["status", "nowhere"], "no results"),
     ],

@@ -1,10 +1,14 @@
 """Runs that raise, crash or hang."""
 
+import signal
+import subprocess
 import threading
+import time
 
 import numpy as np
+import psutil
 import pytest
-from study_support import command, rows, run, stored, write
+from study_support import command, rows, run, stored, wait_for, write
 
 import rpvm
 
@@ -85,7 +89,7 @@ def test_failures_are_kept_until_they_are_retried(tmp_path, capsys):
 def test_a_study_in_which_everything_fails_stops_early(tmp_path, capsys):
     problem = {"objective": lambda x: 1 / int(x[0] == 1), "x0": [1]}
     results = run({"problems": problem, "repeats": 100_000}, tmp_path)
-    assert 0 < len(results.runs) < 5000
+    assert 0 < len(results.runs) < 50
     assert (results.runs["status"] == "error").all()
     assert "Stopped early" in capsys.readouterr().err
 
@@ -131,3 +135,34 @@ def test_an_objective_that_cannot_be_pickled_is_named(tmp_path):
 
     with pytest.raises(rpvm.InputError, match=r"guarded cannot be pickled.*lock"):
         run({"problems": {"objective": guarded, "x0": [1]}}, tmp_path, workers=2)
+
+
+def swallowing(disturb):
+    def loss(x):
+        try:
+            if x[0] != 1:
+                disturb()
+        except:  # noqa: E722
+            return 1e9
+        return abs(x[0])
+
+    return {"objective": loss, "x0": [1]}
+
+
+def test_a_bare_except_cannot_hide_a_timeout(tmp_path):
+    problem = swallowing(lambda: time.sleep(600)) | {"timeout": 0.2}
+    assert run({"problems": problem, "repeats": 1}, tmp_path).runs["status"].tolist() == ["timeout"]
+
+
+def test_a_bare_except_cannot_hide_ctrl_c(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        run({"problems": swallowing(lambda: signal.raise_signal(signal.SIGINT))}, tmp_path)
+    assert not list(tmp_path.glob("store/part-*"))
+
+
+def test_a_timeout_ends_the_processes_that_the_run_started(tmp_path):
+    script = f"sleep 600 & echo $! > {tmp_path / 'pid'}; wait"
+    problem = swallowing(lambda: subprocess.run(script, shell=True)) | {"timeout": 1}
+    run({"problems": problem, "repeats": 1}, tmp_path / "out")
+    pid = int((tmp_path / "pid").read_text())
+    wait_for(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == "zombie", 10)

@@ -18,7 +18,7 @@ from study_support import ROOT, assert_same_rows, run, write
 import rpvm
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.digest import Digest
-from rpvm.usercode.shipment import Shipment
+from rpvm.usercode.shipment import Shipment, pickled
 
 AT_THE_START = {"solvers": {"max_evals": 1}, "repeats": 1}
 ELSEWHERE = """
@@ -244,3 +244,41 @@ def test_a_package_of_the_same_name_is_not_run_in_the_files_place(tmp_path):
     study = own_study(tmp_path, "f = lambda x: 1", {"study/m/__init__.py": "f = lambda x: 2"})
     with pytest.raises(rpvm.InputError, match=r"rename m\.py"):
         run(study, tmp_path / "out")
+
+
+def test_data_drawn_at_import_is_the_same_in_every_launch(tmp_path):
+    study = own_study(tmp_path, "import numpy as np\nY = np.random.rand()\nf = lambda x: Y", {})
+    assert_same_rows(run(study, tmp_path / "one"), run(study, tmp_path / "other"))
+
+
+def test_a_cache_travels_as_a_cache():
+    f = notebook_function("@functools.cache\ndef f(n): return n if n < 2 else f(n - 1) + f(n - 2)")
+    copy = pickle.loads(pickled(f, "f"))
+    assert copy(20) == 6765
+    assert copy.cache_info().misses == 21
+
+
+@pytest.mark.parametrize("edited", ["m.py", "declared.txt"])
+def test_an_edit_during_a_study_reaches_none_of_its_runs(tmp_path, edited):
+    model = f"""
+        from pathlib import Path
+
+        def f(x):
+            value = float(Path("declared.txt").read_text() + Path("other.txt").read_text())
+            Path({str(tmp_path / "study" / edited)!r}).write_text("7")
+            return value
+    """
+    files = {"study/declared.txt": "1", "study/other.txt": "2"}
+    file = own_study(tmp_path, model, files, data='"declared.txt"')
+    file.write_text(file.read_text().replace("x0 =", "timeout = 99\nx0 ="))  # Packs of one.
+    assert run(file, tmp_path / "out").runs["fun"].tolist() == [12] * 10
+
+
+def test_a_reinstalled_package_makes_its_objective_stale(tmp_path, monkeypatch):
+    files = {"shipped/__init__.py": "from .inner import f", "shipped/inner.py": "f = lambda x: 1"}
+    write(tmp_path / "site-packages", files)
+    monkeypatch.syspath_prepend(tmp_path / "site-packages")
+    study = AT_THE_START | {"problems": {"objective": "shipped:f", "x0": [0]}}
+    run(study, tmp_path / "out")
+    write(tmp_path / "site-packages", {"shipped/inner.py": "f = lambda x: 2"})
+    assert rpvm.Study(**study).estimate(tmp_path / "out").stale == 1

@@ -89,7 +89,7 @@ def test_an_edit_makes_the_runs_that_it_touches_stale(study, tmp_path, capsys, n
     before = rpvm.load(tmp_path / "out").runs
     edit(study.parent / name, old, new)
     resumed = run(study, tmp_path / "out")
-    assert "12 stored runs are stale" in capsys.readouterr().err
+    assert "making 12 stale runs again" in capsys.readouterr().err
     assert len(stored(tmp_path / "out")) == 18 + 12
     assert (resumed.runs["fun"] != before["fun"]).sum() == 12
     assert_same_rows(resumed, run(study, tmp_path / "fresh"))

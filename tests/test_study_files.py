@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from study_support import run, write
 
 import rpvm
+from rpvm.study.source import read_study
 from rpvm.study.sweeps import swept_values
 
 CLEAN = """# Größe, à la carte
@@ -99,6 +100,13 @@ def test_a_variant_is_the_same_study(folder, content):
         (changed("[10, 100, 1000]", "{ from = 1, to = 9 }"), "count or step"),
         (changed("[10, 100, 1000]", "{ from = 1, to = 1e15, step = 1 }"), "may have 100,000"),
         (changed("repeats = 2", "repeats = 1e9"), "limits are"),
+        (changed("[10, 100, 1000]", "[10, 1.000]"), "no separator"),
+        (changed("[10, 100, 1000]", "{ start = 1, stop = 9 }"), "write a range as"),
+        (changed("x0 =", 'args = { data = "a\\new.csv" }\nx0 ='), "single quotes"),
+        (changed("x0 =", "args = { a = { From = 1, to = 3 } }\nx0 ="), "Did you mean 'from'"),
+        (changed("x0 =", "memory = 8\nx0 ="), "give a unit"),
+        (changed("x0 =", "max_evals = 8\nx0 ="), "belongs under"),
+        (changed("model.py", "model"), "file.py:function"),
         (changed("repeats = 2", "repeats = 0"), "repeats = 0"),
         (changed("repeats = 2", "repeats = true"), "should be a number"),
         (changed("[0, inf]", "[5, 0]"), "reversed"),
@@ -165,3 +173,13 @@ def test_no_value_ends_in_a_traceback(folder, line, value):
         assert study.run(folder / "any", 0, report=False, progress=False).info.planned > 0
     except rpvm.InputError as error:
         assert "any.toml" in str(error)
+
+
+@pytest.mark.parametrize(
+    "args", ['args = { data = "a\\tb" }', 'args.data = "a\\tb"', '[problems.args]\ndata = "a\\tb"']
+)
+def test_an_argument_is_not_taken_for_a_path(tmp_path, args):
+    keys, _ = read_study(
+        write(tmp_path, {"s.toml": f'[[problems]]\n{args}\n[[problems]]\ndata = "a\\tb"'})
+    )
+    assert keys["problems"] == [{"args": {"data": "a\tb"}}, {"data": "a/tb"}]

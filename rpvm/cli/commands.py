@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs, so that --help is quick."""
 
 import os
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -122,7 +123,9 @@ def init(
         from rpvm.study.starter import write_starter
 
         study, model = write_starter(folder)
-        print(f"Wrote {study} and {model}.\nEdit them, and then: rpvm run {study}")
+        print(
+            f"Wrote {study} and {model}.\nEdit them, and then: rpvm run {shlex.quote(str(study))}"
+        )
 
 
 @_app.command()

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from typing import Any
@@ -72,7 +72,8 @@ class _Child:
 
     def _end(self) -> str:
         if self._process is not None:
-            self._process.kill()
+            with suppress(ProcessLookupError, PermissionError):  # With all that it has started.
+                os.killpg(self._process.pid, signal.SIGKILL)
             self._process.wait()
             self._pipe.close()
             self._process = None

@@ -2,22 +2,15 @@
 
 import faulthandler
 import os
-import signal
 import sys
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from types import FrameType
 
 from rpvm.cluster.sweeper import MARK
 
 _GRACE_SECONDS = 2.0
-
-
-class RunTimeout(BaseException):
-    """A run passed its time limit. It is no Exception, so that `except Exception` lets it by."""
 
 
 class Witness:
@@ -28,7 +21,7 @@ class Witness:
 
     @contextmanager
     def watching(self, note: str, timeout: float | None) -> Iterator[None]:
-        """Note a piece of work. Past `timeout` it gets RunTimeout, or else the process ends."""
+        """Note a piece of work. If it goes on well past `timeout`, the process ends."""
         with ExitStack() as stack:
             if self._descriptor is not None:
                 os.ftruncate(self._descriptor, 0)
@@ -39,25 +32,6 @@ class Witness:
                 faulthandler.dump_traceback_later(limit, exit=True, file=self._descriptor)
                 stack.callback(faulthandler.cancel_dump_traceback_later)
             yield
-
-
-@contextmanager
-def alarm(timeout: float | None) -> Iterator[None]:
-    """Raise RunTimeout after `timeout` seconds. Signals reach the main thread only."""
-    if not timeout or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def ring(number: int, frame: FrameType | None) -> None:
-        raise RunTimeout(f"the run took longer than its timeout of {timeout:g} s")
-
-    previous = signal.signal(signal.SIGALRM, ring)
-    signal.setitimer(signal.ITIMER_REAL, timeout)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
 
 
 def _file(name: str) -> Path:

@@ -12,6 +12,7 @@ from rpvm.report.analysis import Analysis
 from rpvm.report.exports import SUFFIXES, format_table
 from rpvm.report.figures import pictures
 from rpvm.report.sentences import findings_for
+from rpvm.study.report_files import replace_report
 
 if TYPE_CHECKING:
     from rpvm.study.results import Results
@@ -22,10 +23,9 @@ def write_report(results: Results) -> None:
     analysis = Analysis(results)
     drawn, found = pictures(analysis), _tables(analysis)
     every = [picture for kind in drawn.values() for picture in kind]
-    images = {f"{picture.name}.png": picture.png for picture in every}
-    images |= {f"{picture.name}.pdf": picture.pdf for picture in every}
-    _replace_folder(results, "figures", images)
-    _replace_folder(results, "tables", _exports(found))
+    files = {f"figures/{picture.name}.png": picture.png for picture in every}
+    files |= {f"figures/{picture.name}.pdf": picture.pdf for picture in every}
+    files |= _exports(found)
     failed = int(analysis.design.cells["failed"].sum())
     page = _template().render(
         analysis=analysis,
@@ -37,7 +37,7 @@ def write_report(results: Results) -> None:
         failed=failures.tally(analysis).head(tables.MOST_ROWS) if failed else None,
         examples=failures.examples(analysis) if failed else [],
     )
-    results.write_file("report.html", page.encode(errors="backslashreplace"))
+    replace_report(results.folder, files | {"report.html": page.encode(errors="backslashreplace")})
 
 
 def _tables(analysis: Analysis) -> dict[str, tables.Table]:
@@ -53,16 +53,12 @@ def _tables(analysis: Analysis) -> dict[str, tables.Table]:
 
 def _exports(found: dict[str, tables.Table]) -> dict[str, bytes]:
     return {
-        name + suffix: format_table(table.data if form == "csv" else table.text, form).encode()
+        f"tables/{name}{suffix}": format_table(
+            table.data if form == "csv" else table.text, form
+        ).encode()
         for name, table in found.items()
         for suffix, form in SUFFIXES.items()
     }
-
-
-def _replace_folder(results: Results, folder: str, files: dict[str, bytes]) -> None:
-    for name, data in files.items():
-        results.write_file(f"{folder}/{name}", data)
-    results.remove_files(folder, keep=set(files))
 
 
 def _template() -> jinja2.Template:

@@ -78,9 +78,11 @@ class Driver:
         batch = event.task
         if isinstance(event, Yielded):
             for rows in event.value:
-                self._costs.learn(batch.orders[self._delivered[batch]], rows[-1].seconds)
-                self._delivered[batch] += 1
                 self._keep(rows)
+                # Until something works, packs stay small, so that little is spent in vain.
+                if self.made > self.failed or not self.may_give_up:
+                    self._costs.learn(batch.orders[self._delivered[batch]], rows[-1].seconds)
+                self._delivered[batch] += 1
             return
         delivered = self._delivered.pop(batch)
         if isinstance(event, Died):

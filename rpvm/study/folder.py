@@ -28,6 +28,9 @@ class Folder:
         self._root = self._root.rstrip("/")
         self.local = Path(self._root) if self._files.type_name == "local" else None
         self.location = str(self.local or _without_secrets(text).rstrip("/"))
+        for place in (self.local, *self.local.parents) if self.local else ():
+            if place.is_file():
+                raise InputError(f"{place} is a file, and results need a folder")
 
     def _path(self, name: str) -> str:
         return f"{self._root}/{name}".rstrip("/")

@@ -41,7 +41,7 @@ class Inquest:
             self._evidence[shorter[-1][0], run[1]] = _WITNESSED
             self._backlog.put_back(replace(order, cells=shorter), careful=True)
         timeout = self._workload.instances[order.instance].timeout
-        verdict = "The run killed its worker."
+        verdict = "The run killed its worker. To see what it prints, use --workers 0."
         if timed_out:
             verdict = f"The run took longer than its timeout of {timeout:g} s, and was killed."
         text = f"{_their_frames(details)}\n{verdict}".strip()

@@ -17,7 +17,7 @@ from rpvm.study.interrupts import uninterrupted
 from rpvm.study.lock import locked
 from rpvm.study.manifest import Manifest
 from rpvm.study.plan import Plan
-from rpvm.study.progress import Progress, duration
+from rpvm.study.progress import Progress, duration, runs
 from rpvm.study.provenance import new_launch, now, undeclared_notes
 from rpvm.study.results import bring_up_to_date
 from rpvm.study.store import Store
@@ -109,17 +109,17 @@ class Launcher:
             )
         if self._stale:
             progress.note(
-                f"{self._stale:,} stored runs are stale: their code or data has changed. "
-                "They are made again, and the old rows stay in the store."
+                f"Code or data has changed: making {runs(self._stale, 'stale run')} again. "
+                "The old rows stay in the store."
             )
         if self._kept_failures:
             progress.note(
-                f"{self._kept_failures:,} stored runs had failed. --retry-failed tries them again."
+                f"{runs(self._kept_failures)} had failed. Use --retry-failed to try again."
             )
         planned = self._manifest.info.planned
         if self._to_do < planned:
             rest = f"{self._to_do:,} to do" if self._to_do else "nothing to do"
-            progress.remark(f"{planned - self._to_do:,} of {planned:,} runs are stored: {rest}.")
+            progress.remark(f"{planned - self._to_do:,} of {runs(planned)} stored, {rest}.")
 
     def _make_runs(self, driver: Driver, placement: Placement, nearby: Executor) -> None:
         launch = new_launch(self._plan, self._undeclared)
@@ -129,7 +129,7 @@ class Launcher:
             self._store.write_launch(launch)
             left = duration(driver.backlog.seconds() / executor.slots())
             self._progress.remark(
-                f"Making {self._to_do - driver.made:,} runs in {executor.name}: about {left}."
+                f"Making {runs(self._to_do - driver.made)} in {executor.name}: about {left}."
             )
             driver.drive(executor, go_on)
 

@@ -18,6 +18,7 @@ from rpvm.study.folder import Folder
 from rpvm.study.index import Index
 from rpvm.study.info import StudyInfo
 from rpvm.study.manifest import Manifest
+from rpvm.study.report_files import replace_report
 from rpvm.study.store import Store
 from rpvm.study.tables import TABLES, stamp, write_tables
 
@@ -26,7 +27,7 @@ class Results:
     """The tables `runs`, `summary` and `traces` as DataFrames, each read when first used."""
 
     def __init__(self, folder: Folder, tables: Folder) -> None:
-        self._folder = folder
+        self.folder = folder
         # Held open, so that they stay this study's tables when the folder is run again.
         self._files = {name: tables.open(f"{name}.parquet") for name in TABLES}
         about = pq.read_schema(self._files["summary"]).metadata
@@ -71,16 +72,6 @@ class Results:
         frame: pd.DataFrame = found.to_pandas(self_destruct=True)
         return frame
 
-    def write_file(self, name: str, data: bytes) -> None:
-        """Write a file into the results folder, whole or not at all."""
-        self._folder.write(name, data)
-
-    def remove_files(self, folder: str, keep: set[str]) -> None:
-        """Remove the files of a subfolder but those in `keep`, by name or by relative path."""
-        for name in self._folder.names(folder):
-            if name not in keep and f"{folder}/{name}" not in keep:
-                self._folder.remove(f"{folder}/{name}")
-
     def __repr__(self) -> str:
         done = int(self.summary["runs"].sum())
         return f"<Results {self.info.title!r}: {done:,} of {self.info.planned:,} runs>"
@@ -119,6 +110,7 @@ def bring_up_to_date(store: Store) -> None:
     """Write the tables if the store has changed. Only the holder of the lock may."""
     manifest, parts = store.manifest(), store.parts()
     if manifest and parts and _stamp_of(store.folder) != stamp(manifest, parts):
+        replace_report(store.folder, {})  # It would describe other tables.
         _build(store, manifest, store.folder)
 
 

@@ -87,6 +87,8 @@ class SolverEntry:
             given = list(given)
         try:
             counts = is_range(given) and key in fields and _counts(fields[key].annotation)
+            if key in fields and isinstance(given, dict) and not is_range(given):
+                raise InputError(f"write a range as {key} = {{ from = 1, to = 9, count = 3 }}")
             values = swept_values(key, given, whole=counts)
             if key in fields:
                 model = LimitOptions if key in _LIMITS else self._method.options

@@ -19,10 +19,22 @@ _MARKS = (
 )
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _QUOTED = r'"[^"\n]*"'
+_ARGS = r"\bargs[ \t]*=[ \t]*\{[^}]*|\bargs\.\w+|\.args\](?:[^\n]*\n(?![ \t]*\[))*[^\n]*"
 _PATH_VALUE = re.compile(
-    rf"""\b(?:objective|jac|method|data)[ \t]*=[ \t]*
-    (?:{_QUOTED}|\[(?:{_QUOTED}|\#[^\n]*+|[\s,])*+)""",
+    rf"""{_ARGS}|(?P<path>\b(?:objective|jac|method|data)[ \t]*=[ \t]*
+    (?:{_QUOTED}|\[(?:{_QUOTED}|\#[^\n]*+|[\s,])*+))""",
     re.VERBOSE,
+)
+_AMBIGUOUS = (
+    (
+        r'"[^"]*[\w.:]\\[btnfr][^"]*\.[A-Za-z]\w{0,6}"',
+        "In TOML this backslash is no part of a path. Write / or use 'single quotes'.",
+    ),
+    (
+        r"\b(repeats|max_evals|k_max|n_sto|evals_per_variable)\s*="
+        r"[^=]*(?<![\d.])[1-9]\d*\.000(?![\de])",
+        "Write a count with no separator, as in 1000, or with _, as in 1_000.",
+    ),
 )
 _BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
 _HINTS = (
@@ -88,6 +100,8 @@ def find_study(name: str | Path) -> Path:
 
 
 def read_study(path: Path) -> tuple[dict[str, Any], Source]:
+    if path.suffix in (".py", ".ipynb", ".yaml", ".yml", ".json", ".csv", ".parquet"):
+        raise InputError(f"{path.name} is no study file. Those are TOML: `rpvm init` writes one.")
     try:
         with path.open("rb") as file:
             raw = file.read(MOST_BYTES + 1)
@@ -96,14 +110,27 @@ def read_study(path: Path) -> tuple[dict[str, Any], Source]:
     if len(raw) > MOST_BYTES:
         raise InputError(f"{path.name} is larger than a study file may be: {MOST_BYTES:,} bytes")
     source = Source(path.name, _decoded(raw))
-    # In TOML, "data\new.csv" would hold a line break. In a path it can only be Windows' separator.
-    text = _PATH_VALUE.sub(lambda value: _BACKSLASH.sub("/", value[0]), source.text or "")
+    text = _PATH_VALUE.sub(_with_slashes, source.text or "")
     try:
         keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise _syntax_error(path.name, text, error) from None
     _refuse_undecoded(path.name, text, keys)
+    _refuse_ambiguous(path.name, text)
     return keys, source
+
+
+def _with_slashes(found: re.Match[str]) -> str:
+    r"""In TOML, "data\new.csv" holds a line break. In a path it can only be Windows' separator."""
+    return _BACKSLASH.sub("/", found[0]) if found["path"] else found[0]
+
+
+def _refuse_ambiguous(name: str, text: str) -> None:
+    """Valid TOML that most likely means something else to its writer."""
+    for number, line in enumerate(text.split("\n"), 1):
+        for pattern, hint in _AMBIGUOUS:
+            if re.search(pattern, line.partition("#")[0][:1000]):
+                raise InputError(f"{name}, line {number}: {line.strip()[:200]}\n{hint}")
 
 
 def _decoded(raw: bytes) -> str:

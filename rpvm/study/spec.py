@@ -3,7 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ByteSize, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    Field,
+    ValidationError,
+)
 
 from rpvm.errors import unknown
 from rpvm.solver.objective import BLOCK_SIZE
@@ -21,6 +29,12 @@ def _listed(value: Any) -> Any:
 
 def _paths(value: Any) -> Any:
     return [str(path) if hasattr(path, "__fspath__") else path for path in _listed(value)]
+
+
+def _with_unit(size: int) -> int:
+    if size < 10**6:
+        raise ValueError('give a unit, as in "8GB"')
+    return size
 
 
 class StudySpec(BaseModel):
@@ -58,7 +72,7 @@ class ProblemSpec(BaseModel):
     timeout: Annotated[Positive, Field(le=1e8)] | None = None
     cpus: PositiveCount = 1
     gpus: Annotated[Real, Field(ge=0)] = 0
-    memory: ByteSize | None = None
+    memory: Annotated[ByteSize, AfterValidator(_with_unit)] | None = None
 
 
 class SolverSpec(BaseModel):
@@ -80,7 +94,7 @@ def checked(model: type[Spec], keys: Any, source: Source, *place: str | int) -> 
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         key = str(fault["loc"][0])
         if fault["type"] == "extra_forbidden":
-            message = unknown("key", key, model.model_fields)
+            message = stray_key("key", key, list(model.model_fields))
         elif fault["type"] == "missing":
             message = f"{key} is missing"
         else:
@@ -92,6 +106,10 @@ def stray_key(kind: str, key: str, known: list[str]) -> str:
     """The message for a key that a table does not take."""
     if key in StudySpec.model_fields:
         return f"{key} belongs at the top of the file, above the first [[table]]"
+    if key in ("method", "max_evals", "f_target", "k_max", "n_sto") and "method" not in known:
+        return f"{key} belongs under [[solvers]]"
+    if key in ("objective", "x0", "bounds", "timeout", "data", "args") and "x0" not in known:
+        return f"{key} belongs under [[problems]]"
     if _HABITS.get(key) in known:
         return f"unknown {kind} {key!r}. Here it is called {_HABITS[key]!r}."
     return unknown(kind, key, known)

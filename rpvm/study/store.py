@@ -51,8 +51,6 @@ class Store:
     def refuse_foreign(self) -> None:
         """A folder that was never ours must not lose files that have the names of ours."""
         folder = self.folder
-        if folder.local and folder.local.exists() and not folder.local.is_dir():
-            raise InputError(f"{folder.location} is a file, and results need a folder")
         if self.manifest() or self.parts() or folder.exists(".lock"):
             return
         for name in filter(folder.exists, _OUR_NAMES):

@@ -48,7 +48,12 @@ class _Range(Options):
 
 
 def is_range(value: Any) -> bool:
-    return isinstance(value, Mapping) and "from" in value and not str(value["from"]).isalpha()
+    starts = (
+        [v for k, v in value.items() if str(k).lower() == "from"]
+        if isinstance(value, Mapping)
+        else []
+    )
+    return bool(starts) and not str(starts[0]).isalpha()
 
 
 def swept_values(name: str, value: Any, *, whole: bool = False) -> list[Any]:

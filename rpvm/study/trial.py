@@ -9,10 +9,10 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.cluster.executor import Context, Executor, InProcess, Needs, Yielded
-from rpvm.cluster.witness import RunTimeout, alarm
 from rpvm.solver.gate import cache_points
 from rpvm.solver.objective import Objective, Raised, controlled
 from rpvm.study.instances import Instance
+from rpvm.study.interrupts import RunTimeout, alarm, raise_if_swallowed
 from rpvm.study.plan import Plan
 from rpvm.usercode.reads import files_read
 
@@ -64,6 +64,7 @@ def _try(instance: Instance) -> tuple[float, str | None]:
                 outcome = _point_seconds(objective, _start(instance, seed), seed)
         except RunTimeout:  # That is for the runs to report.
             return instance.timeout or 0.0, None
+        raise_if_swallowed()
         if not isinstance(outcome, Raised):
             return outcome, None
         error = outcome.text

@@ -5,20 +5,21 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rpvm.arrays import Floats, Ints
 from rpvm.cluster.executor import Context, Needs, WorkerLost
-from rpvm.cluster.witness import RunTimeout, alarm
 from rpvm.errors import InputError
 from rpvm.solver.box import Box
 from rpvm.solver.gate import Gate, Limits
-from rpvm.solver.objective import Objective, Raised, Spread
+from rpvm.solver.objective import Block, Objective, Raised, Spread
 from rpvm.solver.pack import Outcome, Pack
 from rpvm.solver.stops import Stop
 from rpvm.study.identity import numerics
 from rpvm.study.instances import Instance
+from rpvm.study.interrupts import RunTimeout, alarm, raise_if_swallowed
 from rpvm.study.seeds import run_seeds
 from rpvm.study.settings import Setting
 
@@ -134,7 +135,7 @@ class Batch:
                 f"{instance.name} cannot be loaded on {socket.gethostname()}:\n{Raised(error).text}"
             ) from None
         limits, box = workload.limits(instance, longest), box_for(instance, longest)
-        pack = Pack(objective, instance.x0, box, seeds.tolist(), limits, spread)
+        pack = Pack(objective, instance.x0, box, seeds.tolist(), limits, partial(_heeding, spread))
         milestones = _Milestones(pack, [workload.settings[s].horizon for _, s in order.cells[:-1]])
         pack.gate.observers.append(milestones)
         try:
@@ -145,12 +146,20 @@ class Batch:
         except (Exception, SystemExit, RunTimeout) as error:
             if self.shard_above and not isinstance(error, RunTimeout):
                 raise WorkerLost(str(error)) from None
-            for run in pack.gate.running().tolist():
+            late = isinstance(error, RunTimeout)
+            for run in range(len(seeds)) if late else pack.gate.running().tolist():
                 pack.gate.fail(run, Raised(error))
+        raise_if_swallowed()
         return [
             _rows(cell, order.repeats, seeds, outcome, seconds, context)
             for (cell, _), (outcome, seconds) in zip(order.cells, milestones.all(), strict=True)
         ]
+
+
+def _heeding(spread: Spread, objective: Objective, blocks: list[Block]) -> Iterator[Any]:
+    for answer in spread(objective, blocks):
+        raise_if_swallowed()
+        yield answer
 
 
 class _Milestones:
@@ -162,6 +171,7 @@ class _Milestones:
         self._began = time.perf_counter()
 
     def __call__(self, gate: Gate) -> None:
+        raise_if_swallowed()
         waiting = self._horizons[len(self._kept) :]
         if waiting and gate.nit.max() == waiting[0]:
             self._kept.append(self._now())

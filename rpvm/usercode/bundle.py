@@ -21,11 +21,13 @@ class Bundle:
     home: Path
     roots: list[Path] = field(default_factory=list)
     modules: set[str] = field(default_factory=set)
+    sources: set[Path] = field(default_factory=set)
     contents: dict[Path, bytes] = field(default_factory=dict)
     hashes: dict[Path, str] = field(default_factory=dict)
 
     def add_module(self, name: str, file: Path, root: Path) -> None:
         self.modules.add(name)
+        self.sources.add(file)
         self.add_file(file)
         if root not in self.roots:
             self.roots.append(root)
@@ -45,6 +47,8 @@ class Bundle:
     def prefix(self) -> Path | None:
         """None if this node has the very files at their own paths; else the folder of a copy."""
         changed = [file for file, known in self.hashes.items() if present_hash(file) != known]
+        # Modules are compiled from the bundle, so it is enough that their files exist.
+        changed = [file for file in changed if not (file in self.sources and file.is_file())]
         if not changed and self.home.is_dir():
             return None
         for file in set(changed) - set(self.contents):
@@ -68,7 +72,17 @@ class Bundle:
                 copy.write_bytes(self.contents[file])
             else:
                 copy.symlink_to(file)
+        self._link_the_rest(partial)
         partial.rename(prefix)
+
+    def _link_the_rest(self, prefix: Path) -> None:
+        """If a file is edited during a study, its neighbours must stay in the objective's reach."""
+        folders = {folder for file in self.hashes for folder in file.parents} | {self.home}
+        for folder in folders:
+            if folder.is_relative_to(self.home.parent) and folder.is_dir():
+                for entry in folder.iterdir():
+                    if not os.path.lexists(link := moved(entry, prefix)):
+                        link.symlink_to(entry)
 
 
 def moved(path: Path, prefix: Path | None) -> Path:

@@ -13,7 +13,7 @@ from rpvm.usercode.bundle import Bundle
 from rpvm.usercode.digest import Digest
 from rpvm.usercode.files import matching, missing, path_from
 from rpvm.usercode.shipment import pickled
-from rpvm.usercode.sources import code_hash, is_local, reachable
+from rpvm.usercode.sources import code_hash, installed_hash, is_local, is_theirs, reachable
 from rpvm.usercode.workspace import Reference, Workspace
 
 
@@ -31,7 +31,9 @@ class Collector:
         """A callable, "file.py:name" or "package.module:name": what to ship, and its version."""
         if callable(given):
             name = getattr(given, "__qualname__", type(given).__name__)
-            return given, self.value(given, f"{subject} {name}")
+            module = getattr(given, "__module__", None)
+            package = "" if is_theirs(module) else installed_hash(str(module))
+            return given, self.value(given, f"{subject} {name}") + package
         if given not in self._named:
             self._named[given] = self._load(given, subject)
         return self._named[given]
@@ -57,7 +59,8 @@ class Collector:
 
     def _load(self, text: str, subject: str) -> tuple[Reference, str]:
         place, _, name = (part.strip() for part in text.rpartition(":"))
-        if not place or not all(part.isidentifier() for part in name.split(".")):
+        words = name.split(".") + ([] if place.endswith(".py") else place.split("."))
+        if not all(map(str.isidentifier, words)) or place.endswith(".ipynb"):
             raise InputError(
                 f'{subject} {text!r} should read "file.py:function" or "package.module:function"'
             )
@@ -68,24 +71,18 @@ class Collector:
         workspace = Workspace(trial, None)
         try:
             with workspace.entered():
-                searched = set(sys.path)
+                searched = list(sys.path)
                 self.loaded[text] = reference.resolve()
-                added = [
-                    Path(os.path.normpath(Path(p).absolute()))
-                    for p in sys.path
-                    if p not in searched
-                ]
-                roots += [folder for folder in added if is_local(str(folder / "any.py"))]
+                roots += _added_folders(searched)
                 # Modules that it reached by changing sys.path, or by computed names.
                 roots += [_root_of(name) for name in workspace.imported if name in sys.modules]
-                installed = getattr(sys.modules[module], "__file__", None)
         except InputError:
             raise
         except (Exception, SystemExit) as error:
             raise InputError(f"{subject} {text!r} cannot be imported:\n{describe(error)}") from None
         version = self._take_modules({module, *workspace.imported}, roots)
-        if module not in self.bundle.modules and installed:
-            version += code_hash(Path(installed).read_bytes())
+        if module not in self.bundle.modules:
+            version += installed_hash(module)
         return reference, _joined([name, version])
 
     def _find(self, place: str) -> tuple[str, list[Path]]:
@@ -113,6 +110,12 @@ class Collector:
             self.bundle.add_module(name, file, root)
             hashes.append(code_hash(self.bundle.contents[file]))
         return _joined(hashes)
+
+
+def _added_folders(searched: list[str]) -> list[Path]:
+    """The user's folders that have joined sys.path."""
+    added = [path_from(Path.cwd(), str(entry)) for entry in sys.path if entry not in searched]
+    return [folder for folder in added if is_local(str(folder / "any.py"))]
 
 
 def _root_of(module: str) -> Path:

@@ -5,7 +5,6 @@ A pickle's bytes will not do: they hold file names, line numbers and the order o
 
 import dis
 import hashlib
-import sys
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -15,20 +14,12 @@ import cloudpickle
 import numpy as np
 
 from rpvm.usercode.shipment import global_generator_name
-from rpvm.usercode.sources import is_local
+from rpvm.usercode.sources import is_theirs
 
 _BOOKKEEPING = {
     *("__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "__slotnames__"),
     *("__annotations__", "__dataclass_fields__", "_abc_impl"),
 }
-
-
-def is_theirs(module_name: str | None) -> bool:
-    """Whether a module is a script, a notebook or a local file, and not an installed one."""
-    module = sys.modules.get(module_name or "")
-    if module is None or module_name == "__main__":
-        return True
-    return is_local(getattr(module, "__file__", None))
 
 
 class Digest:

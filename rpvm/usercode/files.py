@@ -54,7 +54,7 @@ def matching(pattern: str, home: Path) -> list[Path]:
 
 
 def is_users_file(file: Path, home: Path) -> bool:
-    installed = any(map(file.is_relative_to, (*_SYSTEM, _PACKAGE)))
+    installed = any(file.is_relative_to(folder) for folder in (*_SYSTEM, str(_PACKAGE)))
     return not installed and _in_plain_sight(file, Path(os.path.commonpath([file, home])))
 
 

@@ -8,6 +8,7 @@ import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, Generic, TypeVar
@@ -18,11 +19,12 @@ import numpy as np
 from rpvm.errors import InputError
 from rpvm.usercode.bundle import Bundle
 from rpvm.usercode.files import is_users_file
-from rpvm.usercode.sources import is_local
+from rpvm.usercode.sources import is_local, is_theirs
 from rpvm.usercode.workspace import Workspace
 
 Content = TypeVar("Content")
 _UNOPENED: Any = object()
+_CACHE: Any = type(lru_cache(len))
 
 
 class Shipment(Generic[Content]):
@@ -88,8 +90,8 @@ class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]
         ):
             cloudpickle.register_pickle_by_value(module)
             self.registered.append(module)
-        if hasattr(type(thing), "cache_info") and hasattr(thing, "__wrapped__"):
-            return _same, (thing.__wrapped__,)  # functools' caches pickle by name only.
+        if type(thing) is _CACHE and is_theirs(thing.__module__):
+            return _cached, (thing.__wrapped__, thing.cache_parameters())  # Else it goes by name.
         return super().reducer_override(thing)
 
 
@@ -102,8 +104,8 @@ def global_generator_name(thing: Any) -> str | None:
     return next((name for name in ("numpy", "python") if thing is _global_generator(name)), None)
 
 
-def _same(function: Any) -> Any:
-    return function
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
 
 
 def pickled(thing: Any, subject: str) -> bytes:

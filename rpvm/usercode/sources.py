@@ -25,6 +25,14 @@ def is_local(file: object) -> bool:
     return not installed and not any(map(path.is_relative_to, _NOT_THEIRS))
 
 
+def is_theirs(module_name: str | None) -> bool:
+    """Whether a module is a script, a notebook or a local file, and not an installed one."""
+    module = sys.modules.get(module_name or "")
+    if module is None or module_name == "__main__":
+        return True
+    return is_local(getattr(module, "__file__", None))
+
+
 def code_hash(source: bytes) -> str:
     """A hash that comments, docstrings and layout do not change."""
     tree = _parsed(source)
@@ -33,6 +41,21 @@ def code_hash(source: bytes) -> str:
         if isinstance(node, documented) and ast.get_docstring(node) is not None:
             node.body = node.body[1:] or [ast.Pass()]
     return hashlib.sha256(ast.unparse(tree).encode() if tree else source).hexdigest()
+
+
+def installed_hash(module_name: str) -> str:
+    """A hash of the Python files of the installed package that holds a loaded module."""
+    name = module_name.partition(".")[0]
+    if name == "rpvm" or name in sys.stdlib_module_names:
+        return ""
+    top = sys.modules.get(name)
+    files = [file for folder in getattr(top, "__path__", ()) for file in Path(folder).rglob("*.py")]
+    if own := getattr(top, "__file__", None):
+        files.append(Path(own))
+    digest = hashlib.sha256()
+    for file in sorted(set(files)):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
 
 
 def _parsed(source: bytes) -> ast.Module | None:

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import sys
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
@@ -11,6 +12,7 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from rpvm.errors import InputError, unknown
+from rpvm.solver.objective import global_generators_kept, seed_global_generators
 from rpvm.usercode.bundle import Bundle, moved
 from rpvm.usercode.sources import is_local
 
@@ -41,12 +43,27 @@ def resolved(thing: Any) -> Any:
 class _SnapshotLoader(SourceFileLoader):
     """Compiles the bundle's text. Cached bytecode can miss an edit made within a second."""
 
+    importing = False
+
     def __init__(self, name: str, path: str, source: bytes) -> None:
         super().__init__(name, path)
         self._source = source
 
     def get_code(self, fullname: str) -> CodeType:
         return compile(self._source, self.path, "exec", dont_inherit=True)
+
+    def exec_module(self, module: ModuleType) -> None:
+        """Data that a module draws while it is imported must be the same in every process."""
+        if _SnapshotLoader.importing:
+            super().exec_module(module)
+            return
+        _SnapshotLoader.importing = True
+        try:
+            with global_generators_kept():
+                seed_global_generators(zlib.crc32(self.name.encode()))
+                super().exec_module(module)
+        finally:
+            _SnapshotLoader.importing = False
 
 
 class Workspace:
