@@ -91,6 +91,11 @@ def test_a_given_gradient_is_used():
     assert result.njev > 0
 
 
+def test_differences_stand_in_for_a_gradient_that_is_nan():
+    options = {"method": "nvma", "jac": lambda x: x * np.nan, "seed": 0}
+    assert rpvm.minimize(lambda x: abs(x - 1).sum(), [3, 4], **options).fun < 1e-9
+
+
 def test_perturbations_have_the_spread_of_equation_33():
     options = {"descent": False, "k_max": 3, "n_sto": 3000, "a": 0.5, "d": 3, "sigma": 2}
     points = recorded(lambda x: float(x @ x > 0), x0=[0, 0], **options)

@@ -16,8 +16,18 @@ def scaled_gradient(
     As B flattens across a kink its columns stop straddling it, which coordinate differences never
     do. Random signs keep the stencil from leaning to one side. A slope without a value is 0.
     """
-    if gate.has_gradient:
-        return transposed_times(factor, gate.value_and_gradient(runs, x)[1])
+    if not gate.has_gradient:
+        return _differences(gate, streams, runs, x, factor, width)
+    slopes = transposed_times(factor, gate.value_and_gradient(runs, x)[1])
+    mute = ~slopes.any(axis=1)  # The gradient was NaN, or 0 as it may be on a kink.
+    if mute.any():
+        slopes[mute] = _differences(gate, streams, runs[mute], x[mute], factor[mute], width[mute])
+    return slopes
+
+
+def _differences(
+    gate: Gate, streams: Streams, runs: Ints, x: Floats, factor: Floats, width: Floats
+) -> Floats:
     steps = np.where(streams.uniform(runs, gate.n) < 0.5, width[:, None], -width[:, None])
     stencil = np.empty((len(runs), gate.n + 1, gate.n))
     stencil[:, 0] = x

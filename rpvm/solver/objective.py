@@ -115,7 +115,7 @@ def real_array(value: Any, subject: str, wanted: str = "real numbers") -> Floats
     """What a user's function returned, as a new array."""
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         if value is None or array.dtype.kind not in "fiubO":
             raise TypeError

@@ -59,7 +59,8 @@ def _around_lowest(values: Floats) -> Ints:
     """The flat indices of each row's lowest value and of its two neighbours."""
     rows, width = values.shape
     columns = np.minimum(np.maximum(values.argmin(axis=1)[:, None] + _NEIGHBOURS, 0), width - 1)
-    return columns + np.arange(0, rows * width, width)[:, None]
+    indices: Ints = columns + np.arange(0, rows * width, width)[:, None]
+    return indices
 
 
 def wolfe_step(line: Line, slope: Floats, guess: Floats, omega_max: float) -> Floats:

@@ -27,7 +27,8 @@ class Streams:
             self._used[run] = 0
         used = self._used[runs]
         self._used[runs] = used + count
-        return self._stock[runs[:, None], used[:, None] + np.arange(count)]
+        numbers: Floats = self._stock[runs[:, None], used[:, None] + np.arange(count)]
+        return numbers
 
     def normal(self, runs: Ints, *shape: int) -> Floats:
         """Standard normal numbers, shaped (len(runs), *shape)."""

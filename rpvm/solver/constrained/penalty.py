@@ -82,7 +82,7 @@ class Penalty:
     def _note(self, points: Floats, f: Floats, values: Floats) -> Floats:
         misses = self._system.misses(values)
         penalised: Floats = np.fmin(f + self.cost(misses), np.inf)
-        feasible = (misses <= self.tolerance).all(axis=1)
+        feasible = np.asarray((misses <= self.tolerance).all(axis=1))
         counted, self.nfev = self.nfev, self.nfev + len(points)
         if self.heard is not None:
             self.heard.append(f)

@@ -81,4 +81,4 @@ def _shortest_step(matrix: Floats, low: Floats, high: Floats) -> Floats:
         step = -size * residual[:-1] / residual[-1]
     else:  # The rows contradict each other, so meet the broken ones halfway.
         step = np.linalg.lstsq(rows[needs > 0], needs[needs > 0])[0]
-    return step
+    return np.asarray(step)

@@ -1,7 +1,6 @@
 """All the constraints as one system of m rows: lower ≤ c(x) ≤ upper."""
 
 import numpy as np
-from scipy.sparse import issparse
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
@@ -66,7 +65,9 @@ class _Part:
         assert constraint.jac
         given = constraint.jac(x.copy(), *constraint.args)
         subject = f"the jac of {constraint.label}"
-        matrix = np.atleast_2d(real_array(given.toarray() if issparse(given) else given, subject))
+        matrix = np.atleast_2d(
+            real_array(given.toarray() if hasattr(given, "toarray") else given, subject)
+        )
         if matrix.shape != shape and not (1 in shape and matrix.shape == shape[::-1]):
             raise InputError(f"{subject} must have shape {shape}, not {matrix.shape}")
         return matrix.reshape(shape)

@@ -1,6 +1,6 @@
 """The peers from SciPy: differential evolution and dual annealing, restarted to use the budget."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -44,7 +44,7 @@ class AnnealingOptions(RestartOptions):
 def _evolve(run: Run, options: EvolutionOptions) -> None:
     from scipy.optimize import Bounds, differential_evolution
 
-    def values(x: Floats) -> Floats | float:
+    def values(x: Floats) -> Any:
         return run.value(x) if x.ndim == 1 else run.values(x.T)
 
     def count_generation(intermediate_result: object) -> None:
