@@ -126,6 +126,21 @@ class TestOnTheCallersRay:
         with pytest.raises(Refused, match="7 too far"):
             rpvm.minimize(loss, [0], method="paper", descent=False, seed=0, workers=3)
 
+    def test_a_sharded_run_that_hangs_times_out_and_frees_its_helpers(self, tmp_path):
+        import ray
+
+        def loss(x):
+            time.sleep(600 if x[0] > 2 else 0.01)
+            return 0
+
+        study = {
+            "problems": {"objective": loss, "x0": [0], "timeout": 2},
+            "solvers": {"method": "paper", "descent": False, "n_sto": 30},
+            "repeats": 1,
+        }
+        assert run(study, tmp_path, workers=None).runs["status"].tolist() == ["timeout"]
+        wait_for(lambda: ray.available_resources().get("CPU") == 3, 30)
+
     def test_a_crash_takes_no_neighbour_with_it(self, tmp_path):
         def study(edge):
             problem = {"objective": lambda x: os.abort() if x[0] > edge else -x[0], "x0": [0]}

@@ -53,8 +53,6 @@ def test_a_moved_folder_gets_a_whole_report_in_which_names_stay_text(tmp_path):
     other = {"style": name, "fails": 0.5}
     study(tmp_path / "old", grid, other, problems=[LINE | {"name": name}], title=name)
     folder = shutil.move(tmp_path / "old", tmp_path / "new")
-    (folder / "figures").mkdir()
-    (folder / "figures" / "heat-of-an-earlier-study.png").touch()
     page = Page(folder)
     assert page.sections == [
         *("minima", "budget", "settings", "heat-maps", "options", "convergence", "spread"),

@@ -26,6 +26,9 @@ _LAPTOP = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Gives the node a loopback address, on Linux too.
     # Between two batches of shards, Ray would end a worker and start it again.
     "RAY_idle_worker_killing_time_threshold_ms": "600000",
+    # With no dashboard nobody reads these, and they make each task dearer.
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
 }
 _LONGEST_TEMP_FOLDER = 20
 

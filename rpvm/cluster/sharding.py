@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
 from rpvm.arrays import Floats
 from rpvm.cluster.connection import chosen_address, connected
@@ -24,23 +24,20 @@ Answers = list[Floats | float | Raised]
 _LEAST_SHARD_SECONDS = 0.01
 
 
-def _timed(objective: Objective, blocks: list[Block]) -> tuple[Answers, float]:
-    """The answers up to the first exception, and the seconds that a block took."""
-    answers: Answers = []
-    began = time.perf_counter()
+def _answers(objective: Objective, blocks: list[Block]) -> Iterator[Floats | float | Raised]:
+    """Up to the first exception."""
     for block in blocks:
-        answers.append(objective(block))
-        if isinstance(answers[-1], Raised):
-            break
-    return answers, (time.perf_counter() - began) / len(answers)
+        yield (answer := objective(block))
+        if isinstance(answer, Raised):
+            return
 
 
-@ray.remote
-def _evaluate(parcel: Parcel, recipe: Recipe, blocks: list[Block]) -> tuple[Answers, float]:
+@ray.remote(enable_task_events=False)
+def _evaluate(parcel: Parcel, recipe: Recipe, blocks: list[Block]) -> Answers:
     with parcel.fetch().opened() as content:
         objective = recipe(content)
         with controlled(objective):
-            return _timed(objective, blocks)
+            return list(_answers(objective, blocks))
 
 
 class Sharder:
@@ -64,43 +61,49 @@ class Sharder:
         worthwhile = int(len(blocks) * self._block_seconds / _LEAST_SHARD_SECONDS)
         self._nodes.refresh()
         cpus = self._nodes.cpus if self._nodes.cpus > self._rivals else 1
-        count = min(len(blocks), self._shards or min(worthwhile, cpus))
-        if count <= 1:
-            answers, self._block_seconds = _timed(objective, blocks)
-            yield from answers
-            return
+        count = max(1, min(len(blocks), self._shards or min(worthwhile, cpus)))
         edges = [len(blocks) * shard // count for shard in range(count + 1)]
         shares = [blocks[first:last] for first, last in pairwise(edges)]
-        pending = {index: self._send(share) for index, share in enumerate(shares)}
+        pending = [self._send(share) for share in shares[1:]]
         try:
-            for index, share in enumerate(shares):
-                answers = self._wait(index, pending, shares)
+            # The first share stays here, since this process holds a CPU anyway.
+            began = time.perf_counter()
+            yield from _answers(objective, shares[0])
+            self._block_seconds = (time.perf_counter() - began) / len(shares[0])
+            for share, answers in zip(shares[1:], self._gather(pending, shares[1:]), strict=True):
                 for block, answer in zip(share, answers, strict=False):
                     # A copy of an exception lacks its traceback, and may lack its class.
                     again = objective(block) if isinstance(answer, Raised) else None
                     yield again if isinstance(again, Raised) else answer
         finally:
-            for reference in pending.values():
+            for reference in pending:
                 ray.cancel(reference, force=True)
 
     def _send(self, share: list[Block]) -> Any:
         return _evaluate.remote(self._parcel, self._recipe, share)
 
-    def _wait(self, index: int, pending: dict[int, Any], shares: list[list[Block]]) -> Answers:
-        while not ray.wait([pending[index]], timeout=1)[0]:
-            if self._nodes.refresh():  # A node died, and any share may have been on it.
-                for other, reference in pending.items():
-                    if not ray.wait([reference], timeout=0)[0]:
-                        ray.cancel(reference, force=True)
-                        pending[other] = self._send(shares[other])
-        try:
-            timed: tuple[Answers, float] = ray.get(pending.pop(index))
-        except RayTaskError:
-            raise
-        except RayError as error:
-            raise WorkerLost(f"the objective keeps killing its worker: {error}") from None
-        answers, self._block_seconds = timed
-        return answers
+    def _gather(self, pending: list[Any], shares: list[list[Block]]) -> list[Answers]:
+        """Empties `pending`."""
+        while pending:
+            try:
+                answers: list[Answers] = ray.get(pending, timeout=1)
+            except GetTimeoutError:
+                self._send_again_if_lost(pending, shares)
+                continue
+            except RayTaskError:
+                raise
+            except RayError as error:
+                raise WorkerLost(f"the objective keeps killing its worker: {error}") from None
+            pending.clear()
+            return answers
+        return []
+
+    def _send_again_if_lost(self, pending: list[Any], shares: list[list[Block]]) -> None:
+        if self._nodes.refresh():  # A node died, and any share may have been on it.
+            for index, reference in enumerate(pending):
+                if not ray.wait([reference], timeout=0)[0]:
+                    ray.cancel(reference, force=True)
+                    pending[index] = self._send(shares[index])
 
 
 def _itself(objective: Objective) -> Objective:

@@ -52,7 +52,7 @@ class _Job:
     order: Order
     careful: bool = False
     first: bool = False
-    """The first run of its group. These go ahead of all others, so that faults show early."""
+    """The first run of a group with a user's code. These go ahead, so that faults show early."""
 
 
 class Backlog:
@@ -65,7 +65,7 @@ class Backlog:
         self._sort_again = 0.0
         self._sort()
         for job in {costs.group(job.order): job for job in self._jobs}.values():
-            job.first = True
+            job.first = self._theirs(job)
         self._sort()
 
     def __bool__(self) -> bool:
@@ -73,8 +73,8 @@ class Backlog:
 
     @property
     def all_tried(self) -> bool:
-        """Whether every method has been sent out on every problem."""
-        return not any(job.first for job in reversed(self._jobs))
+        """Whether all that is left is users' code, of which each group has been sent out."""
+        return all(self._theirs(job) and not job.first for job in reversed(self._jobs))
 
     def seconds(self) -> float:
         """About how long one core would take."""
@@ -118,11 +118,13 @@ class Backlog:
     def _needs(self, job: _Job) -> Needs:
         return self._workload.instances[job.order.instance].needs
 
+    def _theirs(self, job: _Job) -> bool:
+        setting = self._workload.settings[job.order.cells[-1][1]]
+        return bool(self._workload.instances[job.order.instance].own or setting.own)
+
     def _unproven(self, job: _Job) -> bool:
         """A user's code may take far longer in a run than its trial suggested."""
-        workload, order = self._workload, job.order
-        own = workload.instances[order.instance].own or workload.settings[order.cells[-1][1]].own
-        return bool(own) and not self._costs.known(order)
+        return self._theirs(job) and not self._costs.known(job.order)
 
     def _price(self, job: _Job, count: int) -> float:
         costs = self._costs

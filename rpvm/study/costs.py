@@ -1,11 +1,11 @@
 """How long runs take: guessed from the price of one point, then learnt from finished runs."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from rpvm.study.work import Order, Workload
 
-_PACK_SECONDS, _ITERATION_SECONDS = 1e-3, 4e-4
+_PACK_SECONDS, _ITERATION_SECONDS, _DESCENT_SECONDS = 1e-3, 1e-4, 6e-4
 _RUN_SECONDS = 3e-5
 
 Group = tuple[int, str]
@@ -29,6 +29,7 @@ class Costs:
         self._workload, self._point_seconds = workload, point_seconds
         self._evaluations: dict[int, float] = {}
         self._measured: dict[int, float] = {}
+        self._counted: Counter[int] = Counter()
         self._taken: dict[Group, float] = defaultdict(float)
         self._guessed: dict[Group, float] = defaultdict(float)
 
@@ -64,8 +65,11 @@ class Costs:
 
     def pack_seconds(self, order: Order) -> float:
         """What Python costs a pack of any size."""
-        horizon = self._workload.settings[order.cells[-1][1]].horizon
-        return _PACK_SECONDS + _ITERATION_SECONDS * (horizon or 0)
+        setting = self._workload.settings[order.cells[-1][1]]
+        iteration = _ITERATION_SECONDS + _DESCENT_SECONDS * bool(
+            setting.options.get("descent", True)
+        )
+        return _PACK_SECONDS + iteration * (setting.horizon or 0)
 
     def seconds(self, order: Order) -> float:
         return self.pack_seconds(order) + len(order.repeats) * self.run_seconds(order)
@@ -73,9 +77,11 @@ class Costs:
     def learn(self, order: Order, seconds_each: float) -> None:
         count, cell = len(order.repeats), order.cells[-1][0]
         own = max(seconds_each / 4, seconds_each - self.pack_seconds(order) / count, _RUN_SECONDS)
-        # Quick to rise and slow to fall: a run that failed at once must not make packs huge.
         before = self.run_seconds(order)
-        self._measured[cell] = (own + before) / 2 if own > before else max(own, before / 4)
+        self._counted[cell] += count
+        mean = before + (own - before) * count / self._counted[cell]
+        # Slow to fall: a run that failed at once must not make packs huge.
+        self._measured[cell] = max(mean, before / 4)
         self._taken[self.group(order)] += count * self._measured[cell]
         self._guessed[self.group(order)] += count * self._guess(order)
 
