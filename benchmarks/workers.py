@@ -12,6 +12,8 @@ import tempfile
 import time
 from contextlib import contextmanager
 
+import psutil
+
 import rpvm
 from rpvm.cluster.laptop import laptop_ray
 
@@ -19,8 +21,12 @@ from rpvm.cluster.laptop import laptop_ray
 def timed(study, workers=None):
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
+        psutil.cpu_times_percent()
         runs = study.run(folder, workers, report=False, progress=False).runs
-        return time.perf_counter() - began, runs
+        seconds = time.perf_counter() - began
+    if seconds > 5 and (stolen := getattr(psutil.cpu_times_percent(), "steal", 0)) > 2:
+        print(f"(other virtual machines took {stolen:.0f} % of the processors: measure again)")
+    return seconds, runs
 
 
 def sleeper(pause, n_sto, k_max, repeats):
