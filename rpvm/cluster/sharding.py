@@ -32,7 +32,7 @@ def _answers(objective: Objective, blocks: list[Block]) -> Iterator[Floats | flo
             return
 
 
-@ray.remote(enable_task_events=False)
+@ray.remote
 def _evaluate(parcel: Parcel, recipe: Recipe, blocks: list[Block]) -> Answers:
     with parcel.fetch().opened() as content:
         objective = recipe(content)
@@ -52,6 +52,7 @@ class Sharder:
         self, parcel: Parcel, recipe: Recipe, rivals: int = 0, shards: int | None = None
     ) -> None:
         self._parcel, self._recipe, self._rivals, self._shards = parcel, recipe, rivals, shards
+        self._evaluate: Any = _evaluate.options(enable_task_events=False)
         self._nodes = Nodes()
         self._block_seconds = _LEAST_SHARD_SECONDS
 
@@ -80,7 +81,7 @@ class Sharder:
                 ray.cancel(reference, force=True)
 
     def _send(self, share: list[Block]) -> Any:
-        return _evaluate.remote(self._parcel, self._recipe, share)
+        return self._evaluate.remote(self._parcel, self._recipe, share)
 
     def _gather(self, pending: list[Any], shares: list[list[Block]]) -> list[Answers]:
         """Empties `pending`."""
