@@ -2,7 +2,7 @@
 
     python benchmarks/workers.py [two | sharding | mixed]
 
-two       The study table4 on two workers against one.
+two       The study table4 on two workers against one, the best of four times for each.
 sharding  One run whose objective sleeps 20 ms, with n_sto = 400, on eight workers against none.
 mixed     How busy long and short runs keep eight workers.
 """
@@ -52,7 +52,7 @@ def two():
     seconds = {}
     for workers in (1, 2):
         with started(workers):
-            seconds[workers], _ = timed(rpvm.Study.from_file("table4"))
+            seconds[workers] = min(timed(rpvm.Study.from_file("table4"))[0] for _ in range(4))
     print(f"one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s: {seconds[1] / seconds[2]:.2f}×")
 
 

@@ -53,7 +53,7 @@ def results(found: Results, with_report: bool) -> None:
     shown = _chosen_rows(summary)
     _say("", printable(found.info.title), "", _summary_table(shown, summary), "")
     if len(shown) < len(summary):
-        _say(f"These are {len(shown):,} of {len(summary):,} cells, from best to worst.")
+        _say(f"These are {len(shown):,} of {len(summary):,} cells, each problem's best first.")
     reference = (
         "f*" if summary["f_star"].notna().all() else "f* or, without it, the best value found"
     )
