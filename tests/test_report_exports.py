@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rpvm import InputError
-from rpvm.report import export, format_table, wording
+from rpvm import InputError, wording
+from rpvm.report import export, format_table
 
 NAMES = ["=1+1", "@SUM(A1)", "-2+3", "a|b", "<b>x</b>", "$x_1$ & 50%", 'a,"b"\nc', "模型 é"]
 

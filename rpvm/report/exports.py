@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rpvm.errors import InputError, unknown
-from rpvm.report.wording import number
+from rpvm.wording import number
 
 Format = Literal["csv", "markdown", "latex"]
 SUFFIXES: dict[str, Format] = {".csv": "csv", ".md": "markdown", ".tex": "latex"}

@@ -18,8 +18,8 @@ from rpvm.report.plots.importance import draw_importance
 from rpvm.report.plots.profiles import draw_data_profile
 from rpvm.report.plots.sensitivity import draw_sensitivity
 from rpvm.report.plots.spread import draw_spread
-from rpvm.report.wording import file_stems, listed
 from rpvm.stats.design import Design
+from rpvm.wording import file_stems, listed
 
 _DPI = 150
 _PROBLEMS_A_PAGE = 12

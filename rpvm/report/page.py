@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
-from rpvm.report import failures, tables, wording
+from rpvm import wording
+from rpvm.report import failures, tables
 from rpvm.report.analysis import Analysis
 from rpvm.report.exports import SUFFIXES, format_table
 from rpvm.report.figures import pictures

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from rpvm.report.analysis import Analysis
-from rpvm.report.wording import count, counted, listed, measured, number, percent, point
 from rpvm.stats.advice import CONFIDENCE
 from rpvm.stats.shares import CHANCE, INTERACTIONS
+from rpvm.wording import count, counted, listed, measured, number, percent, point
 
 if TYPE_CHECKING:
     from rpvm.study.results import Results

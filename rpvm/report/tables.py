@@ -9,10 +9,10 @@ import pandas as pd
 
 from rpvm.report.analysis import Analysis
 from rpvm.report.published import PROBLEMS
-from rpvm.report.wording import MISSING, count, counted, measured, number, percent, point
 from rpvm.stats.advice import CONFIDENCE, splits_for
 from rpvm.stats.paired import Measure, comparisons_for
 from rpvm.stats.summary import SAME_POINT
+from rpvm.wording import MISSING, count, counted, measured, number, percent, point
 
 MOST_ROWS = 3000
 _MOST_MINIMISERS = 4

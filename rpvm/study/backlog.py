@@ -119,7 +119,7 @@ class Backlog:
         return self._workload.instances[job.order.instance].needs
 
     def _theirs(self, job: _Job) -> bool:
-        setting = self._workload.settings[job.order.cells[-1][1]]
+        setting = self._workload.settings[job.order.longest_setting]
         return bool(self._workload.instances[job.order.instance].own or setting.own)
 
     def _unproven(self, job: _Job) -> bool:
@@ -153,7 +153,7 @@ class Backlog:
     def _pack_size(self, job: _Job, budget: float, fair_share: float) -> int:
         order, costs = job.order, self._costs
         instance = self._workload.instances[order.instance]
-        method = self._workload.settings[order.cells[-1][1]].traits()
+        method = self._workload.settings[order.longest_setting].traits()
         # A time limit is for one run, and so is the blame for a crash.
         if job.careful or instance.timeout or not method.packed or self._unproven(job):
             return 1

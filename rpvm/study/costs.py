@@ -34,7 +34,7 @@ class Costs:
         self._guessed: dict[Group, float] = defaultdict(float)
 
     def group(self, order: Order) -> Group:
-        return order.instance, self._workload.settings[order.cells[-1][1]].name
+        return order.instance, self._workload.settings[order.longest_setting].name
 
     def known(self, order: Order) -> bool:
         """Whether a run of its group has finished."""
@@ -51,21 +51,20 @@ class Costs:
                 method.options.model_construct(**setting.options), instance.n
             )
             # A method without a horizon searches until its budget is spent.
-            self._evaluations[cell] = min(
-                usual if method.horizon else limit or usual, limit or usual
-            )
+            most = limit or usual
+            self._evaluations[cell] = min(usual, most) if method.horizon else most
         return self._evaluations[cell]
 
     def run_seconds(self, order: Order) -> float:
-        if order.cells[-1][0] in self._measured:
-            return self._measured[order.cells[-1][0]]
+        if order.longest_cell in self._measured:
+            return self._measured[order.longest_cell]
         group = self.group(order)
         pace = self._taken[group] / self._guessed[group] if group in self._guessed else 1.0
         return max(_RUN_SECONDS, pace * self._guess(order))
 
     def pack_seconds(self, order: Order) -> float:
         """What Python costs a pack of any size."""
-        setting = self._workload.settings[order.cells[-1][1]]
+        setting = self._workload.settings[order.longest_setting]
         iteration = _ITERATION_SECONDS + _DESCENT_SECONDS * bool(
             setting.options.get("descent", True)
         )
@@ -75,7 +74,7 @@ class Costs:
         return self.pack_seconds(order) + len(order.repeats) * self.run_seconds(order)
 
     def learn(self, order: Order, seconds_each: float) -> None:
-        count, cell = len(order.repeats), order.cells[-1][0]
+        count, cell = len(order.repeats), order.longest_cell
         own = max(seconds_each / 4, seconds_each - self.pack_seconds(order) / count, _RUN_SECONDS)
         before = self.run_seconds(order)
         self._counted[cell] += count
@@ -87,6 +86,6 @@ class Costs:
 
     def _guess(self, order: Order) -> float:
         instance = self._workload.instances[order.instance]
-        overhead = self._workload.settings[order.cells[-1][1]].traits().overhead
+        overhead = self._workload.settings[order.longest_setting].traits().overhead
         seconds = self.evaluations(order) * (self._point_seconds[order.instance] + overhead)
         return min(_RUN_SECONDS + seconds, instance.timeout or float("inf"))

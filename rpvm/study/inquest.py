@@ -31,7 +31,7 @@ class Inquest:
         return rows
 
     def _judge(self, order: Order, witnessed: bool, details: str) -> list[Rows]:
-        run = order.cells[-1][0], int(order.repeats[0])
+        run = order.longest_cell, int(order.repeats[0])
         timed_out = details.startswith("Timeout (")
         self._evidence[run] += _GUILTY if timed_out else _WITNESSED if witnessed else _UNWITNESSED
         if self._evidence[run] < _GUILTY:

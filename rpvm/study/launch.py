@@ -17,12 +17,13 @@ from rpvm.study.interrupts import uninterrupted
 from rpvm.study.lock import locked
 from rpvm.study.manifest import Manifest
 from rpvm.study.plan import Plan
-from rpvm.study.progress import Progress, duration, runs
+from rpvm.study.progress import Progress, duration
 from rpvm.study.provenance import new_launch, now, undeclared_notes
 from rpvm.study.results import bring_up_to_date
 from rpvm.study.store import Store
 from rpvm.study.trial import try_objectives
 from rpvm.study.work import OK
+from rpvm.wording import counted
 
 _RAY_START_SECONDS = 8.0
 _PATIENCE_SECONDS, _DRY_RUN_PATIENCE_SECONDS = 5.0, 120.0
@@ -109,17 +110,17 @@ class Launcher:
             )
         if self._stale:
             progress.note(
-                f"Code or data has changed: making {runs(self._stale, 'stale run')} again. "
+                f"Code or data has changed: making {counted(self._stale, 'stale run')} again. "
                 "The old rows stay in the store."
             )
         if self._kept_failures:
-            progress.note(
-                f"{runs(self._kept_failures)} had failed. Use --retry-failed to try again."
-            )
+            failed = counted(self._kept_failures, "run")
+            progress.note(f"{failed} had failed. Use --retry-failed to try again.")
         planned = self._manifest.info.planned
         if self._to_do < planned:
             rest = f"{self._to_do:,} to do" if self._to_do else "nothing to do"
-            progress.remark(f"{planned - self._to_do:,} of {runs(planned)} stored, {rest}.")
+            stored = planned - self._to_do
+            progress.remark(f"{stored:,} of {counted(planned, 'run')} stored, {rest}.")
 
     def _make_runs(self, driver: Driver, placement: Placement, nearby: Executor) -> None:
         launch = new_launch(self._plan, self._undeclared)
@@ -128,9 +129,8 @@ class Launcher:
             launch.executor = executor.name
             self._store.write_launch(launch)
             left = duration(driver.backlog.seconds() / executor.slots())
-            self._progress.remark(
-                f"Making {runs(self._to_do - driver.made)} in {executor.name}: about {left}."
-            )
+            runs = counted(self._to_do - driver.made, "run")
+            self._progress.remark(f"Making {runs} in {executor.name}: about {left}.")
             driver.drive(executor, go_on)
 
         ordinary = all(instance.needs == Needs() for instance in self._plan.workload.instances)

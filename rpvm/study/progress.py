@@ -19,10 +19,6 @@ def duration(seconds: float) -> str:
     return f"{max(seconds, 1):.0f} s"
 
 
-def runs(count: int, noun: str = "run") -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def printable(text: str) -> str:
     """A user's text cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -36,7 +36,7 @@ class Trial:
     """A task that tries instances of one [[problems]] entry, for as long as that is quick."""
 
     instances: list[int]
-    needs: Needs = Needs()  # noqa: RUF009
+    needs = Needs()
 
     def run(self, context: Context) -> Iterator[Verdict | str]:
         shipment, passed = context.shipment, False

@@ -67,6 +67,14 @@ class Order:
     cells: tuple[tuple[int, int], ...]
     repeats: Ints
 
+    @property
+    def longest_cell(self) -> int:
+        return self.cells[-1][0]
+
+    @property
+    def longest_setting(self) -> int:
+        return self.cells[-1][1]
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -122,7 +130,7 @@ class Batch:
 
     def _carry_out(self, order: Order, workload: Workload, context: Context) -> list[Rows]:
         instance = workload.instances[order.instance]
-        longest = workload.settings[order.cells[-1][1]]
+        longest = workload.settings[order.longest_setting]
         seeds = run_seeds(workload.seed, instance.name, order.repeats)
         spread: Spread = map
         if self.shard_above and context.sharder:
@@ -217,7 +225,7 @@ def dead_rows(order: Order, workload: Workload, status: int, error: str) -> Rows
     instance = workload.instances[order.instance]
     none, nothing = np.zeros(1, dtype=np.int64), np.full(1, np.nan)
     return Rows(
-        order.cells[-1][0],
+        order.longest_cell,
         order.repeats,
         run_seeds(workload.seed, instance.name, order.repeats),
         none + status,

@@ -24,8 +24,8 @@ from matplotlib.ticker import NullLocator
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
 from rpvm.report.plots.lettering import FONT_SIZE, fit, font_families, width
-from rpvm.report.wording import number
 from rpvm.stats.design import Design
+from rpvm.wording import number
 
 # Okabe and Ito's colours, which readers with any common colour blindness tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333", "#999999")

@@ -30,8 +30,8 @@ from rpvm.report.plots.canvas import (
     style,
 )
 from rpvm.report.plots.lettering import FONT_SIZE, fit, width
-from rpvm.report.wording import count, listed, number, percent
 from rpvm.stats.design import Design, Sweep
+from rpvm.wording import count, listed, number, percent
 
 if TYPE_CHECKING:
     from rpvm.study.results import Results

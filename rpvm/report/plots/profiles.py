@@ -16,8 +16,8 @@ from rpvm.report.plots.canvas import (
     style,
 )
 from rpvm.report.selection import rivals
-from rpvm.report.wording import counted, number
 from rpvm.stats.design import Design, Names
+from rpvm.wording import counted, number
 
 if TYPE_CHECKING:
     from rpvm.study.results import Results
