@@ -44,26 +44,109 @@ SETUPS = [
 ]
 
 
+def residuals(x):
+    return np.r_[x - 0.7, np.sin(3 * x), x[0] * x[1] - 1]
+
+
+def residual_slopes(x):
+    return np.vstack([np.eye(3), np.diag(3 * np.cos(3 * x)), [x[1], x[0], 0]])
+
+
+def noisy(x):
+    return rugged(x) + 0.1 * np.random.randn()
+
+
+def constrained(x):
+    return {"fun": rugged(x), "ineq": x[0] + x[1] - 2, "eq": x[2] - x[0] ** 2}
+
+
+def named(p):
+    return rugged(np.array([np.log10(p["rate"]), p["count"] / 3, len(p["kind"])]))
+
+
+BALL = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+SKIP = {"on_error": "skip", "workers": map}
+WHOLE = {"integrality": [True, False, True]}
+VARIABLES = {
+    "rate": {"bounds": [1e-4, 1e3], "scale": "log"},
+    "count": {"bounds": [-9, 20], "integer": True},
+    "kind": {"values": ["a", "bb", "ccc"]},
+}
+# What sets each path through the methods and the loop apart from a run of `rugged` in the box.
+PATHS = {
+    "batch": [
+        {"batch": 8},
+        {"batch": 40},
+        {"batch": 8, "jac": lambda x: np.sign(x - 0.7)},
+        {"batch": 8, "fun": residuals, "loss": "l1"},
+        {"batch": 8, "constraints": BALL},
+        {"batch": 8, "fun": noisy, "noisy": True},
+        {"batch": 8, **WHOLE},
+    ],
+    "loss": [
+        *({"fun": residuals, "loss": loss} for loss in ("l2", "l1", "linf", "max")),
+        {"fun": residuals, "loss": "l2", "jac": residual_slopes},
+        {"fun": residuals, "loss": "linf", "constraints": BALL},
+    ],
+    "constraints": [
+        {"constraints": BALL},
+        {"constraints": BALL | {"jac": lambda x: -2 * x}, "jac": lambda x: np.sign(x - 0.7)},
+        {"constraints": {"type": "ineq", "fun": lambda x: -1 - x @ x}},
+        {"fun": constrained},
+    ],
+    "noise": [
+        {"fun": noisy, "noisy": True},
+        {"fun": noisy, "noisy": True, "constraints": BALL},
+        {"fun": lambda x: constrained(x) | {"fun": noisy(x)}, "noisy": True},
+        {"fun": noisy, "noisy": True, **WHOLE},
+    ],
+    "whole": [
+        WHOLE,
+        {"integrality": True, "max_evals": 60},
+        {"constraints": BALL, **WHOLE},
+        {"fun": residuals, "loss": "l2", **WHOLE},
+        {"fun": named, "bounds": None, "variables": VARIABLES},
+    ],
+    "ends": [
+        {"f_target": 1.0},
+        {"fun": lambda x: 1.0},
+        {"fun": lambda x: rugged(x) if x[0] < 3 else 1 / 0, **SKIP},
+        {"fun": lambda x: rugged(np.log10(x)), "bounds": [(1e-6, 1e6)] * 3},
+        {"bounds": [(-4, 5), (1, 1), (-4, 5)]},
+        {"fun": lambda x: 1 / (1 + x @ x), "bounds": None, "x0": [1, 2, 3]},
+    ],
+}
+
+
 def walk(fun, x0, rng):
     while True:
-        fun(x0 + rng.normal(size=3) + np.random.rand(3))
+        fun(x0 + rng.normal(size=len(x0)) + np.random.rand(len(x0)))
 
 
-def method_numbers(name):
-    """Every point that the method asks for."""
+def setups_of(name, path):
+    if not path:
+        return [setup | options for options in OPTIONS.get(name, [{}]) for setup in SETUPS]
+    usual = {"fun": rugged, "bounds": BOX, "max_evals": 1200 if name == "adaptive" else 250}
+    return [usual | OPTIONS.get(name, [{}])[0] | setup for setup in PATHS[path]]
+
+
+def method_numbers(name, path):
+    """Every point that the method asks for, and what each run ends with."""
     numbers, seed = [], int(run_seeds(0, "rugged", np.arange(2))[1])
 
     def watched(fun, x):
-        numbers.extend(x)
+        numbers.extend([x["rate"], x["count"], len(x["kind"])] if isinstance(x, dict) else x)
         return fun(x)
 
-    for options in OPTIONS.get(name, [{}]):
-        for setup in SETUPS:
-            if "bounds" in setup or not described(name).needs_box:
-                keywords = setup | options | {"fun": partial(watched, setup["fun"]), "seed": seed}
-                result = rpvm.minimize(method=walk if name == "own" else name, **keywords)
-                numbers += [result.nit, result.status]
-    return numbers
+    for setup in setups_of(name, path):
+        if setup.get("bounds") or "variables" in setup or not described(name).needs_box:
+            keywords = setup | {"fun": partial(watched, setup["fun"]), "seed": seed}
+            result = rpvm.minimize(method=walk if name == "own" else name, **keywords)
+            numbers += [result.nit, result.status]
+            if path:
+                numbers += [result.fun, *result.x, result.maxcv, result.nfail, result.rounds]
+                numbers += [result.get("fun_se", 0), *result.history.nfev, *result.history.fun]
+    return np.nan_to_num(numbers, nan=-1.0)
 
 
 def problem_numbers(name):
@@ -94,11 +177,11 @@ def rounding():
 
 
 def present(subject):
-    kind, name = subject.split()
+    kind, name, *path = subject.split()
     if kind == "problem":
         version, library, numbers = rpvm.problems.version_of(name), None, problem_numbers(name)
     else:
-        method, numbers = described(name), method_numbers(name)
+        method, numbers = described(name), method_numbers(name, "".join(path))
         version, library = method.version, method.library
     return {
         "version": version,
@@ -110,6 +193,12 @@ def present(subject):
 
 
 SUBJECTS = [f"method {name}" for name in [*METHODS, "own"]]
+SUBJECTS += [
+    f"method {name} {path}"
+    for name in [*METHODS, "own"]
+    for path in PATHS
+    if path != "batch" or "batch" in described(name).options.model_fields
+]
 SUBJECTS += [f"problem {name}" for name in rpvm.problems.names()]
 
 
@@ -132,6 +221,23 @@ def test_a_changed_constant_is_noticed(monkeypatch):
     monkeypatch.setattr(descent, "_STENCIL", 1e-2)
     with pytest.raises(AssertionError, match="raise its version"):
         check("method nvma")
+
+
+@pytest.mark.parametrize(
+    ("constant", "value", "subject"),
+    [
+        ("methods.adaptive.course.MOST_BUNDLED", 0, "adaptive batch"),
+        ("methods.adaptive.search.FRESH_STARTS", 0.1, "adaptive loss"),
+        ("methods.adaptive.search.WHOLE_HOPS", 0.1, "adaptive whole"),
+        ("methods.adaptive.noisy.GROWTH", 1.1, "adaptive noise"),
+        ("run.fresh_mean._SHARE", 0.1, "paper noise"),
+        ("run.constrained.weights._FIRST", 3.0, "cma constraints"),
+    ],
+)
+def test_so_is_one_on_each_path(monkeypatch, constant, value, subject):
+    usual = present(f"method {subject}")
+    monkeypatch.setattr(f"rpvm.{constant}", value)
+    assert present(f"method {subject}")["bits"] != usual["bits"]
 
 
 if __name__ == "__main__":
