@@ -67,8 +67,8 @@ head_start_ray_commands:
   - ~/rpvm-venv/bin/ray stop
   # Ray's first autoscaler is the one with which these commands have been run.
   - >-
-    RAY_enable_autoscaler_v2=0 ~/rpvm-venv/bin/python -m rpvm.execution.ray.start
+    RAY_enable_autoscaler_v2=0 ~/rpvm-venv/bin/python -m rpvm.cluster.start
     --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml --dashboard-host=127.0.0.1
 worker_start_ray_commands:
   - ~/rpvm-venv/bin/ray stop
-  - ~/rpvm-venv/bin/python -m rpvm.execution.ray.start --address=$RAY_HEAD_IP:6379
+  - ~/rpvm-venv/bin/python -m rpvm.cluster.start --address=$RAY_HEAD_IP:6379

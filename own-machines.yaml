@@ -38,8 +38,8 @@ worker_setup_commands:
 head_start_ray_commands:
   - ~/rpvm-venv/bin/ray stop
   - >-
-    RAY_enable_autoscaler_v2=0 ~/rpvm-venv/bin/python -m rpvm.execution.ray.start
+    RAY_enable_autoscaler_v2=0 ~/rpvm-venv/bin/python -m rpvm.cluster.start
     --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml --include-dashboard=false
 worker_start_ray_commands:
   - ~/rpvm-venv/bin/ray stop
-  - ~/rpvm-venv/bin/python -m rpvm.execution.ray.start --address=$RAY_HEAD_IP:6379
+  - ~/rpvm-venv/bin/python -m rpvm.cluster.start --address=$RAY_HEAD_IP:6379

@@ -14,17 +14,16 @@ from unittest.mock import patch
 import adaptive_problems
 import numpy as np
 
+from rpvm.evaluate.direct import Direct
+from rpvm.goal.objective import Objective
 from rpvm.methods.adaptive import ADAPTIVE, descent, hops, turns
 from rpvm.methods.adaptive.descent import Descent
 from rpvm.methods.adaptive.search import Search
-from rpvm.methods.protocol import Limits, Pack
+from rpvm.methods.protocol import Limits
 from rpvm.model.box import read_domain
-from rpvm.model.constraints import Rules
-from rpvm.model.objective import Objective
 from rpvm.model.seeding import Seeding
-from rpvm.run.direct import Direct
-from rpvm.run.loop import Loop, outcome_of
-from rpvm.run.steps import whole_run
+from rpvm.run.loop import Loop
+from rpvm.run.spec import RunSpec
 
 SEEDS = list(range(8))
 
@@ -62,11 +61,12 @@ def attempt(problem, evaluations_per_variable):
     target = problem.f_star + 1e-6 * max(1, abs(problem.f_star))
     limits = Limits(evaluations_per_variable * problem.n, target)
     objective = Objective(problem.fun, vectorized=True)
-    pack = Pack(*read_domain(None, problem.box), SEEDS, limits, has_gradient=False)
-    loop = Loop(pack, whole_run(pack, ADAPTIVE, ADAPTIVE.options(), Rules()))
+    loop = Loop(
+        RunSpec(ADAPTIVE, ADAPTIVE.options(), *read_domain(None, problem.box), SEEDS, limits)
+    )
     with Seeding() as seeding:
         loop.solve(Direct(objective, seeding))
-    outcome = outcome_of(pack)
+    outcome = loop.state.outcome()
     return outcome.nfev.sum(), (outcome.fun <= target).sum()
 
 

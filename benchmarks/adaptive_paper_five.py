@@ -10,15 +10,14 @@ import time
 import numpy as np
 
 import rpvm
+from rpvm.evaluate.direct import Direct
+from rpvm.goal.objective import Objective
 from rpvm.methods.adaptive import ADAPTIVE
-from rpvm.methods.protocol import Limits, Pack
+from rpvm.methods.protocol import Limits
 from rpvm.model.box import read_domain
-from rpvm.model.constraints import Rules
-from rpvm.model.objective import Objective
 from rpvm.model.seeding import Seeding
-from rpvm.run.direct import Direct
-from rpvm.run.loop import Loop, outcome_of
-from rpvm.run.steps import whole_run
+from rpvm.run.loop import Loop
+from rpvm.run.spec import RunSpec
 from rpvm.study.seeds import run_seeds
 
 TABLE_4_V = {
@@ -33,13 +32,18 @@ MOST_EVALS = 50_000
 
 def solve(problem, seeds, limits):
     objective = Objective(problem.fun, vectorized=True)
-    pack = Pack(
-        *read_domain(problem.x0, problem.bounds), seeds.tolist(), limits, has_gradient=False
+    loop = Loop(
+        RunSpec(
+            ADAPTIVE,
+            ADAPTIVE.options(),
+            *read_domain(problem.x0, problem.bounds),
+            seeds.tolist(),
+            limits,
+        )
     )
-    loop = Loop(pack, whole_run(pack, ADAPTIVE, ADAPTIVE.options(), Rules()))
     with Seeding() as seeding:
         loop.solve(Direct(objective, seeding))
-    return outcome_of(pack)
+    return loop.state.outcome()
 
 
 def print_row(name):

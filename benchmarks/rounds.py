@@ -14,7 +14,7 @@ import adaptive_problems
 from tables import expected_cost, geometric_mean, print_head, print_row
 
 import rpvm
-from rpvm.execution.ray.local_ray import local_ray
+from rpvm.cluster.local_ray import local_ray
 
 SEEDS = range(5)
 

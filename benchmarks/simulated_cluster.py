@@ -26,23 +26,22 @@ from unittest import mock
 import numpy as np
 
 import rpvm
-from rpvm.execution.costs import Costs
-from rpvm.execution.crash_log import CrashLog
-from rpvm.execution.driver import Driver
-from rpvm.execution.executor import Context, Finished, Lost, Yielded
-from rpvm.execution.orders import Order
-from rpvm.execution.points import PointsTask
-from rpvm.execution.progress import Progress
-from rpvm.execution.ray.executor import on_ray, window_for
-from rpvm.execution.ray.local_ray import local_ray
-from rpvm.execution.scheduler import missing_orders
-from rpvm.execution.study_journal import StudyJournal
-from rpvm.execution.work import Pulse, RunsTask
-from rpvm.model.objective import Answer
-from rpvm.storage.folder import Folder
+from rpvm.cluster.local_ray import local_ray
+from rpvm.cluster.ray_workers import on_ray, window_for
+from rpvm.evaluate.calls_task import CallsTask
+from rpvm.evaluate.workers import Context, Finished, Lost, Needs, Yielded
+from rpvm.files.folder import Folder
+from rpvm.model.call import Answer
+from rpvm.schedule.costs import Costs
+from rpvm.schedule.driver import Driver
+from rpvm.schedule.progress import Progress
+from rpvm.schedule.run_groups import RunGroup
+from rpvm.schedule.scheduler import missing_groups
+from rpvm.schedule.slow_runs import Shared
+from rpvm.schedule.study_journal import StudyJournal
+from rpvm.schedule.whole_runs import Pulse, RunsTask
 from rpvm.storage.naming import manifest_of
 from rpvm.storage.store import Store
-from rpvm.study.instances import Needs
 
 NODE_CORES, RUN_SECONDS, RUN_EVALUATIONS, POINTS_A_RUN = 50, 20.0, 4000, 512
 
@@ -160,7 +159,7 @@ class Cluster:
             task, node = self._backlog.popleft(), self._free.pop()
             self._nodes[node].add(task)
             self._placed[task] = node
-            work = self._points if isinstance(task, PointsTask) else self._runs
+            work = self._points if isinstance(task, CallsTask) else self._runs
             self._go_on(task, work(task))
 
     def _go_on(self, task, reports, value=None, useful=0.0):
@@ -188,7 +187,7 @@ class Cluster:
 
     def _runs(self, task):
         done, useful, silent, interval = [], 0.0, 0.0, max(task.report_seconds, 1.0)
-        for order in task.orders:
+        for order in task.groups:
             each = RUN_SECONDS * self._chance.uniform(0.7, 1.3)
             left = whole = each * len(order.repeats)
             while silent + left > interval:
@@ -206,8 +205,8 @@ class Cluster:
         yield silent, done, useful
 
     def _rows_of_a_pack(self, size):
-        task = RunsTask([Order(0, ((0, 0),), np.arange(size))], Needs())
-        *_, last = task.run(Context(self._plan.payload, CrashLog(None)))
+        task = RunsTask([RunGroup(0, ((0, 0),), np.arange(size))], Needs())
+        *_, last = task.run(Context(self._plan.payload, None))
         return last[0][0]
 
     def _lose_node(self):
@@ -248,7 +247,7 @@ def simulate(grain, cores=None, seconds=None):
         costs = Costs(plan.workload, {0: 1.0 if slow else RUN_SECONDS / RUN_EVALUATIONS})
         journal, progress.labels = StudyJournal(plan, store.folder, {0}, ~missing), ["kinked"]
         progress.note = lambda text: None
-        driver = Driver(plan, missing_orders(plan, missing), costs, journal, progress)
+        driver = Driver(Shared(plan, costs, journal, progress), missing_groups(plan, missing))
         cluster = Cluster(cores, plan, clock, charged)
         driver.drive(cluster, lambda rows: store.append(rows, manifest))
         taken, size = clock(), sum(file.stat().st_size for file in Path(out).rglob("*.parquet"))

@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 
 import rpvm
-from rpvm.execution.ray.local_ray import local_ray
+from rpvm.cluster.local_ray import local_ray
 
 SOLVER = {"method": "paper", "descent": False, "k_max": 1, "n_sto": 10}
 STUDY = """problems = ["crescent"]

@@ -16,7 +16,7 @@ from contextlib import contextmanager
 import psutil
 
 import rpvm
-from rpvm.execution.ray.local_ray import local_ray
+from rpvm.cluster.local_ray import local_ray
 
 
 def timed(study, workers=None):

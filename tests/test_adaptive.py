@@ -6,18 +6,17 @@ from scipy.optimize import linprog, nnls, rosen, rosen_der
 
 import rpvm
 from rpvm import problems
+from rpvm.evaluate.direct import Direct
+from rpvm.goal.objective import Objective
 from rpvm.methods.adaptive import ADAPTIVE
 from rpvm.methods.adaptive.mirror import Mirror
-from rpvm.methods.protocol import Limits, Pack
+from rpvm.methods.protocol import Limits
 from rpvm.methods.stops import Stop
 from rpvm.model.box import Box, read_domain
-from rpvm.model.constraints import Rules
-from rpvm.model.objective import Objective
 from rpvm.model.seeding import Seeding
 from rpvm.problems.problem import Formula
-from rpvm.run.direct import Direct
-from rpvm.run.loop import Loop, outcome_of
-from rpvm.run.steps import whole_run
+from rpvm.run.loop import Loop
+from rpvm.run.spec import RunSpec
 
 CENTRE = np.array([[0.4], [0.7], [1.3]])
 ORIGIN = np.zeros(3)
@@ -39,11 +38,12 @@ def solve(columns, x0=ORIGIN, seed=0, **settings):
 
 def solve_pack(problem, x0, bounds, seeds, limits):
     objective = Objective(problem.fun, vectorized=True)
-    pack = Pack(*read_domain(x0, bounds), list(seeds), limits, has_gradient=False)
-    loop = Loop(pack, whole_run(pack, ADAPTIVE, ADAPTIVE.options(), Rules()))
+    loop = Loop(
+        RunSpec(ADAPTIVE, ADAPTIVE.options(), *read_domain(x0, bounds), list(seeds), limits)
+    )
     with Seeding() as seeding:
         loop.solve(Direct(objective, seeding))
-    return outcome_of(pack)
+    return loop.state.outcome()
 
 
 def target(problem):

@@ -5,26 +5,24 @@ import ast
 from study_support import ROOT
 
 LAYERS = [
-    *("model", "methods", "run", "problems", "usercode", "study", "stats", "storage"),
-    *("execution", "report", "api", "cli"),
+    *("model", "goal", "methods", "problems", "usercode", "files", "run", "journal", "evaluate"),
+    *("cluster", "study", "stats", "storage", "schedule", "report", "api", "cli"),
 ]
 
 
-def imports_at_run_time(node):
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from imports_at_run_time(child)
+def imports(tree):
+    """Those inside functions and under TYPE_CHECKING too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def all_imports():
     for file in (ROOT / "rpvm").rglob("*.py"):
         place = file.relative_to(ROOT / "rpvm").with_suffix("").parts
-        for name in imports_at_run_time(ast.parse(file.read_bytes())):
+        for name in imports(ast.parse(file.read_bytes())):
             yield place, name.split(".")
 
 
@@ -51,9 +49,9 @@ def test_no_method_imports_another():
 
 
 def test_each_heavy_library_stays_in_its_layer():
-    def users(library, depth=1):
-        return {"/".join(place[:depth]) for place, name in all_imports() if name[0] == library}
+    def users(library):
+        return {place[0] for place, name in all_imports() if name[0] == library}
 
-    assert users("ray", depth=2) == {"execution/ray"}
+    assert users("ray") == {"cluster"}
     assert users("matplotlib") == users("seaborn") == {"report"}
-    assert users("pandas") <= {"stats", "storage", "report"}
+    assert users("pandas") <= {"stats", "storage", "report", "cli"}

@@ -6,9 +6,9 @@ import pytest
 from study_support import run, stored
 
 import rpvm
-from rpvm.execution import progress
-from rpvm.execution.ray import executor
-from rpvm.execution.ray.local_ray import local_ray
+from rpvm.cluster import ray_workers
+from rpvm.cluster.local_ray import local_ray
+from rpvm.schedule import progress
 from rpvm.storage.store import Store
 
 
@@ -66,7 +66,7 @@ class TestOnAClusterThatMayGrow:
 
 
 def test_a_task_that_ray_cannot_start_blames_no_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(executor, "_REFUSED_SECONDS", 1)
+    monkeypatch.setattr(ray_workers, "_REFUSED_SECONDS", 1)
     study = {"problems": problem("p"), "solvers": {"max_evals": 1}}
     with (
         local_ray(1, runtime_env={"working_dir": f"file://{tmp_path}/missing.zip"}),

@@ -17,10 +17,10 @@ import pytest
 from study_support import gone, wait_for, whole
 
 import rpvm
-from rpvm.execution import one_run
+from rpvm.api import placement
+from rpvm.goal.objective import Objective
 from rpvm.methods import METHODS
 from rpvm.methods.stops import Stop
-from rpvm.model.objective import Objective
 from rpvm.usercode.payload import Payload
 
 COMMON = {"x0": [2, 2], "bounds": [(-3, 3)] * 2, "seed": 5, "max_evals": 200}
@@ -147,7 +147,7 @@ def test_threads_fork_one_at_a_time(monkeypatch):
 
 @pytest.mark.parametrize("picklable", [True, False])
 def test_beside_a_library_that_cannot_be_forked(monkeypatch, picklable):
-    monkeypatch.setattr(one_run, "_UNFORKABLE", {"numpy"})
+    monkeypatch.setattr(placement, "_UNFORKABLE", {"numpy"})
     held = None if picklable else threading.Lock()
 
     def was_forked(x):
@@ -302,7 +302,7 @@ def test_bad_keywords_are_named(keywords, said):
 def test_a_pool_that_has_started_is_not_forked_in_silence():
     with ThreadPoolExecutor(1) as pool:
         pool.submit(vee, [0, 0]).result()
-        assert isinstance(one_run._source(Objective(vee)), Payload)
+        assert isinstance(placement._source(Objective(vee)), Payload)
         with pytest.warns(RuntimeWarning, match="workers=map"), pytest.raises(TimeoutError):
             rpvm.minimize(lambda x: pool.submit(vee, x).result(), eval_timeout=0.2, **COMMON)
 

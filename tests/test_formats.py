@@ -9,7 +9,7 @@ import pytest
 from study_support import command, run, stored
 
 import rpvm
-from rpvm.storage.manifest import FORMAT
+from rpvm.files.formats import FORMAT
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

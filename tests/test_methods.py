@@ -5,16 +5,15 @@ import pytest
 import scipy.optimize
 
 import rpvm
+from rpvm.evaluate.direct import Direct
+from rpvm.goal.objective import Objective
 from rpvm.methods import METHODS
-from rpvm.methods.protocol import Limits, Pack
+from rpvm.methods.protocol import Limits
 from rpvm.methods.stops import Stop
 from rpvm.model.box import read_domain
-from rpvm.model.constraints import Rules
-from rpvm.model.objective import Objective
 from rpvm.model.seeding import Seeding
-from rpvm.run.direct import Direct
-from rpvm.run.loop import Loop, outcome_of
-from rpvm.run.steps import whole_run
+from rpvm.run.loop import Loop
+from rpvm.run.spec import RunSpec
 
 WOLFE = rpvm.problems.get("wolfe")
 PEERS = ["cma", "differential_evolution", "dual_annealing"]
@@ -41,11 +40,14 @@ def test_sigma_leaves_a_local_minimum_and_stops_by_itself():
 @pytest.mark.parametrize(("method", "budget"), [("sigma", 3000), ("nvma", 500)])
 def test_a_run_in_a_pack_is_the_run_alone(method, budget):
     chosen, objective = METHODS[method], Objective(WOLFE.fun, vectorized=True)
-    pack = Pack(*read_domain(WOLFE.x0, WOLFE.box), [3, 4, 5], Limits(budget), has_gradient=False)
-    loop = Loop(pack, whole_run(pack, chosen, chosen.options(), Rules()))
+    loop = Loop(
+        RunSpec(
+            chosen, chosen.options(), *read_domain(WOLFE.x0, WOLFE.box), [3, 4, 5], Limits(budget)
+        )
+    )
     with Seeding() as seeding:
         loop.solve(Direct(objective, seeding))
-    alone, together = on_wolfe(method, seed=4, max_evals=budget), outcome_of(pack)
+    alone, together = on_wolfe(method, seed=4, max_evals=budget), loop.state.outcome()
     assert (together.x[1].tolist(), together.nit[1]) == (alone.x.tolist(), alone.nit)
 
 

@@ -9,8 +9,8 @@ from hosts.object_store import Server
 from study_support import assert_same_rows, command, run
 
 import rpvm
-from rpvm.storage import lock, patience
-from rpvm.storage.folder import Folder
+from rpvm.files import lock, patience
+from rpvm.files.folder import Folder
 
 STUDY = {"problems": "wolfe", "solvers": {"method": "paper", "k_max": [1, 2], "n_sto": 3}}
 

@@ -56,7 +56,7 @@ def test_named_functions_travel_with_their_files(tmp_path, name, files):
     collector = Collector(home)
     collector.data(["*.txt"])
     function, _ = collector.function(name, "the objective")
-    stored = pickle.dumps(Payload(function, collector.bundle, "it"))
+    stored = pickle.dumps(Payload(function, collector.code_files, "it"))
     shutil.rmtree(home)
     assert subprocess.check_output([sys.executable, "-c", ELSEWHERE], input=stored) == b"42\n"
 

@@ -26,8 +26,8 @@ from study_support import (
 )
 
 import rpvm
-from rpvm.execution.ray.local_ray import local_ray
-from rpvm.execution.ray.ray_cleanup import MARK
+from rpvm.cluster.local_ray import local_ray
+from rpvm.cluster.ray_cleanup import MARK
 from rpvm.methods import METHODS
 
 MATRIX = np.random.default_rng(0).normal(size=(300, 7))

@@ -15,9 +15,9 @@ import pytest
 from study_support import RPVM, assert_same_rows, command, run, stored, wait_for, write
 
 import rpvm
+from rpvm.files import lock
+from rpvm.files.folder import Folder
 from rpvm.methods import METHODS
-from rpvm.storage import lock
-from rpvm.storage.folder import Folder
 from rpvm.study import settings
 
 FILES = {

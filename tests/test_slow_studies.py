@@ -12,8 +12,8 @@ import pytest
 from study_support import assert_same_rows, command, rows, run, write
 
 import rpvm
-from rpvm.execution import progress
 from rpvm.methods import METHODS
+from rpvm.schedule import progress
 
 BOX = {"x0": [2, 2], "bounds": [(-3, 3)] * 2, "name": "p"}
 

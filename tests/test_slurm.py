@@ -4,7 +4,7 @@ import pytest
 from study_support import addresses_in, assert_same_rows, command, need, on_hosts, run
 
 import rpvm
-from rpvm.execution.allocation import Allocation
+from rpvm.cluster.allocation import Allocation
 
 JOBS = ["cancelled", "timed-out"]
 PROJECT = {

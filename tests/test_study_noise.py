@@ -5,7 +5,7 @@ import pytest
 from study_support import assert_same_rows, run, stored
 
 import rpvm
-from rpvm.execution import preflight
+from rpvm.schedule import preflight
 
 
 def model(x, sigma=1.0):

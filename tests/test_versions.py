@@ -226,7 +226,7 @@ def test_a_changed_constant_is_noticed(monkeypatch):
 @pytest.mark.parametrize(
     ("constant", "value", "subject"),
     [
-        ("methods.adaptive.course.MOST_BUNDLED", 0, "adaptive batch"),
+        ("methods.adaptive.chain.MOST_BUNDLED", 0, "adaptive batch"),
         ("methods.adaptive.search.FRESH_STARTS", 0.1, "adaptive loss"),
         ("methods.adaptive.search.WHOLE_HOPS", 0.1, "adaptive whole"),
         ("methods.adaptive.noisy.GROWTH", 1.1, "adaptive noise"),

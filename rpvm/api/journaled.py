@@ -2,7 +2,6 @@
 
 import json
 import os
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from rpvm.errors import InputError
-from rpvm.model.objective import Answer, Call
-from rpvm.run.replay import Entry, Replay, any_value, reusable
-from rpvm.storage.folder import Folder
-from rpvm.storage.journal import SAVE_SECONDS, Journal, describe_run, described_run, entries_of
-from rpvm.storage.lock import exclusive
-from rpvm.study.identity import key_of, plain
+from rpvm.files.folder import Folder
+from rpvm.files.lock import exclusive
+from rpvm.journal.journal import Journal
+from rpvm.journal.parts import describe_run, described_run
+from rpvm.journal.replay import Entry, Replay, any_value, reusable
+from rpvm.model.call import Answer, Call
+from rpvm.usercode.identity import key_of, plain
 
 _ROUNDING, _NOISE_FACTOR, _TRIES = 1e-9, 100.0, 3
 
@@ -28,8 +28,6 @@ class RunJournal:
         if not isinstance(location, str | os.PathLike) or not os.fspath(location):
             raise InputError(f"journal must be a folder's path or URI, not {location!r:.80}")
         self.folder, self._setting = Folder(location), plain(setting)
-        self._files = Journal(self.folder, in_study=False)
-        self._saved_at = self._unsaved_seconds = 0.0
         self._about = about = described_run(self.folder)
         self.seed: int | None = about["seed"] if about else seed
         given = self._setting | ({} if seed is None else {"seed": seed})
@@ -44,14 +42,15 @@ class RunJournal:
         """`make` calls the function, to check it."""
         if not self._about:
             describe_run(self.folder, self._setting | {"seed": seed})
-        self._entries = reusable(entries_of(self._files.read()), skips)
-        self._files.tidy(self._warn)
+        self._journal = journal = Journal(self.folder, in_study=False)
+        self._entries = reusable(journal.runs[()][()], skips)
+        journal.files.tidy(self._warn)
+        mended = False
         if make and any_value(self._entries):
             self._check_function(make)
         elif make and self._entries:
-            mended = np.isfinite(make(self._call_of(self._entries[0])[0]).values).any()
-            self._entries = [] if mended else self._entries
-        return Replay(self._entries, self._record, self._warn)
+            mended = bool(np.isfinite(make(self._call_of(self._entries[0])[0]).values).any())
+        return journal.replay((), skips, self._warn, anew=mended)
 
     @contextmanager
     def held(self, seed: int, skips: bool, make: Callable[[Call], Answer]) -> Iterator[Replay]:
@@ -98,19 +97,7 @@ class RunJournal:
         return Call(points, entry.call_seed, False, before), place
 
     def save(self) -> None:
-        self._files.save()
-        self._saved_at, self._unsaved_seconds = time.monotonic(), 0.0
-
-    def _save_if_due(self) -> None:
-        """Also by the work at stake: many slow calls may end at once, and then none for long."""
-        if max(time.monotonic() - self._saved_at, self._unsaved_seconds) > SAVE_SECONDS:
-            self.save()
-
-    def _record(self, entries: list[Entry]) -> None:
-        for entry in entries:
-            self._files.add(entry)
-            self._unsaved_seconds += entry.seconds
-        self._save_if_due()
+        self._journal.files.save()
 
     def _warn(self, text: str) -> None:
         warnings.warn(f"journal {self.folder.location}: {text}", RuntimeWarning, stacklevel=2)

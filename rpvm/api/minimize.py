@@ -15,19 +15,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from rpvm.api.placement import is_isolated, placed, stays_here
 from rpvm.api.setup import RAISE, SCIPYS_NAMES, Setup
 from rpvm.api.watchers import progress_bar, stopping_after
 from rpvm.arrays import Floats
-from rpvm.execution.one_run import Safeguards, evaluator_for, stays_here
+from rpvm.evaluate.direct import Direct
+from rpvm.evaluate.evaluator import Asker, Evaluator, Terms, answers_to
+from rpvm.evaluate.open_run import OpenRun
+from rpvm.evaluate.workers import Needs
 from rpvm.formatting import counted
+from rpvm.goal.constraints import Rules
+from rpvm.goal.loss import Loss
+from rpvm.goal.objective import BLOCK_SIZE, blas_limited
 from rpvm.methods.stops import Stop
-from rpvm.model.constraints import Rules
-from rpvm.model.loss import Loss
-from rpvm.model.objective import BLOCK_SIZE, blas_limited
+from rpvm.model.call import Answer, Call
 from rpvm.model.seeding import Seeding
 from rpvm.run.batch import Batch
-from rpvm.run.direct import Direct
-from rpvm.run.open_batch import answer_alone, fill
 from rpvm.usercode.command import Command
 
 _MOST_SHOWN = 50
@@ -173,8 +176,8 @@ def minimize(
             loop.end(Stop.FAILED)
             _with_result(error, setup, [])
             raise
-    if loop.pack.stop[0] == Stop.FAILED:
-        raise _with_result(loop.pack.failures[0].exception(), setup, _advice(setup))
+    if loop.state.stop[0] == Stop.FAILED:
+        raise _with_result(loop.state.failures[0].exception(), setup, _advice(setup))
     return setup.result()
 
 
@@ -217,24 +220,31 @@ def _inside_basinhopping() -> bool:
 
 
 def _evaluating(setup: Setup, workers: Any, stack: ExitStack) -> Callable[[Batch], None]:
-    objective, keywords, pack = setup.objective, setup.keywords, setup.loop.pack
+    objective, keywords, spec = setup.objective, setup.keywords, setup.spec
     # Constraints may draw too, and are not watched.
-    seeding = stack.enter_context(Seeding(always=bool(setup.constraints)))
-    guards = Safeguards(pack.skips, keywords.eval_timeout, setup.deadline, keywords.scratch)
-    if stays_here(workers) and not (guards.wanted or setup.journal or setup.folders):
+    seeding = stack.enter_context(Seeding(always=bool(spec.rules.constraints)))
+    guarded = bool(spec.skips or keywords.scratch or keywords.eval_timeout or keywords.max_time)
+    if stays_here(workers) and not (guarded or setup.journal or setup.folders):
         return Direct(objective, seeding)
-    advise = partial(_advise_on_batch, setup)
-    evaluator = stack.enter_context(evaluator_for(workers, objective, seeding, guards, advise))
-    replay = None
+    terms = Terms(0, is_isolated(workers, guarded, keywords.eval_timeout), keywords.eval_timeout)
+    chosen, nearby = stack.enter_context(placed(workers, objective, seeding, terms, setup.left))
+    pool = getattr(workers, "__self__", None)
+    size = getattr(pool, "_max_workers", None) or getattr(pool, "_processes", 0)
+    _advise_on_batch(setup, size if chosen.blocks else chosen.slots(Needs()))
+
+    def make(call: Call) -> Answer:
+        return answers_to([(Asker(terms, setup.left), call)], nearby or chosen)[0][2]
+
+    run = OpenRun(setup.loop, terms, objective.width, setup.left)
     if journal := setup.journal:
-        began, make = time.time(), partial(answer_alone, evaluator)
-        replay = stack.enter_context(journal.held(setup.seed, pack.skips, make))
-        guards.deadline += time.time() - began  # The check of the function is no part of the run.
-    return partial(fill, evaluator, objective.width, replay)
+        began = time.time()
+        run.replay = stack.enter_context(journal.held(setup.seed, spec.skips, make))
+        setup.deadline += time.time() - began  # The check of the function is no part of the run.
+    return partial(run.fill, Evaluator(), chosen, nearby)
 
 
 def _advise_on_batch(setup: Setup, workers: int) -> None:
-    batch, wanted = setup.loop.pack.width, workers * setup.objective.width
+    batch, wanted = setup.loop.state.width, workers * setup.objective.width
     if batch < workers > 1:
         print(
             f"rpvm: with batch={batch}, some of the {workers} workers will often be idle. "
@@ -244,7 +254,7 @@ def _advise_on_batch(setup: Setup, workers: int) -> None:
 
 
 def _advice(setup: Setup) -> list[str]:
-    points = setup.loop.pack.failed_calls[0].points
+    points = setup.loop.state.failed_calls[0].points
     where = _shown(setup, points[0]) + f" or one of {len(points) - 1} more" * (len(points) > 1)
     keep = "" if setup.journal else " With journal=FOLDER, a run can go on where it stopped."
     return [

@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from rpvm.api.setup import RAISE, Setup
-from rpvm.arrays import Floats
 from rpvm.errors import InputError
+from rpvm.evaluate.evaluator import Terms
+from rpvm.evaluate.open_run import OpenRun
+from rpvm.goal.loss import Loss
+from rpvm.goal.objective import Objective, blas_limited
 from rpvm.methods.stops import Stop
-from rpvm.model.loss import Loss
-from rpvm.model.objective import Answer, Call, blas_limited
-from rpvm.run.open_batch import OpenBatch, next_open, taken
+from rpvm.model.call import Answer, Call
+from rpvm.model.failure import Failure
 
 
 class Optimizer:
@@ -53,20 +54,17 @@ class Optimizer:
         variables: Any = None,
         **options: Any,
     ) -> None:
-        given, told = dict(locals()), list[Any]()
-        # Told values pass the checks of a function's values.
-        self._setup = setup = Setup(given | {"fun": partial(_next_told, told), "args": ()})
-        self._told, self._asked_at = told, 0.0
-        self._replay = (
-            setup.journal.start(setup.seed, setup.loop.pack.skips) if setup.journal else None
-        )
-        self._opened: OpenBatch | None = None
+        # The function is never called: told values only pass the checks of its values.
+        self._setup = setup = Setup(locals() | {"fun": float, "args": ()})
+        self._asked_at = 0.0
+        replay = setup.journal.start(setup.seed, setup.spec.skips) if setup.journal else None
+        self._run = OpenRun(setup.loop, Terms(), 1, setup.left, replay)
         self._advance()
 
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return self._opened is None
+        return self._run.opened is None
 
     @property
     def result(self) -> OptimizeResult:
@@ -78,30 +76,30 @@ class Optimizer:
 
         They stay the same until their values are told.
         """
-        if self._opened is None:
+        if self._run.opened is None:
             raise InputError("the run has ended, and has no more points. See its result.")
         self._asked_at = self._asked_at or time.monotonic()
-        points = np.concatenate([call.points for call in self._opened.waiting])
+        points = np.concatenate([call.points for call in self._run.opened.unsent])
         return [*map(variables.params, points)] if (variables := self._setup.variables) else points
 
     def tell(self, values: Iterable[Any]) -> None:
         """Give a value for each point of `ask`, in its order: NaN for one that has none."""
-        if self._opened is None:
+        if self._run.opened is None:
             raise InputError("the run has ended, and takes no more values. See its result.")
         if not self._asked_at:
             raise InputError("these values belong to no points: call ask() before each tell()")
         if isinstance(values, Mapping | set):
             raise InputError("tell() takes a list of values, in the order of ask()'s points")
-        opened, setup, calls = self._opened, self._setup, list(self._opened.waiting)
+        opened, setup, calls = self._run.opened, self._setup, list(self._run.opened.unsent)
         answers = self._checked(calls, list(values) if np.iterable(values) else [values])
         seconds = (time.monotonic() - self._asked_at) / len(calls)
         try:
-            for call, answer in zip(taken(opened.waiting), answers, strict=True):
+            for call, answer in zip(calls, answers, strict=True):
                 opened.take(call, answer._replace(seconds=seconds))
             self._advance()
         except BaseException:  # Of a constraint, a callback or an own solver, or Ctrl-C.
             opened.give_up()
-            self._opened = None
+            self._run.opened = None
             setup.loop.end(Stop.FAILED)
             raise
         finally:
@@ -114,12 +112,11 @@ class Optimizer:
                 f"tell() needs a value for each of the {len(calls)} points of ask(), and got "
                 f"{len(values)}. Nothing has changed: call it again."
             )
-        objective, skips = self._setup.objective, self._setup.loop.pack.skips
+        objective, skips = self._setup.objective, self._setup.spec.skips
         if objective.jac is True:
             none = np.nan, np.zeros(calls[0].points.shape[1])
             values = [none if isinstance(v, float) and v != v else v for v in values]
-        self._told[:] = values[::-1]
-        answers = [objective(call) for call in calls]
+        answers = [_answer(objective, *pair) for pair in zip(calls, values, strict=True)]
         for answer in answers:
             # A value that is no number is a slip of the caller's, and no failure of the model.
             if answer.failure and (not skips or isinstance(answer.failure.error, InputError)):
@@ -132,12 +129,10 @@ class Optimizer:
         """Go on to the next points that the journal cannot answer, or to the end."""
         setup, self._asked_at = self._setup, 0.0
         with blas_limited(setup.objective.threads):
-            self._opened = next_open(
-                setup.loop, self._opened, 1, self._replay, lambda: time.time() > setup.deadline
-            )
+            self._run.advance()
 
 
-def _next_told(told: list[Any], x: Floats) -> Any:
-    if isinstance(value := told.pop(), Exception):
-        raise value
-    return value
+def _answer(objective: Objective, call: Call, value: Any) -> Answer:
+    if isinstance(value, Exception):
+        return Answer.failed(call, Failure.of(value))
+    return objective.given(value, call)

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
@@ -19,22 +19,21 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from rpvm.api.watchers import read_callback
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
+from rpvm.files.kept_folders import JOURNAL_PLACE, KeptFolders
+from rpvm.goal.constraints import Rules, read_constraints
+from rpvm.goal.objective import BLOCK_SIZE, Objective, blas_limited
 from rpvm.methods import METHODS, find_method
 from rpvm.methods.options import LimitOptions, LossName, Options, Positive, PositiveCount, Seconds
 from rpvm.methods.peers.own import own_method
-from rpvm.methods.protocol import Limits, Method, Pack
+from rpvm.methods.protocol import Limits, Method
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.box import Box, doubt_about
-from rpvm.model.constraints import Rules, read_constraints
-from rpvm.model.objective import BLOCK_SIZE, Objective, blas_limited
 from rpvm.model.seeding import global_generators_kept
-from rpvm.model.variables import Variables, read_space
-from rpvm.run.loop import Loop, check_fit, outcome_of
-from rpvm.run.steps import whole_run
+from rpvm.model.space import read_space
+from rpvm.model.variables import Variables
+from rpvm.run.loop import Loop
+from rpvm.run.spec import RunSpec, check_fit
 from rpvm.usercode.command import Command, prepared
-
-if TYPE_CHECKING:
-    from rpvm.storage.kept_folders import KeptFolders
 
 SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress", "rng": "seed"}
 _COUNTS = ("nfev", "njev", "nit", "nfail", "rounds")
@@ -112,22 +111,24 @@ class Setup:
         self.seed = secrets.randbits(32) if seed is None else seed
 
         limits, skips = Limits(keywords.max_evals, keywords.f_target), keywords.on_error == "skip"
-        traits = bool(self.objective.jac), skips, keywords.loss, keywords.noisy
-        pack = Pack(x0, box, [self.seed], limits, *traits)
-        self.folders = self._kept_folders() if self.objective.is_program else None
-        pack.folders = self.folders
         rules = Rules(self.constraints, keywords.vectorized, keywords.constraint_tol)
+        traits = bool(self.objective.jac), skips, keywords.loss, keywords.noisy
+        self.spec = RunSpec(method, options, x0, box, [self.seed], limits, rules, *traits)
+        self.folders = self._kept_folders() if self.objective.is_program else None
         with ExitStack() as stack:
             if self.constraints:
                 stack.enter_context(global_generators_kept())
                 stack.enter_context(blas_limited(keywords.blas_threads))
-            self.loop = Loop(pack, whole_run(pack, method, options, rules))
+            self.loop = Loop(self.spec, self.folders)
         if callback:
             self.loop.observers.append(partial(self._call_back, callback))
 
-    def _kept_folders(self) -> "KeptFolders":
-        from rpvm.storage.folder import Folder  # Loads PyArrow.
-        from rpvm.storage.kept_folders import JOURNAL_PLACE, KeptFolders
+    def left(self) -> float:
+        """By the wall clock, which other processes share."""
+        return self.deadline - time.time()
+
+    def _kept_folders(self) -> KeptFolders:
+        from rpvm.files.folder import Folder  # Loads PyArrow.
 
         if self.journal:
             return KeptFolders(self.journal.folder, JOURNAL_PLACE)
@@ -161,19 +162,19 @@ class Setup:
             self.loop.end(Stop.CALLBACK)
 
     def state(self) -> OptimizeResult:
-        pack = self.loop.pack
+        state = self.loop.state
         fields: dict[str, Any] = {
-            "x": pack.true(pack.best_x[0].copy()),
-            "fun": float(pack.best_f[0]) if pack.best_f[0] < np.inf else np.nan,
-            "maxcv": float(pack.maxcv[0]),
-            **{name: int(getattr(pack, name)[0]) for name in _COUNTS},
+            "x": self.spec.box.true(self.spec.box.whole(state.best_x[0].copy())),
+            "fun": float(state.best_f[0]) if state.best_f[0] < np.inf else np.nan,
+            "maxcv": float(state.maxcv[0]),
+            **{name: int(getattr(state, name)[0]) for name in _COUNTS},
         }
         if self.variables:
             fields["params"] = self.variables.params(fields["x"])
         return OptimizeResult(**fields)
 
     def result(self) -> OptimizeResult:
-        outcome = outcome_of(self.loop.pack)
+        outcome = self.loop.state.outcome()
         stop = Stop(outcome.stop[0]) if self.loop.done else Stop.RUNNING
         history = np.recarray(len(outcome.history_fun), [("nfev", np.int64), ("fun", float)])
         # Under constraints, a later best point may be a little higher, and miss by less.
@@ -184,7 +185,7 @@ class Setup:
             "success": stop.success,
             "status": int(stop),
         }
-        if (failure := self.loop.pack.failures.get(0)) and stop in (Stop.FAILING, Stop.NO_VALUE):
+        if (failure := self.loop.state.failures.get(0)) and stop in (Stop.FAILING, Stop.NO_VALUE):
             counts = f"{outcome.nfail[0]:,} of {outcome.nfev[0]:,}"
             if stop == Stop.NO_VALUE and outcome.nfail[0] == outcome.nfev[0]:
                 fields["message"] = "No point had a value."
@@ -192,7 +193,7 @@ class Setup:
         if self.keywords.noisy:
             fields["fun_se"] = float(outcome.fun_se[0])
             fields["message"] += _CUT_SHORT * bool(stop in FROM_OUTSIDE and outcome.fun[0] < np.inf)
-        elif self.loop.pack.noise_seen[0]:
+        elif self.loop.state.noise_seen[0]:
             fields["message"] += _NOISE
         fields.update(self.state().items())
         best = outcome.at_best.get(0)

@@ -7,19 +7,19 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
+from rpvm.cluster.connection import chosen_address
 from rpvm.errors import InputError
-from rpvm.execution.costs import Estimate
-from rpvm.execution.interrupts import interruptible
-from rpvm.execution.launch import Launcher, Placement, claimed, launched
-from rpvm.execution.progress import Progress
-from rpvm.execution.ray.connection import chosen_address
+from rpvm.evaluate.interrupts import interruptible
+from rpvm.files.folder import Folder
+from rpvm.files.lock import FolderInUse
 from rpvm.formatting import counted
-from rpvm.storage.folder import Folder
-from rpvm.storage.lock import FolderInUse
+from rpvm.schedule.costs import Estimate
+from rpvm.schedule.launch import Launcher, Placement, claimed, launched
+from rpvm.schedule.progress import Progress
 from rpvm.storage.results import Results, bring_up_to_date, load
 from rpvm.storage.store import Store
 from rpvm.study.plan import Outline
-from rpvm.study.source import Source, find_study, read_study
+from rpvm.study.source import StudyText, find_study, read_study
 
 Location = str | os.PathLike[str]
 _MOST_WORKERS = 4096
@@ -34,7 +34,7 @@ class Study:
 
     def __init__(self, **keys: Any) -> None:
         self._name = "study"
-        self._outline = Outline(keys, Source("study"), Path.cwd())
+        self._outline = Outline(keys, StudyText("study"), Path.cwd())
 
     @classmethod
     def from_file(cls, path: Location, **overrides: Any) -> Self:

@@ -61,7 +61,7 @@ def progress_bar(snapshot: Callable[[], Any], max_evals: int | None) -> Iterator
     """A bar on standard error. Without max_evals it has no end to show, and pulses."""
     from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
-    from rpvm.execution.progress import error_console
+    from rpvm.schedule.progress import error_console
 
     columns = BarColumn(), "{task.description}", TimeElapsedColumn()
     bar = Progress(*columns, console=error_console(), redirect_stdout=False)

@@ -12,7 +12,7 @@ import typer
 
 from rpvm import __version__
 from rpvm.errors import InputError
-from rpvm.execution.interrupts import interruptible
+from rpvm.evaluate.interrupts import interruptible
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 

@@ -11,13 +11,13 @@ from rich.console import Console
 from rich.table import Table
 
 from rpvm import problems as built_in
-from rpvm.execution.progress import duration, printable
-from rpvm.execution.ray.connection import cores
+from rpvm.machine import cores
+from rpvm.schedule.progress import duration, printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rpvm.execution.costs import Estimate
+    from rpvm.schedule.costs import Estimate
     from rpvm.stats.design import Design
     from rpvm.storage.results import Results
     from rpvm.storage.status import Status

@@ -1,11 +1,11 @@
 """The methods, by name."""
 
 from rpvm.errors import InputError, unknown
-from rpvm.methods.adaptive import ADAPTIVE
+from rpvm.methods.adaptive import ADAPTIVE, AdaptiveOptions
 from rpvm.methods.paper import NVMA, PAPER
 from rpvm.methods.peers.cma_es import CMA
 from rpvm.methods.peers.scipy_solvers import DIFFERENTIAL_EVOLUTION, DUAL_ANNEALING
-from rpvm.methods.protocol import Method
+from rpvm.methods.protocol import Asking, Method, Pack
 from rpvm.methods.sigma import SIGMA
 
 METHODS = {
@@ -20,3 +20,8 @@ def find_method(name: str) -> Method:
     if key not in METHODS:
         raise InputError(unknown("method", name, METHODS))
     return METHODS[key]
+
+
+def last_descent(pack: Pack) -> Asking[None]:
+    """One that sees the constraints, for the end of a method that has seen only a penalty."""
+    return ADAPTIVE.solve(pack, AdaptiveOptions(restarts=0))

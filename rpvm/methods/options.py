@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from rpvm.errors import InputError, unknown
-from rpvm.model.loss import Loss
+from rpvm.goal.loss import Loss
 
 
 def _plain_number(value: Any) -> Any:

@@ -1,26 +1,23 @@
 """What passes between a method and the loop.
 
-A method is a generator. It never calls the model: it yields a `Request` and is sent the values,
-and it yields an `Iteration` when it has finished one. It reads where its runs stand in a `Pack`.
+A method is a generator. It reads where its runs stand in a `Pack`, and never calls the model: it
+yields a `Request` and is sent the values. All else that it has to say, it yields too.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from rpvm.arrays import Floats, Ints
-from rpvm.methods.history import History
+from rpvm.arrays import Floats, Ints, Mask
+from rpvm.goal.loss import Loss
 from rpvm.methods.options import Options
 from rpvm.methods.stops import Stop
 from rpvm.methods.streams import Streams
 from rpvm.model.box import Box
-from rpvm.model.failure import Failure
-from rpvm.model.loss import Loss
-from rpvm.model.objective import Answer, Call
 
-_NO_LIMIT = 2**62
+NO_LIMIT = 2**62
 ONLY = np.zeros(1, dtype=np.int64)
 """The runs of a pack of one."""
 
@@ -55,8 +52,8 @@ NO_DETAIL = Detail(np.inf)
 
 
 @dataclass(frozen=True)
-class Limited:
-    """The ranges of the constraints' rows, and the price of missing each, which a method sets."""
+class ConstraintRanges:
+    """The ranges of the constraints' rows, and the price of missing each."""
 
     lower: Floats
     upper: Floats
@@ -87,11 +84,48 @@ class Iteration(NamedTuple):
     runs: Ints
 
 
+class End(NamedTuple):
+    """These runs end, unless they have already."""
+
+    runs: Ints
+    reason: Stop
+
+
+class Reason(NamedTuple):
+    """Why these runs have ended or, while they go on, why they would if the method returned."""
+
+    runs: Ints
+    stops: Stop | Ints
+
+
+class Prices(NamedTuple):
+    """Of missing each constraint. They rank the points that are within the tolerance."""
+
+    weights: Floats
+
+
+class Proposals(NamedTuple):
+    """Under noise, the points that the method takes for the best, its favourite first."""
+
+    points: list[Floats]
+
+
+class NoiseSeen(NamedTuple):
+    runs: Ints
+
+
+class CannotYield:
+    """From a solver that calls a function. The reply is one that takes messages, or None."""
+
+
+Message = object
+"""One of the above, or of those that the loop's own wrappers send."""
+
 T = TypeVar("T")
-Asking = Generator[Request | Iteration, Any, T]
+Asking = Generator[Message, Any, T]
 
 
-def next_message(steps: Asking[None], reply: Any) -> Request | Iteration | None:
+def next_message(steps: Asking[None], reply: Any) -> Message | None:
     """None once the method has returned."""
     try:
         return steps.send(reply)
@@ -107,144 +141,54 @@ class Limits:
     f_target: float | None = None
 
 
-class AtBest(NamedTuple):
-    """All that the model gave at a run's best point."""
-
-    value: float
-    parts: Floats | None
-    outputs: dict[str, Any]
-    folder: str | None
-
-
-class Folders(Protocol):
-    """Keeps the folders of a run's best point and of its first failures."""
-
-    def keep(self, call: Call, answer: Answer) -> Answer: ...
-
-    def discard(self, folder: str) -> None: ...
-
-    def exists(self, folder: str | None) -> bool: ...
-
-
+@dataclass(frozen=True, slots=True)
 class Pack:
-    """Where runs stand that differ in their seeds alone. The loop writes it, and methods read it.
+    """Runs that differ in their seeds alone, as a method sees them: a row each, and read-only.
 
-    It holds the free variables only: those with equal bounds are put back by `whole`. Without x0,
-    or where it is NaN, each run draws its start from the box.
+    The arrays follow the loop's state. Points hold the free variables only.
     """
 
-    def __init__(
-        self,
-        x0: Floats | None,
-        box: Box,
-        seeds: Sequence[int],
-        limits: Limits,
-        has_gradient: bool,
-        skips: bool = False,
-        loss: Loss | None = None,
-        noisy: bool = False,
-    ) -> None:
-        self.seeds = seeds
-        self.streams = Streams(seeds, len(box.lower))
-        if x0 is None or np.isnan(x0).any():
-            shares = np.array([each.random(len(box.lower)) for each in self.streams.generators])
-            starts = box.start(x0, shares)
-        else:
-            starts = np.tile(x0, (len(seeds), 1))
-        self.free = box.lower < box.upper
-        self._fixed = None if self.free.all() else box.lower
-        self.box, self.whole_box = box.part(self.free), box
-        self.x0 = self.box.allowed(np.ascontiguousarray(starts[:, self.free]))
-        self.size, self.n = self.x0.shape
-        self.limits, self.has_gradient = limits, has_gradient and box.integral is None
-        self.loss: Loss = loss or "max"
-        """A function without one has a single part."""
-        self.has_loss, self.part_count = bool(loss), 0
-        self.noisy, self.noise_seen = noisy, np.zeros(self.size, dtype=bool)
-        self.proposals: list[Floats] = []
-        """Under noise, the points that the method takes for the best, its favourite first."""
-        self.skips = skips
-        """Whether a run goes on after a call has failed."""
-        self.callers_errstate = np.geterr()
-        # Far apart for neighbouring seeds, since each evaluation takes the next number.
-        self.noise_seeds = [(seed + 1) * 0x9E3779B97F4A7C15 % 2**61 for seed in seeds]
+    size: int
+    n: int
+    x0: Floats
+    box: Box
+    limits: Limits
+    loss: Loss
+    """A function without one has a single part, and "max"."""
+    has_loss: bool
+    has_gradient: bool
+    noisy: bool
+    ranges: ConstraintRanges | None
+    streams: Streams
+    callers_errstate: Mapping[str, Any]
 
-        self.best_x, self.best_f = self.x0.copy(), np.full(self.size, np.inf)
-        self.maxcv, self.feasible = np.zeros(self.size), np.ones(self.size, dtype=bool)
-        self.nfev, self.njev, self.nit, self.nfail = np.zeros((4, self.size), dtype=np.int64)
-        self.rounds, self.width = np.zeros(self.size, dtype=np.int64), _NO_LIMIT
-        """A batch takes a round for each `width` of its points."""
-        self.fun_se = np.full(self.size, np.nan)
-        self.level = np.ones(self.size, dtype=bool)
-        """Whether all of a run's values have been the same."""
-        self.room = np.full(self.size, min(limits.max_evals or _NO_LIMIT, _NO_LIMIT))
-        """The evaluations that each run has left: 0 once it has ended."""
-        self.stop = np.full(self.size, Stop.ITERATIONS.value)
-        """Why each run ended or, while it goes on, why it would if its method returned now."""
-        self.failures: dict[int, Failure] = {}
-        self.failed_calls: dict[int, Call] = {}
-        """Each run's last failure, and the last call that failed."""
-        self.failed_row: dict[int, tuple[int, int]] = {}
-        """The number of each run's last failed evaluation, and how many had failed in a row."""
-        self.history = History(self.size)
-        self.closer_target: Callable[[Floats], Floats] | None = None
-        """From runs' first values: what they must reach too, where f is small throughout."""
-        self.limited: Limited | None = None
-        self.judge: Callable[[Floats, Call, Answer], list[Detail]] | None = None
-        """Under constraints it picks the best point. It gets each call, with its free points."""
-        self.told: tuple[int, int] | None = None
-        """How many inequalities and equalities the model gives, once it has given a value."""
-        self.on_constraints: Callable[[tuple[int, int]], Any] = bool
-        """Called when it gives any."""
-        self.at_best: dict[int, AtBest] = {}
-        self.draws: list[AtBest] | None = None
-        """While it is a list, every point with a value is added."""
-        self.folders: Folders | None = None
-        self.serve_now: Callable[[Request | Iteration], Any] | None = None
-        """Set while the loop can reply without the method having to yield."""
+    best_x: Floats
+    best_f: Floats
+    maxcv: Floats
+    feasible: Mask
+    level: Mask
+    """Whether all of a run's values have been the same."""
+    nfev: Ints
+    remaining: Ints
+    """The evaluations that each run has left: 0 once it has ended."""
+    stop: Ints
+    noise_seen: Mask
+    part_count: Ints
+    """One number: 0 until the function has given parts."""
+    call_seeds: Ints
+    """That of a run's first evaluation. Each further one takes the next number."""
+    failed_row: Mapping[int, tuple[int, int]]
+    """The number of a run's last failed evaluation, and how many had then failed in a row."""
 
     def running(self) -> Ints:
         """The runs that have not ended."""
-        runs: Ints = self.room.nonzero()[0]
+        runs: Ints = self.remaining.nonzero()[0]
         return runs
 
-    def lowest(self) -> float:
-        """The lowest value of any of its runs that meets the constraints, and is no lucky draw."""
-        return float(np.where(self.feasible & (not self.noisy), self.best_f, np.inf).min())
-
-    def finish(self, runs: Ints, reason: Stop) -> None:
-        """End those of `runs` that have not ended yet."""
-        runs = runs[self.room[runs] > 0]
-        self.room[runs], self.stop[runs] = 0, reason
-
-    def finish_at_target(self, runs: Ints, values: Floats) -> None:
-        if self.limits.f_target is not None:
-            reached = values <= self.limits.f_target
-            if self.closer_target:
-                reached &= values <= self.closer_target(self.history.first[runs])
-            self.finish(runs[reached], Stop.TARGET)
-
-    def fail(self, run: int, failure: Failure, reason: Stop = Stop.FAILED) -> None:
-        self.failures[run] = failure
-        self.room[run], self.stop[run] = 0, reason
-
-    def failed_in_a_row(self, run: int, nfev: int) -> int:
-        """At the end of a run's first `nfev` evaluations."""
+    def failed_in_a_row(self, run: int, nfev: int | None = None) -> int:
+        """Now, or at the end of a run's first `nfev` evaluations."""
         last, length = self.failed_row.get(run, (0, 0))
-        return length if last == nfev else 0
-
-    def whole(self, points: Floats) -> Floats:
-        """Points with the fixed variables put back."""
-        if self._fixed is None:
-            return points
-        whole = np.empty((*points.shape[:-1], len(self._fixed)))
-        whole[...] = self._fixed
-        whole[..., self.free] = points
-        return whole
-
-    def true(self, points: Floats) -> Floats:
-        """As the model and its owner see them."""
-        return self.whole_box.true(self.whole(points))
+        return length if last == (self.nfev[run] if nfev is None else nfev) else 0
 
 
 class RunEnded(BaseException):
@@ -280,7 +224,7 @@ class Method:
 
     def width(self, options: Options) -> int:
         """How many of its points make a round."""
-        return int(vars(options)["batch"]) if "batch" in self.options.model_fields else _NO_LIMIT
+        return int(vars(options)["batch"]) if "batch" in self.options.model_fields else NO_LIMIT
 
 
 def cache_points(n: int) -> int:

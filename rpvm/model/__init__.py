@@ -1,1 +1,1 @@
-"""What is minimised: variables, a function or a program, constraints, and how a call can fail."""
+"""What is called: variables, a function or a program, and how a call can fail."""

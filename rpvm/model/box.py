@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 from operator import lt
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rpvm.arrays import Floats, Mask
 from rpvm.errors import InputError
-
-if TYPE_CHECKING:
-    from rpvm.model.variables import Variables
+from rpvm.model.variables import Variables
 
 _FEW_NUMBERS = 48
 
@@ -24,7 +22,7 @@ class Box:
     upper: Floats
     integral: Mask | None = None
     """The integer variables, if any. Their bounds lie half a step beyond their first and last."""
-    variables: "Variables | None" = None
+    variables: Variables | None = None
     """Their names and scales, if they have any. The bounds are then those of their coordinates."""
 
     @cached_property
@@ -38,6 +36,20 @@ class Box:
     @cached_property
     def has_upper(self) -> bool:
         return bool(np.isfinite(self.upper).any())
+
+    @cached_property
+    def free(self) -> Mask:
+        """The variables that their bounds do not fix."""
+        return self.lower < self.upper
+
+    def whole(self, points: Floats) -> Floats:
+        """Points of the free variables, with the fixed ones put back."""
+        if points.shape[-1] == len(self.lower):
+            return points
+        whole = np.empty((*points.shape[:-1], len(self.lower)))
+        whole[...] = self.lower
+        whole[..., self.free] = points
+        return whole
 
     @cached_property
     def _sides(self) -> tuple[list[float], list[float]]:

@@ -1,6 +1,7 @@
 """A call that failed, as a value: it keeps its place in a batch, and can cross processes."""
 
 import pickle
+import re
 import subprocess
 import traceback
 from collections.abc import Iterator
@@ -121,3 +122,12 @@ def describe(error: BaseException) -> str:
     if theirs or isinstance(error, InputError):
         report.stack = traceback.StackSummary.from_list(theirs)
     return "".join(report.format()).rstrip()
+
+
+def error_kind(traceback: str) -> str:
+    """The same for failures that differ only in the numbers of their message, or in timing."""
+    places = re.findall(r"^  File .*\n(?:    .*\n)*", traceback + "\n", re.MULTILINE)
+    message = traceback.rpartition(places[-1])[2] if places else traceback
+    place = places[-1].partition("\n")[0] if places and "timeout of" not in message else ""
+    words = re.sub(r"[-+]?(\d[\d.]*(e[-+]?\d+)?|nan|inf)|[\s,]", "", message.partition("\n")[0])
+    return place + words

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from rpvm.model.objective import Answer, Call, Objective
+from rpvm.model.call import Answer, Call
 
 TURNS = threading.RLock()
 """Threads share the generators, so they take turns at seeded calls."""
@@ -28,7 +28,7 @@ def seed_global_generators(seed: int) -> None:
     random.seed(seed)
 
 
-def seeded(objective: Objective, call: Call) -> Answer:
+def seeded(objective: Callable[[Call], Answer], call: Call) -> Answer:
     """For a process of our own, whose generators nobody misses."""
     seed_global_generators(call.seed)
     return objective(call)
@@ -103,14 +103,14 @@ class Seeding:
             self._kept.close()
         self._kept = None
 
-    def __call__(self, objective: Objective, call: Call) -> Answer:
+    def __call__(self, objective: Callable[[Call], Answer], call: Call) -> Answer:
         if self.active:
             return self._seeded(objective, call)
         before = self.position()
         answer = objective(call)
         return answer if self.position() == before else self.again(objective, call, answer)
 
-    def again(self, objective: Objective, call: Call, unseeded: Answer) -> Answer:
+    def again(self, objective: Callable[[Call], Answer], call: Call, unseeded: Answer) -> Answer:
         """Somebody drew during this call. If it was another thread, watching tells nothing."""
         if self._main or objective(call).values.tobytes() != unseeded.values.tobytes():
             answer = self._seeded(objective, call)
@@ -129,7 +129,7 @@ class Seeding:
             self._kept = ExitStack()
             self._kept.enter_context(global_generators_kept(states))
 
-    def _seeded(self, objective: Objective, call: Call) -> Answer:
+    def _seeded(self, objective: Callable[[Call], Answer], call: Call) -> Answer:
         with nullcontext() if self._main else TURNS:
             mid_run = not self.active
             self._keep(None)

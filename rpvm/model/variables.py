@@ -1,25 +1,16 @@
 """Variables by name. Methods search in logarithms and list places; a model gets true values."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.errors import InputError, unknown
-from rpvm.model.box import Box, fault_of_bounds, read_domain
+from rpvm.errors import InputError
 
-_KEYS = ("bounds", "start", "scale", "integer", "values")
-_HABITS = {
-    **dict.fromkeys(["min", "max", "low", "high", "lower", "upper", "range"], "bounds = [1, 9]"),
-    **dict.fromkeys(["x0", "init", "initial", "value", "guess", "default"], "start = 1"),
-    **dict.fromkeys(["choices", "categories", "levels"], "values = [...]"),
-    **dict.fromkeys(["int", "type", "dtype", "integrality"], "integer = true"),
-    "log": 'scale = "log"',
-}
 _MOST_DECADES = 300
 
 
@@ -48,7 +39,7 @@ class Variable:
     @property
     def numbers(self) -> list[float]:
         """What stands in x for each listed value: itself if all are numbers, or else its place."""
-        numeric = all(map(_is_number, self.values))
+        numeric = all(map(is_number, self.values))
         return [float(value if numeric else place) for place, value in enumerate(self.values)]
 
     def coordinate(self, number: float) -> float:
@@ -112,148 +103,5 @@ class Variables:
         return np.stack(np.broadcast_arrays(*(slopes[name] for name in self.names)), axis=-1)
 
 
-def read_space(x0: Any, bounds: Any, integrality: Any, variables: Any) -> tuple[Floats | None, Box]:
-    """The start and the box in which to search. A NaN in the start is drawn from the box."""
-    if variables is None:
-        if isinstance(x0, Mapping) or isinstance(bounds, Mapping):
-            raise InputError('names go in variables, as in {"a": {"bounds": [0, 9], "start": 1}}')
-        start, box = read_domain(x0, bounds)
-        return start, box.with_integers(integrality)
-    tables = _tables(variables, bounds, integrality)
-    for name, start in _starts(x0, list(tables)).items():
-        tables[name] = {**tables[name], "start": start}
-    members = tuple(_named_variable(*pair) for pair in tables.items())
-    sides = [[m.coordinate(one) for one in (m.lower, m.upper, m.start)] for m in members]
-    lower, upper, start = np.array(sides, dtype=float).T.copy()
-    box = Box(lower, upper).with_integers([member.whole for member in members])
-    return None if np.isnan(start).all() else start, replace(box, variables=Variables(members))
-
-
-def numbered(box: Box, x0: Floats) -> Variables:
-    """The variables of a box whose owner has not named them."""
-    whole = np.zeros(len(x0), dtype=bool) if box.integral is None else box.integral
-    rows = box.allowed(np.array([box.lower, box.upper, x0])).T.tolist()
-    named = (Variable(f"x[{i}]", *row) for i, row in enumerate(rows))
-    return Variables(tuple(replace(v, integer=bool(w)) for v, w in zip(named, whole, strict=True)))
-
-
-def _tables(given: Any, bounds: Any, integrality: Any) -> dict[str, Mapping[str, Any]]:
-    if isinstance(given, list | tuple) and given and all(isinstance(n, str) for n in given):
-        box = read_domain(np.zeros(len(given)), bounds)[1]
-        whole = box.with_integers(integrality).lower != box.lower
-        sides = zip(box.lower, box.upper, whole.tolist(), strict=True)
-        tables = [{"bounds": [low, high], "integer": integer} for low, high, integer in sides]
-        pairs = list(zip(given, tables, strict=True))
-    elif bounds is not None or integrality is not None:
-        raise InputError("with variables, give bounds and integer for each of them by its name")
-    elif isinstance(given, list | tuple) and all(isinstance(one, Mapping) for one in given):
-        pairs = [(one.get("name"), {k: one[k] for k in one if k != "name"}) for one in given]
-    else:
-        pairs = list(given.items()) if isinstance(given, Mapping) else []
-    if not pairs:
-        raise InputError(
-            f'variables must give a table for each name, such as {{"rate": {{"bounds": [0, 1]}}}}, '
-            f"not {given!r:.80}"
-        )
-    names = [name for name, _ in pairs]
-    for name in names:
-        if not isinstance(name, str) or not name.strip() or names.count(name) > 1:
-            raise InputError(f"each variable needs a name of its own, and one has {name!r}")
-    return {name: one if isinstance(one, Mapping) else {"bounds": one} for name, one in pairs}
-
-
-def _starts(x0: Any, names: list[str]) -> Mapping[str, Any]:
-    if x0 is None or isinstance(x0, Mapping):
-        for name in set(x0 or ()) - set(names):
-            raise InputError(f"x0: {unknown('variable', name, names)}")
-        return x0 or {}
-    starts = list(x0) if np.iterable(x0) else [x0]
-    if len(starts) != len(names):
-        raise InputError(f"x0 has {len(starts)} entries, but there are {len(names)} variables")
-    return dict(zip(names, starts, strict=True))
-
-
-def _named_variable(name: str, table: Mapping[str, Any]) -> Variable:
-    try:
-        return _variable(name, {key: value for key, value in table.items() if value is not None})
-    except InputError as error:
-        raise InputError(f"variable {name!r}: {error}") from None
-
-
-def _variable(name: str, table: Mapping[str, Any]) -> Variable:
-    for key in set(table) - set(_KEYS):
-        if key in _HABITS:
-            raise InputError(f"unknown key {key!r}. Write it as {_HABITS[key]}")
-        raise InputError(unknown("key", key, _KEYS))
-    scale, integer = str(table.get("scale", "linear")).strip().lower(), table.get("integer", False)
-    if scale not in ("linear", "lin", "log", "log10"):
-        raise InputError(f'scale must be "linear" or "log", not {table["scale"]!r}')
-    if integer not in (True, False):
-        raise InputError(f"integer must be true or false, not {integer!r}")
-    log = scale.startswith("log")
-    if "values" in table:
-        return _listed(name, table, log)
-    lower, upper = _bounds(table.get("bounds", [None, None]), log)
-    start = _number(table["start"], "start") if "start" in table else math.nan
-    if "start" in table and not (lower <= start <= upper and abs(start) < math.inf):
-        raise InputError(f"its start {start:g} lies outside its bounds ({lower:g}, {upper:g})")
-    if log and start == 0:
-        raise InputError("a log scale needs a start above 0")
-    if integer and ("start" in table and not start.is_integer()):
-        raise InputError(f"its start {start:g} is no whole number")
-    if integer and np.ceil(lower) > np.floor(upper):
-        raise InputError(f"its bounds ({lower:g}, {upper:g}) hold no whole number")
-    if "start" not in table and (upper - lower == math.inf or (log and not lower)):
-        raise InputError("give it a start, or finite bounds from which to draw one")
-    return Variable(name, max(lower, 1) if log and integer else lower, upper, start, log, integer)
-
-
-def _bounds(given: Any, log: bool) -> tuple[float, float]:
-    if isinstance(given, str | Mapping) or not np.iterable(given) or len(sides := [*given]) != 2:
-        raise InputError(
-            f"give bounds = [lower, upper], or values = [...] to list them, not {given!r:.80}"
-        )
-    lower = (0.0 if log else -math.inf) if sides[0] is None else _number(sides[0], "a bound")
-    upper = math.inf if sides[1] is None else _number(sides[1], "a bound")
-    if cause := fault_of_bounds(lower, upper):
-        raise InputError(f"its bounds ({lower:g}, {upper:g}) {cause}")
-    if log and (upper <= 0 or (lower <= 0 and sides[0] is not None)):
-        raise InputError(
-            f"a log scale needs bounds above 0, not ({lower:g}, {upper:g}). "
-            "Give the values themselves, and not their exponents"
-        )
-    return lower, upper
-
-
-def _listed(name: str, table: Mapping[str, Any], log: bool) -> Variable:
-    given = table["values"]
-    if "bounds" in table:
-        raise InputError("give bounds or values, not both")
-    if isinstance(given, str | Mapping | set) or not isinstance(given, Iterable):
-        raise InputError(f"values must be a list, not {given!r:.80}")
-    values = [value.item() if isinstance(value, np.generic) else value for value in given]
-    if not values:
-        raise InputError("its list of values is empty")
-    if all(map(_is_number, values)):
-        values.sort()  # Neighbours in the list are then neighbours for the search.
-    for place, value in enumerate(values):
-        if isinstance(value, str | Real) and (value != value or value in values[:place]):
-            raise InputError(f"its values must be distinct, and not NaN: see {value!r}")
-    if "start" in table and table["start"] not in values:
-        raise InputError(f"its start {table['start']!r} is not among its values {values!r:.200}")
-    start = values.index(table["start"]) if "start" in table else math.nan
-    return Variable(name, 0, len(values) - 1, start, log, values=tuple(values))
-
-
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _number(value: Any, subject: str) -> float:
-    try:
-        if isinstance(value, bool):
-            raise TypeError
-        return float(value)
-    except (TypeError, ValueError):
-        hint = ". To list what it may be, give values = [...]" * isinstance(value, str | bool)
-        raise InputError(f"{subject} must be a number, not {value!r:.80}{hint}") from None

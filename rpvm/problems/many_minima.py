@@ -108,10 +108,8 @@ def _k_means(data: Floats, centres: Floats) -> Floats:
     """Lloyd's iteration from many starts (start, centre, 2), until none of them moves."""
     starts, k, _ = centres.shape
     while True:
-        across, up = (
-            data[:, 0, None, None] - centres[..., 0],
-            data[:, 1, None, None] - centres[..., 1],
-        )
+        across = data[:, 0, None, None] - centres[..., 0]
+        up = data[:, 1, None, None] - centres[..., 1]
         owner = ((across**2 + up**2).argmin(axis=2) + k * np.arange(starts)).ravel()
         members = np.bincount(owner, minlength=starts * k).reshape(starts, k, 1)
         sums = [np.bincount(owner, axis.repeat(starts), starts * k) for axis in data.T]

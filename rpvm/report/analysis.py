@@ -1,9 +1,6 @@
 """The statistics that the findings, the tables and the figures share, each computed once."""
 
-from __future__ import annotations
-
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -17,10 +14,8 @@ from rpvm.stats.design import Design
 from rpvm.stats.ends import Ends, ends_of
 from rpvm.stats.shares import shares_for
 from rpvm.stats.swept import Swept, swept_models
+from rpvm.storage.results import Results
 from rpvm.study.info import Model
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
 
 MOST_PROBLEMS = 48
 
@@ -29,7 +24,7 @@ class Analysis:
     """`design` is the whole study. `detail` is its first problems, which get figures and tests."""
 
     def __init__(self, results: Results, tolerance: float | None = None) -> None:
-        self.design = Design(results, None, tolerance)
+        self.results, self.design = results, Design(results, None, tolerance)
         self.info = self.design.info
         first = self.design.instances[:MOST_PROBLEMS]
         self.detail = self.design if first == self.design.instances else self.design.only(first)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpvm.execution.progress import error_kind
+from rpvm.model.failure import error_kind
 from rpvm.report.analysis import Analysis
 
 _MOST_CELLS = 50

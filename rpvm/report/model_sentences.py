@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from rpvm.files.kept_folders import KeptFolders
 from rpvm.formatting import count, listed, number, value_text
 from rpvm.report.analysis import Analysis
 from rpvm.stats.ends import Ends
-from rpvm.storage.kept_folders import KeptFolders
 from rpvm.study.info import written_note
 
 _LIMITS = {"budget": "max_evals", "time": "max_time", "iterations": "k_max"}
@@ -126,7 +126,7 @@ def _same_start(every: list[Ends]) -> Iterator[str]:
 
 
 def _folders(analysis: Analysis, every: list[Ends]) -> Iterator[str]:
-    root = analysis.design.results.folder
+    root = analysis.results.folder
     if len(every) == 1 and isinstance(folder := every[0].best.get("folder"), str):
         yield f"The best point's files are in {root.location}/{folder}."
     elif any(ends.model.kept_folders for ends in every):
@@ -135,5 +135,5 @@ def _folders(analysis: Analysis, every: list[Ends]) -> Iterator[str]:
 
 def failed_folders(analysis: Analysis) -> list[str]:
     places = dict.fromkeys(m.kept_folders for m in analysis.info.models if m.kept_folders)
-    root = analysis.design.results.folder
+    root = analysis.results.folder
     return [folder for place in places for folder in KeptFolders(root, place).failures()]

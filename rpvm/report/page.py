@@ -1,9 +1,6 @@
 """Write the report: figures/, tables/ and report.html."""
 
-from __future__ import annotations
-
 import base64
-from typing import TYPE_CHECKING
 
 import jinja2
 
@@ -15,9 +12,7 @@ from rpvm.report.figures import pictures
 from rpvm.report.model_sentences import failed_folders
 from rpvm.report.sentences import findings_for
 from rpvm.storage.report_files import replace_report
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 
 def write_report(results: Results, *, tolerance: float | None = None) -> None:

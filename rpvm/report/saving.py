@@ -12,8 +12,7 @@ from contextlib import suppress
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from rpvm.execution.ray.connection import cores
-from rpvm.execution.supervised import fork_in_turn
+from rpvm.machine import cores, fork_in_turn
 from rpvm.report.plots.canvas import style
 
 _DPI = 150

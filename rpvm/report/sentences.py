@@ -1,9 +1,7 @@
 """The findings: a few plain sentences, computed from the data."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +14,7 @@ from rpvm.stats.advice import CONFIDENCE
 from rpvm.stats.ends import NEARLY_AS_GOOD
 from rpvm.stats.paired import LEVEL
 from rpvm.stats.shares import CHANCE, INTERACTIONS
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 _ONE_BY_ONE = 3  # up to this many problems get sentences of their own
 _MOST_SWEEPS = 4

@@ -1,72 +1,73 @@
 """What a model gave at a run's best point beside its value: parts, outputs and its folder."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpvm.methods.protocol import AtBest, Pack
-from rpvm.model.objective import Answer
-
-_NEAR = 1e-6
-
-
-def note_answer(pack: Pack, run: int, answer: Answer, winner: int | None) -> None:
-    """`winner` is the place of the answer's point that is now the best, if one is."""
-    beaten = answer.folder
-    if pack.draws is not None:
-        beaten = beaten if pack.draws or not answer.values[0] < np.inf else None
-        pack.draws += [_at(answer, place) for place in np.flatnonzero(answer.values < np.inf)]
-    elif winner is not None:
-        beaten = pack.at_best[run].folder if run in pack.at_best else None
-        pack.at_best[run] = _at(answer, winner)
-    _discard(pack, beaten)
+from rpvm.arrays import Floats
+from rpvm.files.kept_folders import KeptFolders
+from rpvm.model.call import Answer
 
 
-def best_points(pack: Pack) -> dict[int, AtBest]:
-    """A journal may name a folder that has been removed since."""
-    return {
-        run: kept
-        if pack.folders and pack.folders.exists(kept.folder)
-        else kept._replace(folder=None)
-        for run, kept in pack.at_best.items()
-        if kept.value == pack.best_f[run]
-    }
+class AtBest(NamedTuple):
+    value: float
+    parts: Floats | None
+    outputs: dict[str, Any]
+    folder: str | None
 
 
-def _discard(pack: Pack, folder: str | None) -> None:
-    if folder and pack.folders:
-        pack.folders.discard(folder)
+class BestAnswers:
+    def __init__(self, folders: KeptFolders | None) -> None:
+        self.folders, self._kept = folders, dict[int, AtBest]()
+        self.draws: list[AtBest] | None = None
+        """While it is a list, every point with a value is added."""
 
+    def note(self, run: int, answer: Answer, winner: int | None) -> None:
+        """`winner` is the place of the answer's point that is now the best, if one is."""
+        beaten = answer.folder
+        if self.draws is not None:
+            beaten = beaten if self.draws or not answer.values[0] < np.inf else None
+            self.draws += [_at(answer, place) for place in np.flatnonzero(answer.values < np.inf)]
+        elif winner is not None:
+            beaten = self._kept[run].folder if run in self._kept else None
+            self._kept[run] = _at(answer, winner)
+        self._discard(beaten)
 
-def lowest_so_far(pack: Pack, run: int, answer: Answer) -> int | None:
-    """Without constraints. The run's best value is brought up to date after the whole batch."""
-    place = int(np.fmin(answer.values, np.inf).argmin()) if len(answer.values) > 1 else 0
-    record = pack.at_best[run].value if run in pack.at_best else np.inf
-    return place if answer.values[place] < min(record, pack.best_f[run]) else None
+    def lowest(self, run: int, answer: Answer, best: float) -> int | None:
+        """The winner without constraints. `best` is the run's value before the batch in hand."""
+        place = int(np.fmin(answer.values, np.inf).argmin()) if len(answer.values) > 1 else 0
+        record = self._kept[run].value if run in self._kept else np.inf
+        return place if answer.values[place] < min(record, best) else None
 
+    def note_mean(self, value: float) -> None:
+        """The draws at a noisy run's answer stand for it, with the folder of the first."""
+        if not (draws := self.draws):
+            return
+        parts = [draw.parts for draw in draws if draw.parts is not None]
+        names = dict.fromkeys(name for draw in draws for name in draw.outputs)
+        outputs = {name: _mean([draw.outputs.get(name) for draw in draws]) for name in names}
+        self._discard(self._kept[0].folder if self._kept else None)
+        means = np.mean(parts, axis=0) if parts else None
+        self._kept[0] = AtBest(value, means, outputs, draws[0].folder)
 
-def value_to_beat(pack: Pack, run: int) -> float:
-    """Under constraints, a point that is a little higher may win by a smaller miss."""
-    best = float(pack.best_f[run]) if pack.feasible[run] and pack.draws is None else np.inf
-    return best + _NEAR * abs(best) if pack.judge else best
+    def with_values(self, best_f: Floats) -> dict[int, AtBest]:
+        """A journal may name a folder that has been removed since."""
+        folders = self.folders
+        return {
+            run: kept if folders and folders.exists(kept.folder) else kept._replace(folder=None)
+            for run, kept in self._kept.items()
+            if kept.value == best_f[run]
+        }
+
+    def _discard(self, folder: str | None) -> None:
+        if folder and self.folders:
+            self.folders.discard(folder)
 
 
 def _at(answer: Answer, place: Any) -> AtBest:
     parts = None if answer.parts is None else answer.parts[place]
     outputs = answer.extras.outputs[place] if answer.extras else {}
     return AtBest(float(answer.values[place]), parts, outputs, answer.folder)
-
-
-def note_mean(pack: Pack) -> None:
-    """The draws at a noisy run's answer stand for it, with the folder of the first."""
-    if not (draws := pack.draws):
-        return
-    parts = [draw.parts for draw in draws if draw.parts is not None]
-    names = dict.fromkeys(name for draw in draws for name in draw.outputs)
-    outputs = {name: _mean([draw.outputs.get(name) for draw in draws]) for name in names}
-    _discard(pack, pack.at_best[0].folder if pack.at_best else None)
-    means = np.mean(parts, axis=0) if parts else None
-    pack.at_best[0] = AtBest(pack.best_f.item(), means, outputs, draws[0].folder)
 
 
 def _mean(values: list[Any]) -> Any:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from rpvm.methods.options import Options
-from rpvm.methods.protocol import Asking, Method, Pack, Request
+from rpvm.methods.protocol import Asking, End, Pack, Reason, Request
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
+from rpvm.run.spec import RunSpec
+from rpvm.run.state import Allowance
 
 BOTTOMLESS = -1e300
 
@@ -15,15 +16,16 @@ _OVERFLOWING = 1e150
 _FADING = 0.95
 
 
-def checked_run(pack: Pack, method: Method, options: Options) -> Asking[None]:
+def checked_run(pack: Pack, spec: RunSpec) -> Asking[None]:
     """The starting points, the method, and the checks."""
+    method = spec.method
     if not (method.sees_parts and pack.n):
         yield Request(pack.running(), pack.x0[:, None])
     if not pack.n:
-        pack.finish(pack.running(), Stop.CONVERGED)
-    if pack.room.any():
-        yield from method.solve(pack, options)
-        if not (pack.box.finite or method.horizon or pack.judge):
+        yield End(pack.running(), Stop.CONVERGED)
+    if pack.remaining.any():
+        yield from method.solve(pack, spec.options)
+        if not (pack.box.finite or method.horizon or pack.ranges):
             yield from _doubt_far_ends(pack)
 
 
@@ -33,11 +35,13 @@ def _doubt_far_ends(pack: Pack) -> Asking[None]:
     distances = np.abs(way) / np.maximum(np.abs(pack.x0), 1.0)
     way[distances < distances.max(axis=1, keepdims=True) / _FAR] = 0.0
     distance = distances.max(axis=1)
-    pack.stop[(pack.stop == Stop.CONVERGED) & (distance > _OVERFLOWING)] = Stop.UNBOUNDED
+    overflowing = (pack.stop == Stop.CONVERGED) & (distance > _OVERFLOWING)
+    yield Reason(np.flatnonzero(overflowing), Stop.UNBOUNDED)
     doubted = np.isin(pack.stop, [Stop.CONVERGED, Stop.UNBOUNDED]) & (pack.best_f > BOTTOMLESS)
     runs = np.flatnonzero(doubted & (distance > _FAR))
     runs = runs[pack.nfev[runs] + 3 <= (pack.limits.max_evals or np.inf)]
-    end, claimed, pack.room[runs] = pack.best_f[runs], pack.stop[runs], 3
+    end, claimed = pack.best_f[runs], pack.stop[runs]
+    yield Allowance(runs, 3)
     points = pack.best_x[runs, None] + np.array([[-0.75], [-0.5], [1.0]]) * way[runs, None]
     quarter, half, twice = (yield Request(runs, points)).T
     # A function without a lower bound falls at least as much with each doubling.
@@ -45,4 +49,5 @@ def _doubt_far_ends(pack: Pack) -> Asking[None]:
     endless = np.where(fading, Stop.LEVELS_OFF, Stop.UNBOUNDED)
     verdict = np.where((twice < end) | (claimed == Stop.UNBOUNDED), endless, Stop.CONVERGED)
     decided = np.isin(pack.stop[runs], [*FROM_OUTSIDE, Stop.TARGET])
-    pack.room[runs], pack.stop[runs] = 0, np.where(decided, pack.stop[runs], verdict)
+    yield Allowance(runs, 0)
+    yield Reason(runs[~decided], verdict[~decided])

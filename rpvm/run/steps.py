@@ -1,44 +1,37 @@
-"""A method with all that wraps it: what the loop drives."""
+"""A method with all that wraps it: what the loop drives. Wrappers read the state, and yield."""
 
-from functools import partial
-
-from rpvm.methods.options import Options
-from rpvm.methods.protocol import Asking, Method, Pack, Request, next_message
-from rpvm.model.constraints import Rules
+from rpvm.methods.protocol import Asking, Request, next_message
 from rpvm.run.constrained.judge import Judge
 from rpvm.run.constrained.stages import Stages
 from rpvm.run.ends import checked_run
 from rpvm.run.fresh_mean import with_fresh_mean
+from rpvm.run.state import State
 from rpvm.run.whole_numbers import without_repeats
 
 
-def whole_run(pack: Pack, method: Method, options: Options, rules: Rules) -> Asking[None]:
-    """Making it calls the constraints, to learn their sizes."""
-    pack.width, pack.on_constraints = method.width(options), partial(Judge, pack, rules)
-    if rules.constraints:
-        Judge(pack, rules, (0, 0))
-    steps = _again_if_constrained(pack, method, options)
-    if pack.noisy:
-        return with_fresh_mean(pack, steps)
-    return steps if pack.box.integral is None else without_repeats(pack, steps)
+def whole_run(state: State) -> Asking[None]:
+    steps = _again_if_constrained(state)
+    if state.spec.noisy:
+        return with_fresh_mean(state, steps)
+    return steps if state.box.integral is None else without_repeats(state.pack, steps)
 
 
-def _method_run(pack: Pack, method: Method, options: Options) -> Asking[None]:
-    if isinstance(pack.judge, Judge) and not method.sees_parts:
-        return Stages(pack, pack.judge).solve(method, options)
-    return checked_run(pack, method, options)
+def _method_run(state: State) -> Asking[None]:
+    if state.judge and not state.spec.method.sees_parts:
+        return Stages(state, state.judge).solve()
+    return checked_run(state.pack, state.spec)
 
 
-def _again_if_constrained(pack: Pack, method: Method, options: Options) -> Asking[None]:
+def _again_if_constrained(state: State) -> Asking[None]:
     """A model shows its own constraints with its first value. The method then begins again."""
-    judge, steps, reply = pack.judge, _method_run(pack, method, options), None
+    judge, steps, reply = state.judge, _method_run(state), None
     again: Judge | None = None
     while message := next_message(steps, reply):
         if again and isinstance(message, Request):  # Its first points are not evaluated twice.
             reply, again = (yield from again.details(message.points[0])), None
         else:
             reply = yield message
-        if pack.judge is not judge and isinstance(pack.judge, Judge):
+        if state.judge is not judge:
             steps.close()
-            judge = again = pack.judge
-            steps, reply = _method_run(pack, method, options), None
+            judge = again = state.judge
+            steps, reply = _method_run(state), None

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rpvm.methods.protocol import NO_DETAIL, ONLY, Asking, Detail, Pack, Request, next_message
+from rpvm.methods.protocol import NO_DETAIL, ONLY, Asking, Detail, End, Pack, Request, next_message
 from rpvm.methods.stops import Stop
 
 _MOST_NUMBERS = 2**24
@@ -25,7 +25,7 @@ def without_repeats(pack: Pack, steps: Asking[None]) -> Asking[None]:
         size = message.points.shape[1]
         wanted = size if message.counts is None else int(message.counts.sum())
         points = box.allowed(message.points[:, :wanted].reshape(-1, pack.n))
-        keys = [point.tobytes() for point in points] if pack.room[0] else []
+        keys = [point.tobytes() for point in points] if pack.remaining[0] else []
         new = {key: place for place, key in enumerate(keys) if key not in known}
         found: dict[bytes, Detail] = {}
         if new:
@@ -39,6 +39,6 @@ def without_repeats(pack: Pack, steps: Asking[None]) -> Asking[None]:
             known, numbers = {key: Detail(detail.value) for key, detail in known.items()}, 0
         repeats = 0 if new else repeats + len(keys)
         if pack.nfev[0] >= count or repeats > _MOST_REPEATS * pack.n:
-            pack.finish(ONLY, Stop.CONVERGED)
+            yield End(ONLY, Stop.CONVERGED)
         values = np.array([[detail.value for detail in details]])
         reply = details if message.details else values[: len(message.runs)]

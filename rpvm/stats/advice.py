@@ -1,10 +1,7 @@
 """Which setting to pay for: the cheapest that is reliable, and the best split of a budget."""
 
-from __future__ import annotations
-
 import math
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,17 +9,14 @@ from scipy import special
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
-from rpvm.stats.design import BUDGET_OPTIONS, Design, Names
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.stats.design import BUDGET_OPTIONS, Design, Names, Tables
 
 CONFIDENCE = 0.9
 RISK = 0.05  # of advising, for one problem, a cell that falls short of the confidence
 
 
 def advise(
-    results: Results,
+    results: Tables,
     *,
     confidence: float = CONFIDENCE,
     tolerance: float | None = None,
@@ -71,7 +65,7 @@ def _lowest_rate(successes: Floats, runs: Floats, risk: float | Floats) -> Float
 
 
 def best_splits(
-    results: Results, *, problems: Names = None, tolerance: float | None = None
+    results: Tables, *, problems: Names = None, tolerance: float | None = None
 ) -> pd.DataFrame:
     """For each problem and budget, the best k_max and n_sto that spend no more evaluations.
 

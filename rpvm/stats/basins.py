@@ -1,29 +1,23 @@
 """The distinct points at which runs ended. A mean of x across two of them is no minimiser."""
 
-from __future__ import annotations
-
 import math
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError
-from rpvm.stats.design import Design, Names, matching
+from rpvm.stats.design import Design, Names, Tables, matching
 from rpvm.stats.summary import SAME_POINT, floors_by_instance, near, with_size_of
 from rpvm.study.info import PARAM
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
 
 # The first repeats of a cell fix every frequency to within a point.
 MOST_RUNS = 10_000
 
 
 def minimisers(
-    results: Results,
+    results: Tables,
     *,
     radius: float = SAME_POINT,
     solvers: Names = None,

@@ -1,24 +1,17 @@
 """What those who compare solvers ask: ERT with instances pooled, and runtimes to COCO's targets."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from rpvm.stats.design import Design, Names, levels_of, matching
+from rpvm.goal.targets import COCO_GAPS
+from rpvm.stats.design import Design, Names, Tables, levels_of, matching
 from rpvm.stats.summary import successes
-from rpvm.study.targets import COCO_GAPS
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
 
 _INSTANCE, _DIMENSION = "arg_instance", "n"
 
 
 def ert(
-    results: Results,
+    results: Tables,
     *,
     solvers: Names = None,
     problems: Names = None,
@@ -42,7 +35,7 @@ def ert_for(design: Design, solvers: Names = None) -> pd.DataFrame:
     return table.assign(**successes(runs, np.zeros(len(table)))).drop(columns="failed")
 
 
-def ecdf(results: Results, *, solvers: Names = None, problems: Names = None) -> pd.DataFrame:
+def ecdf(results: Tables, *, solvers: Names = None, problems: Names = None) -> pd.DataFrame:
     """For each dimension and solver, the `share` of COCO's 51 targets reached by `evaluations`.
 
     The targets lie 100 to 1e-8 above f*, or the best value found. Each run counts with all of them.

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,7 @@ import pandas as pd
 from rpvm.arrays import Floats, Ints, Mask
 from rpvm.errors import InputError, unknown
 from rpvm.stats.summary import owners, successes
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
-    from rpvm.study.info import Block
+from rpvm.study.info import Block, StudyInfo
 
 Names = str | Iterable[str] | None
 
@@ -42,6 +39,19 @@ class Sweep:
     base: dict[str, str] | None = None
 
 
+class Tables(Protocol):
+    """What the statistics need of `Results`."""
+
+    info: StudyInfo
+
+    @property
+    def summary(self) -> pd.DataFrame: ...
+
+    def read(
+        self, table: str, columns: Any = ..., cells: Any = ..., repeats: Any = ...
+    ) -> pd.DataFrame: ...
+
+
 class Design:
     """The cells of a study, or of some of its problems: named in full or, unless `exact`, bare.
 
@@ -51,7 +61,7 @@ class Design:
 
     def __init__(
         self,
-        results: Results,
+        results: Tables,
         problems: Names = None,
         tolerance: float | None = None,
         exact: bool = False,

@@ -1,9 +1,7 @@
 """Paired tests between cells. Runs with one repeat number share a seed, and form a pair."""
 
-from __future__ import annotations
-
 from itertools import combinations, pairwise
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,10 +9,7 @@ from scipy import special
 
 from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError, unknown
-from rpvm.stats.design import Design, Names, matching
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.stats.design import Design, Names, Tables, matching
 
 LEVEL = 0.05
 Measure = Literal["value", "evaluations"]
@@ -24,7 +19,7 @@ _BLOCK = 1_000_000
 
 
 def compare(
-    results: Results,
+    results: Tables,
     *,
     on: Measure = "value",
     solvers: Names = None,

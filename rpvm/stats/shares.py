@@ -1,25 +1,20 @@
 """Which option matters: the share of the variance of the logarithmic gap that each accounts for."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from rpvm.arrays import Floats, Ints
-from rpvm.stats.design import Design, Names, Sweep
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.stats.design import Design, Names, Sweep, Tables
 
 INTERACTIONS, CHANCE = "interactions", "chance"
 
 
 def variance_shares(
-    results: Results, *, problems: Names = None, tolerance: float | None = None
+    results: Tables, *, problems: Names = None, tolerance: float | None = None
 ) -> pd.DataFrame:
     """Split the variance of log10(gap) in each sweep among options, interactions and chance.
 

@@ -1,1 +1,1 @@
-"""What is kept on disk or in an object store, and reading it back."""
+"""A study's rows and tables, and reading them back."""

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rpvm.goal.targets import NOISE_MARGIN
 from rpvm.storage.index import Index
 from rpvm.storage.manifest import Manifest
-from rpvm.study.identity import shown
 from rpvm.study.info import StudyInfo
-from rpvm.study.targets import NOISE_MARGIN
+from rpvm.usercode.identity import shown
 
 
 def key_columns(manifest: Manifest) -> pd.DataFrame:

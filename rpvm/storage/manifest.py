@@ -4,19 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-from rpvm.errors import InputError
+from rpvm.files.formats import FORMAT
 from rpvm.study.info import StudyInfo
-
-FORMAT = 2
-"""The version of the layout of a results folder: this file, the store and journals."""
-
-
-def check_format(version: int, location: str) -> None:
-    if version > FORMAT:
-        raise InputError(
-            f"{location} holds results in format {version}, and this rpvm reads "
-            f"up to {FORMAT}. Upgrade rpvm to open them."
-        )
 
 
 class _Stored(BaseModel):

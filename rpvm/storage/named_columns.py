@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rpvm.study.identity import shown
 from rpvm.study.info import OUTPUT, PARAM, Model
 from rpvm.text import storable
+from rpvm.usercode.identity import shown
 
 
 class NamedColumns:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from rpvm.formatting import file_stems, shortest_distinct
-from rpvm.model.variables import numbered
+from rpvm.model.space import numbered
 from rpvm.stats.summary import COLUMNS as STATISTICS
 from rpvm.storage.manifest import Manifest, StoredCell, StoredInstance, StoredSetting
-from rpvm.study.identity import plain, shown
 from rpvm.study.info import Block, Model, StudyInfo
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
+from rpvm.usercode.identity import plain, shown
 
 _LIMITS = ("max_evals", "f_target")
 _TAKEN = {

@@ -2,7 +2,7 @@
 
 import json
 
-from rpvm.storage.folder import Folder
+from rpvm.files.folder import Folder
 
 _LIST = ".report.json"
 

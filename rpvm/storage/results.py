@@ -17,9 +17,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rpvm.errors import InputError, unknown
-from rpvm.storage.folder import Folder
+from rpvm.files.folder import Folder
+from rpvm.journal.parts import COLUMNS, Parts, model_misses
 from rpvm.storage.index import Index
-from rpvm.storage.journal import COLUMNS, Journal, told_misses
 from rpvm.storage.keys import varying_keys
 from rpvm.storage.manifest import Manifest
 from rpvm.storage.named_columns import NamedColumns
@@ -44,7 +44,7 @@ class Results:
         about = pq.read_schema(self._files["summary"]).metadata
         self.info = StudyInfo.model_validate_json(about[b"rpvm_info"])
         self.location = folder.location
-        self._journal = Journal(folder, in_study=True)
+        self._journal = Parts(folder, in_study=True)
         manifest = Store(folder).manifest() if self._journal.exists() else None
         self._versions = [cell.version for cell in manifest.cells] if manifest else []
         self._cells = [cell.key for cell in manifest.cells] if manifest else []
@@ -109,7 +109,7 @@ class Results:
         apart = np.array([bool(model and model.has_constraints) for model in models], dtype=bool)
         columns = {name: rows[name] for name in ("repeat", *COLUMNS.names, "reused")}
         columns["maxcv"] = pa.array(
-            told_misses(rows), mask=apart | rows["fun"].is_null().to_numpy()
+            model_misses(rows), mask=apart | rows["fun"].is_null().to_numpy()
         )
         columns |= zip((field.name for field in named.fields), named.of(models, rows), strict=True)
         del columns["outputs"]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rpvm.arrays import Ints
-from rpvm.run.loop import Outcome
+from rpvm.run.state import Outcome
 
 OK, ERROR, TIMEOUT, CRASHED, INFEASIBLE = range(5)
 STATUSES = ("ok", "error", "timeout", "crashed", "infeasible")

@@ -8,17 +8,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rpvm.arrays import Floats, Ints
-from rpvm.storage.folder import Folder
+from rpvm.files.folder import Folder
+from rpvm.files.lock import driver_of
+from rpvm.journal.parts import Parts, model_misses
 from rpvm.storage.index import ABSENT, Index
-from rpvm.storage.journal import Journal, told_misses
-from rpvm.storage.lock import driver_of
 from rpvm.storage.results import stored_manifest
 from rpvm.storage.rows import OK
 from rpvm.storage.store import Store
 from rpvm.study.info import Launch
 
 
-class Standing(NamedTuple):
+class ProblemStatus(NamedTuple):
     """Of one problem. The evaluations and the best value include those of unfinished runs."""
 
     done: int
@@ -37,7 +37,7 @@ class Status:
     stale: int
     damaged: list[str]
     launch: Launch | None
-    problems: dict[str, Standing]
+    problems: dict[str, ProblemStatus]
 
 
 def status_of(location: str) -> Status:
@@ -63,7 +63,7 @@ def status_of(location: str) -> Status:
         index.damaged,
         launches[-1] if launches else None,
         {
-            one.label: Standing(*tally[place].tolist(), best=float(best[place]))  # type: ignore[misc]
+            one.label: ProblemStatus(*tally[place].tolist(), best=float(best[place]))  # type: ignore[misc]
             for place, one in enumerate(manifest.instances)
         },
     )
@@ -73,7 +73,7 @@ def _evaluations(store: Store, index: Index) -> tuple[Ints, Floats]:
     """For each cell, how many there have been, and their best value."""
     cells = index.manifest.cells
     keys, versions = [cell.key for cell in cells], [cell.version for cell in cells]
-    journal = Journal(store.folder, in_study=True)
+    journal = Parts(store.folder, in_study=True)
     rows = journal.read_present(keys, versions, index.manifest.info.repeats, pc.scalar(True))
     owners = pc.index_in(rows["cell"], pa.array(keys, pa.string())).to_numpy()
     unfinished = index.status[owners, rows["repeat"].to_numpy()] == ABSENT
@@ -84,6 +84,6 @@ def _evaluations(store: Store, index: Index) -> tuple[Ints, Floats]:
     allowed = np.array(
         [m.constraint_tol if m and not (m.has_constraints or m.noisy) else -1 for m in each]
     )
-    counts = unfinished & (told_misses(rows) <= allowed[owners])
+    counts = unfinished & (model_misses(rows) <= allowed[owners])
     np.fmin.at(best, owners[counts], rows["fun"].to_numpy()[counts])
     return index.nfev.sum(axis=1) + np.bincount(owners[unfinished], minlength=len(cells)), best

@@ -16,10 +16,11 @@ from pydantic import ValidationError
 
 from rpvm.arrays import Ints
 from rpvm.errors import InputError
-from rpvm.methods.protocol import AtBest
+from rpvm.files.folder import Folder
+from rpvm.files.formats import FORMAT, check_format
 from rpvm.methods.stops import Stop
-from rpvm.storage.folder import Folder
-from rpvm.storage.manifest import FORMAT, Manifest, check_format
+from rpvm.run.at_best import AtBest
+from rpvm.storage.manifest import Manifest
 from rpvm.storage.rows import STATUSES, Rows
 from rpvm.study.info import Launch
 from rpvm.text import storable

@@ -11,14 +11,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rpvm.arrays import Floats, Ints
+from rpvm.files.folder import Folder
+from rpvm.files.formats import FORMAT
 from rpvm.stats.summary import floors_by_instance, summarize
-from rpvm.storage.folder import Folder
 from rpvm.storage.index import ABSENT, Index
 from rpvm.storage.keys import context_columns, key_columns, varying_keys
-from rpvm.storage.manifest import FORMAT, Manifest
+from rpvm.storage.manifest import Manifest
 from rpvm.storage.named_columns import NamedColumns
 from rpvm.storage.store import Store
-from rpvm.study.identity import key_of
+from rpvm.usercode.identity import key_of
 
 TABLES = ("runs", "traces", "summary")
 _RUN_FIELDS = pa.schema(

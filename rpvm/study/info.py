@@ -5,8 +5,8 @@ from pydantic import BaseModel, ConfigDict
 
 from rpvm.arrays import Floats
 from rpvm.formatting import listed
+from rpvm.goal.targets import size_of
 from rpvm.model.variables import Variable, Variables
-from rpvm.study.targets import size_of
 
 PARAM, OUTPUT = "param_", "output_"
 """What the columns of a model's variables and outputs begin with."""

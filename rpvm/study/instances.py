@@ -10,26 +10,14 @@ from typing import Any
 
 from rpvm import problems
 from rpvm.arrays import Floats
+from rpvm.evaluate.evaluator import Terms
+from rpvm.evaluate.workers import Needs
+from rpvm.goal.constraints import Rules, read_constraints
+from rpvm.goal.objective import Objective
+from rpvm.goal.targets import size_of
 from rpvm.model.box import Box, read_domain
-from rpvm.model.constraints import Rules, read_constraints
-from rpvm.model.objective import Objective
-from rpvm.study.identity import key_of, plain
-from rpvm.study.targets import size_of
+from rpvm.usercode.identity import key_of, plain
 from rpvm.usercode.workspace import resolved
-
-
-@dataclass(frozen=True)
-class Needs:
-    """What one task holds while it runs. Memory is in bytes."""
-
-    cpus: float = 1
-    gpus: float = 0
-    memory: int = 0
-
-    def __str__(self) -> str:
-        amounts = {"cpus": self.cpus, "gpus": self.gpus}
-        parts = [f"{name} = {amount:g}" for name, amount in amounts.items() if amount]
-        return ", ".join(parts + [f"memory = {self.memory / 1e9:.3g}GB"] * bool(self.memory))
 
 
 @dataclass(frozen=True)
@@ -127,6 +115,9 @@ class Instance:
     @property
     def time_limit(self) -> float | None:
         return min(filter(None, [self.timeout, self.max_time]), default=None)
+
+    def terms(self, index: int) -> Terms:
+        return Terms(index, self.isolated, self.eval_timeout, self.needs)
 
     def objective(self) -> Objective:
         """Call this inside the opened payload."""

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from rpvm.errors import InputError
+from rpvm.goal.constraints import Rules, read_constraints
+from rpvm.goal.objective import Objective
 from rpvm.model.box import Box
-from rpvm.model.constraints import Rules, read_constraints
-from rpvm.model.objective import Objective
-from rpvm.study.identity import key_of
 from rpvm.study.spec import ProblemSpec
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.command import Command, name_of, prepared
 from rpvm.usercode.files import names_in_folder
+from rpvm.usercode.identity import key_of
 
 
 class OwnModel(NamedTuple):
@@ -53,7 +53,7 @@ def _function(spec: ProblemSpec, box: Box, collector: Collector) -> OwnModel:
     # Left to itself, a shared call is as wide as suits the cache.
     widest = block_size if "block_size" in spec.model_fields_set else sys.maxsize
     calling = spec.vectorized, jac, block_size, spec.cpus, widest * spec.share_calls
-    files = names_in_folder(spec.data, collector.bundle.home) if spec.scratch else None
+    files = names_in_folder(spec.data, collector.code_files.home) if spec.scratch else None
     # Without scratch, a model that writes files may have given wrong rows.
     parts = version, bool(jac), jac_version, data, spec.vectorized, block_size, *[0] * spec.scratch
     return OwnModel(
@@ -68,7 +68,7 @@ def _program(command: Command, spec: ProblemSpec, box: Box, collector: Collector
     for key in ("jac", "vectorized"):
         if getattr(spec, key):
             raise InputError(f"{key} goes with an objective in Python, and not with a command")
-    home = collector.bundle.home
+    home = collector.code_files.home
     program, files, installed = prepared(
         command, home, box.variables, spec.args, bool(spec.loss), spec.data
     )

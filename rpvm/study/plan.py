@@ -9,20 +9,20 @@ from typing import Any
 
 from rpvm import __version__, problems
 from rpvm.errors import InputError
+from rpvm.goal.objective import Objective
 from rpvm.methods import METHODS
 from rpvm.methods.protocol import Limits
 from rpvm.model.box import Box
-from rpvm.model.objective import Objective
-from rpvm.run.loop import check_fit
-from rpvm.study.identity import key_of
+from rpvm.run.spec import check_fit
 from rpvm.study.info import Block
 from rpvm.study.instances import Instance
 from rpvm.study.problem_entry import ProblemEntry
 from rpvm.study.settings import Setting, SolverEntry, solver_entries
-from rpvm.study.source import Source
+from rpvm.study.source import StudyText
 from rpvm.study.spec import StudySpec, checked
 from rpvm.study.sweeps import MOST_CELLS, MOST_RUNS
 from rpvm.usercode.collector import Collector
+from rpvm.usercode.identity import key_of
 from rpvm.usercode.payload import Payload
 
 
@@ -87,10 +87,12 @@ class Plan:
     ) -> None:
         """`by_entry` holds the settings of each of the outline's solver entries."""
         self._outline, self._by_entry, self._collector = outline, by_entry, collector
-        self.spec, self.source, self.home = outline.spec, outline.source, collector.bundle.home
+        self.spec, self.source, self.home = outline.spec, outline.source, collector.code_files.home
         self.workload = workload
         self.notes = [*outline.doubts, *collector.unpicklable]
-        self.payload = Payload(workload, collector.bundle, "the study", not collector.unpicklable)
+        self.payload = Payload(
+            workload, collector.code_files, "the study", not collector.unpicklable
+        )
         cells: dict[str, Cell] = {}
         for i, instance in enumerate(workload.instances):
             for s, setting in enumerate(workload.settings):
@@ -116,7 +118,7 @@ class Plan:
 class Outline:
     """A study whose keys are checked and whose size is allowed. It has run no code of the user."""
 
-    def __init__(self, keys: Mapping[str, Any], source: Source, home: Path) -> None:
+    def __init__(self, keys: Mapping[str, Any], source: StudyText, home: Path) -> None:
         self.spec = spec = checked(StudySpec, keys, source)
         self.source, self._home = source, home
         self._problems = [ProblemEntry(p, i, spec, source) for i, p in enumerate(spec.problems)]
@@ -161,7 +163,7 @@ class Outline:
         found: dict[tuple[str, int | None], Setting] = {}
         versions: dict[str, str] = {}
         for setting in settings:
-            found.setdefault((setting.family, setting.horizon), setting)
+            found.setdefault((setting.without_horizon, setting.horizon), setting)
             if versions.setdefault(setting.name, setting.version) != setting.version:
                 raise self.source.fault(f"two different solvers are named {setting.name!r}")
         return list(found.values())

@@ -8,16 +8,17 @@ import numpy as np
 
 from rpvm import problems
 from rpvm.errors import InputError
+from rpvm.evaluate.workers import Needs
 from rpvm.model.box import doubt_about, read_domain
-from rpvm.model.variables import read_space
-from rpvm.study.identity import key_of
-from rpvm.study.instances import Instance, Needs
+from rpvm.model.space import read_space
+from rpvm.study.instances import Instance
 from rpvm.study.own_model import load_model
-from rpvm.study.source import Source
+from rpvm.study.source import StudyText
 from rpvm.study.spec import OF_OWN_MODELS, ProblemSpec, StudySpec, checked, stray_key
 from rpvm.study.sweeps import grid, grid_size, swept_values
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.digest import Digest
+from rpvm.usercode.identity import key_of
 
 
 def _keys_of(problem: problems.Problem) -> dict[str, Any]:
@@ -34,7 +35,7 @@ def _keys_of(problem: problems.Problem) -> dict[str, Any]:
 class ProblemEntry:
     """One entry, checked. It is counted before it is expanded, or any code of it is loaded."""
 
-    def __init__(self, given: Any, index: int, study: StudySpec, source: Source) -> None:
+    def __init__(self, given: Any, index: int, study: StudySpec, source: StudyText) -> None:
         self._index, self._study, self._source = index, study, source
         keys = {"name": given} if isinstance(given, str) else given
         if isinstance(given, problems.Problem):

@@ -13,12 +13,12 @@ from rpvm.methods import find_method
 from rpvm.methods.options import LimitOptions
 from rpvm.methods.peers.own import check_signature, own_method
 from rpvm.methods.protocol import Method
-from rpvm.study.identity import key_of
 from rpvm.study.instances import Instance
-from rpvm.study.source import Source
+from rpvm.study.source import StudyText
 from rpvm.study.spec import SolverSpec, checked, stray_key
 from rpvm.study.sweeps import grid, grid_size, is_range, swept_values
 from rpvm.usercode.collector import Collector
+from rpvm.usercode.identity import key_of
 from rpvm.usercode.workspace import resolved
 
 _LIMITS = tuple(LimitOptions.model_fields)
@@ -34,8 +34,8 @@ class Setting:
     f_target: float | None
     identity: str
     """Only options that differ from their defaults are in it, so a new option renames nothing."""
-    family: str
-    """Settings of one family differ in their horizon alone, and one run serves them all."""
+    without_horizon: str
+    """Settings that share it differ in their horizon alone, and one run serves them all."""
     search: str
     """Settings with one search differ in their limits alone, and their runs begin alike."""
     horizon: int | None
@@ -69,7 +69,7 @@ def _unloaded(*args: Any, **options: Any) -> None:
 class SolverEntry:
     """One method of one entry, checked. It is counted before it is expanded."""
 
-    def __init__(self, spec: SolverSpec, method: Any, index: int, source: Source) -> None:
+    def __init__(self, spec: SolverSpec, method: Any, index: int, source: StudyText) -> None:
         self._given, self._index, self._source = method, index, source
         self._own = callable(method) or ":" in method
         name = getattr(method, "__name__", "solver") if callable(method) else method
@@ -139,7 +139,7 @@ class SolverEntry:
             max_evals,
             f_target,
             identity=key_of(self.name, changed),
-            family=key_of(self.name, kin, limits),
+            without_horizon=key_of(self.name, kin, limits),
             search=key_of(self.name, kin),
             horizon=options[method.horizon] if method.horizon else None,
             version=version,
@@ -151,7 +151,7 @@ def _counts(annotation: Any) -> bool:
     return annotation is int or any(map(_counts, getattr(annotation, "__args__", ())))
 
 
-def solver_entries(given: Any, index: int, source: Source) -> list[SolverEntry]:
+def solver_entries(given: Any, index: int, source: StudyText) -> list[SolverEntry]:
     keys = {"method": given} if isinstance(given, str) or callable(given) else given
     spec = checked(SolverSpec, keys, source, "solvers", index)
     return [SolverEntry(spec, method, index, source) for method in spec.method]

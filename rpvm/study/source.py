@@ -46,7 +46,7 @@ _HINTS = (
 
 
 @dataclass(frozen=True)
-class Source:
+class StudyText:
     """Where a study came from, so that a message can give the place of a fault."""
 
     name: str
@@ -93,7 +93,7 @@ def find_study(name: str | Path) -> Path:
     raise InputError(unknown("study", str(name), [*shipped, *nearby]))
 
 
-def read_study(path: Path) -> tuple[dict[str, Any], Source]:
+def read_study(path: Path) -> tuple[dict[str, Any], StudyText]:
     if path.suffix in (".py", ".ipynb", ".yaml", ".yml", ".json", ".csv", ".parquet"):
         raise InputError(f"{path.name} is no study file. Those are TOML: `rpvm init` writes one.")
     try:
@@ -103,7 +103,7 @@ def read_study(path: Path) -> tuple[dict[str, Any], Source]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > MOST_BYTES:
         raise InputError(f"{path.name} is larger than a study file may be: {MOST_BYTES:,} bytes")
-    source = Source(path.name, decoded(raw))
+    source = StudyText(path.name, decoded(raw))
     text = _PATH_VALUE.sub(_with_slashes, source.text or "")
     try:
         keys = tomllib.loads(text)

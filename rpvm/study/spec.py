@@ -14,10 +14,10 @@ from pydantic import (
 )
 
 from rpvm.errors import unknown
+from rpvm.goal.constraints import Rules
+from rpvm.goal.objective import BLOCK_SIZE
 from rpvm.methods.options import Count, LossName, Positive, PositiveCount, Real, Seconds, explain
-from rpvm.model.constraints import Rules
-from rpvm.model.objective import BLOCK_SIZE
-from rpvm.study.source import Source
+from rpvm.study.source import StudyText
 from rpvm.usercode.command import Command
 
 Function = Annotated[str | Callable[..., Any], Field(union_mode="left_to_right")]
@@ -120,7 +120,7 @@ class SolverSpec(BaseModel):
     vary: dict[str, Any] = {}
 
 
-def checked(model: type[Spec], keys: Any, source: Source, *place: str | int) -> Spec:
+def checked(model: type[Spec], keys: Any, source: StudyText, *place: str | int) -> Spec:
     if not isinstance(keys, Mapping):
         raise source.fault(f"expected a name or a table of keys, not {keys!r:.80}", *place)
     try:

@@ -1,4 +1,4 @@
-"""Gathering users' functions and data into one bundle, with a version for each."""
+"""Gathering users' functions and data into one code_files, with a version for each."""
 
 import hashlib
 import os
@@ -10,7 +10,7 @@ from typing import Any
 
 from rpvm.errors import InputError
 from rpvm.model.failure import describe
-from rpvm.usercode.bundle import Bundle
+from rpvm.usercode.code_files import CodeFiles
 from rpvm.usercode.digest import Digest
 from rpvm.usercode.files import matching, missing, path_from
 from rpvm.usercode.payload import pickled
@@ -22,7 +22,7 @@ class Collector:
     """A version changes when the behaviour may have. Moving the folder does not change it."""
 
     def __init__(self, home: Path, stays_here: bool = False) -> None:
-        self.bundle, self._stays_here = Bundle(home), stays_here
+        self.code_files, self._stays_here = CodeFiles(home), stays_here
         self.unpicklable: list[str] = []
         """A note on each function that is taken only since it stays in this process."""
         self.loaded: dict[str, Any] = {}
@@ -60,14 +60,16 @@ class Collector:
 
     def data(self, patterns: Iterable[str]) -> str:
         """The version of data files, given as files, folders or patterns."""
-        home = self.bundle.home
+        home = self.code_files.home
         try:
             names = {
                 file: str(file) if Path(pattern).is_absolute() else os.path.relpath(file, home)
                 for pattern in patterns
                 for file in matching(pattern, home)
             }
-            return _joined(f"{names[file]} {self.bundle.add_file(file)}" for file in sorted(names))
+            return _joined(
+                f"{names[file]} {self.code_files.add_file(file)}" for file in sorted(names)
+            )
         except OSError as error:
             raise InputError(f"cannot read data file {error.filename}: {error.strerror}") from None
 
@@ -79,9 +81,9 @@ class Collector:
                 f'{subject} {text!r} should read "file.py:function" or "package.module:function"'
             )
         module, roots = self._find(place) if place.endswith(".py") else (place, [])
-        roots = list(dict.fromkeys([*roots, self.bundle.home]))
+        roots = list(dict.fromkeys([*roots, self.code_files.home]))
         reference = Reference(module, name)
-        trial = Bundle(self.bundle.home, roots, set(reachable([module], roots)))
+        trial = CodeFiles(self.code_files.home, roots, set(reachable([module], roots)))
         workspace = Workspace(trial, None)
         try:
             with workspace.entered():
@@ -95,13 +97,13 @@ class Collector:
         except (Exception, SystemExit) as error:
             raise InputError(f"{subject} {text!r} cannot be imported:\n{describe(error)}") from None
         version = self._take_modules({module, *workspace.imported}, roots)
-        if module not in self.bundle.modules:
+        if module not in self.code_files.modules:
             version += installed_hash(module)
         return reference, _joined([name, version])
 
     def _find(self, place: str) -> tuple[str, list[Path]]:
         """The module's name, and the folders from which it and its siblings are imported."""
-        file = path_from(self.bundle.home, place)
+        file = path_from(self.code_files.home, place)
         if not file.is_file():
             raise missing("file", file)
         if "." in file.stem:
@@ -121,8 +123,8 @@ class Collector:
                 raise InputError(
                     f"{file} and {self._files[name]} are both imported as {name!r}: rename one"
                 )
-            self.bundle.add_module(name, file, root)
-            hashes.append(code_hash(self.bundle.contents[file]))
+            self.code_files.add_module(name, file, root)
+            hashes.append(code_hash(self.code_files.contents[file]))
         return _joined(hashes)
 
 

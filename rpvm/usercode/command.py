@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from rpvm.errors import InputError
 from rpvm.model.program import Program, places_of, template_text
 from rpvm.model.variables import Variables
-from rpvm.usercode.bundle import present_hash
+from rpvm.usercode.code_files import present_hash
 from rpvm.usercode.files import is_users_file, missing, names_in_folder, path_from
 
 File = str | os.PathLike[str]

@@ -17,7 +17,7 @@ import cloudpickle
 import numpy as np
 
 from rpvm.errors import InputError
-from rpvm.usercode.bundle import Bundle
+from rpvm.usercode.code_files import CodeFiles
 from rpvm.usercode.files import is_users_file
 from rpvm.usercode.sources import is_local, is_theirs
 from rpvm.usercode.workspace import Workspace
@@ -31,10 +31,10 @@ class Payload(Generic[Content]):
     """In the process that made it, the content is the caller's own objects and not a copy."""
 
     def __init__(
-        self, content: Content, bundle: Bundle, subject: str, portable: bool = True
+        self, content: Content, code_files: CodeFiles, subject: str, portable: bool = True
     ) -> None:
         self.key = uuid.uuid4().hex
-        self._bundle, self._pickled = bundle, pickled(content, subject) if portable else b""
+        self._code_files, self._pickled = code_files, pickled(content, subject) if portable else b""
         self._content = content
         self._workspace: Workspace | None = None
 
@@ -43,31 +43,31 @@ class Payload(Generic[Content]):
         """If not, only a fork can have it."""
         return bool(self._pickled)
 
-    def __getstate__(self) -> tuple[str, Bundle, bytes]:
-        return self.key, self._bundle, self._pickled
+    def __getstate__(self) -> tuple[str, CodeFiles, bytes]:
+        return self.key, self._code_files, self._pickled
 
-    def __setstate__(self, state: tuple[str, Bundle, bytes]) -> None:
-        self.key, self._bundle, self._pickled = state
+    def __setstate__(self, state: tuple[str, CodeFiles, bytes]) -> None:
+        self.key, self._code_files, self._pickled = state
         self._content, self._workspace = _UNOPENED, None
 
     @contextmanager
     def opened(self) -> Iterator[Content]:
         # Asked each time, so that a data file edited during a study does not reach later runs.
-        prefix = self._bundle.prefix()
+        prefix = self._code_files.prefix()
         if self._workspace is None or self._workspace.prefix != prefix:
-            self._workspace = Workspace(self._bundle, prefix)
+            self._workspace = Workspace(self._code_files, prefix)
         with self._workspace.entered():
             if self._content is _UNOPENED:
                 self._content = pickle.loads(self._pickled)
             yield self._content
 
     def users(self, files: set[Path]) -> set[str]:
-        """Those of `files` that are the user's, named from the bundle's home."""
-        home = self._bundle.home
+        """Those of `files` that are the user's, named from the collected home."""
+        home = self._code_files.home
         return {os.path.relpath(file, home) for file in files if is_users_file(file, home)}
 
     def holds(self, name: str) -> bool:
-        return Path(os.path.normpath(self._bundle.home / name)) in self._bundle.hashes
+        return Path(os.path.normpath(self._code_files.home / name)) in self._code_files.hashes
 
     def as_at_home(self, text: str) -> str:
         """A traceback with the driver's paths, so that it reads the same from every node."""

@@ -14,7 +14,7 @@ from typing import Any
 
 from rpvm.errors import InputError, unknown
 from rpvm.model.seeding import global_generators_kept, seed_global_generators
-from rpvm.usercode.bundle import Bundle, moved
+from rpvm.usercode.code_files import CodeFiles, moved
 from rpvm.usercode.sources import is_local
 
 _FOLDER = "__rpvm_folder__"
@@ -70,7 +70,7 @@ def resolved(thing: Any, own_folder: bool = False) -> Any:
 
 
 class _SnapshotLoader(SourceFileLoader):
-    """Compiles the bundle's text. Cached bytecode can miss an edit made within a second."""
+    """Compiles the collected text. Cached bytecode can miss an edit made within a second."""
 
     importing = False
 
@@ -96,16 +96,18 @@ class _SnapshotLoader(SourceFileLoader):
 
 
 class Workspace:
-    """While entered, imports find the bundle's modules, and the working folder is its home."""
+    """While entered, imports find the collected modules, and the working folder is its home."""
 
-    def __init__(self, bundle: Bundle, prefix: Path | None) -> None:
+    def __init__(self, code_files: CodeFiles, prefix: Path | None) -> None:
         self.prefix = prefix
         self.imported: set[str] = set()
-        self._home = moved(bundle.home, prefix)
-        self._roots = [str(moved(root, prefix)) for root in bundle.roots]
-        self._sources = {str(moved(file, prefix)): text for file, text in bundle.contents.items()}
+        self._home = moved(code_files.home, prefix)
+        self._roots = [str(moved(root, prefix)) for root in code_files.roots]
+        self._sources = {
+            str(moved(file, prefix)): text for file, text in code_files.contents.items()
+        }
         # Packages without an __init__.py have no file, yet they hold on to their submodules.
-        self._names = bundle.modules | {name.partition(".")[0] for name in bundle.modules}
+        self._names = code_files.modules | {name.partition(".")[0] for name in code_files.modules}
         self._modules: dict[str, ModuleType] = {}
         importlib.invalidate_caches()
 

@@ -22,7 +22,7 @@ ADDRESS = f"{HEAD}:6379"
 
 def ray_start(address, cpus, *arguments):
     own = [f"--num-cpus={cpus}", "--object-store-memory=100000000", f"--node-ip-address={address}"]
-    return shlex.join([sys.executable, "-m", "rpvm.execution.ray.start", *own, *arguments])
+    return shlex.join([sys.executable, "-m", "rpvm.cluster.start", *own, *arguments])
 
 
 def start_head(cpus, *arguments, address=HEAD):

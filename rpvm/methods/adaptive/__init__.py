@@ -7,7 +7,7 @@ from rpvm.methods.adaptive.rounds import side_by_side
 from rpvm.methods.adaptive.search import PATIENCE, Search
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.options import BatchOptions, Count
-from rpvm.methods.protocol import Asking, Method, Pack, RunEnded
+from rpvm.methods.protocol import Asking, End, Method, Pack, Reason, RunEnded
 from rpvm.methods.stops import Stop
 
 
@@ -25,10 +25,10 @@ def _search(pack: Pack, index: int, options: AdaptiveOptions) -> Asking[None]:
     usual = Search(View(pack, index, options.batch), options.restarts)
     search = NoisySearch(usual) if pack.noisy else usual
     with suppress(RunEnded):
-        pack.finish(search.view.alone, (yield from search.solve()))
+        yield End(search.view.alone, (yield from search.solve()))
     # A budget is spent in full, but a run that would have stopped without one has converged.
     if pack.stop[index] == Stop.BUDGET and search.exhausted:
-        pack.stop[index] = Stop.CONVERGED
+        yield Reason(search.view.alone, Stop.CONVERGED)
 
 
 def _evaluations(options: AdaptiveOptions, n: int) -> float:

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from rpvm.arrays import Floats, Mask
+from rpvm.goal.loss import loss_of, loss_slopes
 from rpvm.methods.adaptive.damped_squares import DampedSquares
 from rpvm.methods.adaptive.subproblem import Region, Rows, Step, best_step, reachable
 from rpvm.methods.adaptive.view import View
-from rpvm.model.loss import loss_of, loss_slopes
 
 _STATIONARY = 1e-4
 _INSIDE = 0.9
@@ -24,23 +24,23 @@ class LinearModel:
     ) -> None:
         self.parts, self.slopes = parts, slopes * scales
         self._metric, self._whole = _positive(metric * np.outer(scales, scales)), 1 / scales
-        self._loss, self._limited = view.pack.loss, view.limited
+        self._loss, self._ranges = view.pack.loss, view.ranges
         self._least_weights = view.least_weights
-        self._own = own = len(parts) - (len(view.limited.lower) if view.limited else 0)
+        self._own = own = len(parts) - (len(view.ranges.lower) if view.ranges else 0)
         self._integers = np.flatnonzero(view.integral)
         self._low = (view.box.lower + view.integral / 2 - x) / scales
         self._high = (view.box.upper - view.integral / 2 - x) / scales
-        self.plain_squares = self._loss == "l2" and not (view.limited or view.integral.any())
+        self.plain_squares = self._loss == "l2" and not (view.ranges or view.integral.any())
         self._widened = self._inside = self.failed = False
         shares = np.abs(loss_slopes(self._loss, parts[:own]))
         self.steepness = float(shares @ np.abs(self.slopes[:own]).sum(axis=1))
         """How much the loss could change in a step of 1, if its parts did not cancel."""
-        weights = np.r_[shares, view.limited.weights if view.limited else ()]
+        weights = np.r_[shares, view.ranges.weights if view.ranges else ()]
         errors = 2e-16 * (np.abs(slopes) @ np.abs(x) + 5 * np.abs(parts))
         self._sides = np.zeros((2, 0))
-        if limited := view.limited:  # Aim inside by the rounding error, to end on a feasible point.
-            margins = np.minimum(2 * errors[own:], (limited.upper - limited.lower) / 2)
-            self._sides = np.array([limited.lower + margins, limited.upper - margins])
+        if ranges := view.ranges:  # Aim inside by the rounding error, to end on a feasible point.
+            margins = np.minimum(2 * errors[own:], (ranges.upper - ranges.lower) / 2)
+            self._sides = np.array([ranges.lower + margins, ranges.upper - margins])
         self.rounding = float(weights @ errors)
         """The error in the merit."""
 
@@ -65,16 +65,16 @@ class LinearModel:
         if parts is None:
             return math.inf
         merit = float(loss_of(self._loss, parts[: self._own]))
-        if self._limited:
-            merit += float(self._limited.misses(parts[self._own :]) @ self._limited.weights)
+        if self._ranges:
+            merit += float(self._ranges.misses(parts[self._own :]) @ self._ranges.weights)
         return merit if merit < math.inf else math.inf
 
     def excess(self, parts: Floats) -> float:
         """The step that the worst row needs, of those that miss by more than the tolerance."""
-        if not (limited := self._limited):
+        if not (ranges := self._ranges):
             return 0.0
-        misses = limited.misses(parts[self._own :])
-        return float(np.max(misses / self.row_sizes, where=misses > limited.tolerance, initial=0.0))
+        misses = ranges.misses(parts[self._own :])
+        return float(np.max(misses / self.row_sizes, where=misses > ranges.tolerance, initial=0.0))
 
     def foretold(self, parts: Floats, step: Floats) -> float:
         return self.merit(parts + self.slopes @ step) + float(step @ self._metric @ step) / 2
@@ -129,16 +129,16 @@ class LinearModel:
     def _rank(self, parts: Floats, step: Floats) -> tuple[bool, float]:
         after = (parts + self.slopes @ step)[self._own :]
         slack = 1e-6 * np.abs(self.slopes[self._own :]) @ np.abs(step)
-        broken = self._limited and (self._limited.misses(after) > slack).any()
+        broken = self._ranges and (self._ranges.misses(after) > slack).any()
         return bool(broken), self.foretold(parts, step)
 
     def _solved(
         self, parts: Floats, metric: Floats, radius: float, low: Floats, high: Floats
     ) -> Step | None:
-        own, limited, slopes = self._own, self._limited, self.slopes * radius
+        own, ranges, slopes = self._own, self._ranges, self.slopes * radius
         rows = Rows(slopes[own:], *(self._sides - parts[own:]))
         region = Region(low / radius, high / radius, rows)
-        region, nearest = reachable(*region) if limited else (region, None)
+        region, nearest = reachable(*region) if ranges else (region, None)
         self._widened, metric = nearest is not None, metric * radius**2
         found = best_step(self._loss, parts[:own], slopes[:own], metric, region)
         if not found:  # Rounding may have spoilt a metric that is far from round.
@@ -166,17 +166,17 @@ class LinearModel:
 
     def set_prices(self, step: Step) -> None:
         """Powell's rule, and then high enough for the step to promise a fall."""
-        if not (limited := self._limited):
+        if not (ranges := self._ranges):
             return
-        weights, own = limited.weights, self._own
+        weights, own = ranges.weights, self._own
         usual = self.usual_prices(self.steepness)
         needed = _MARGIN * np.abs(step.prices)
         needed = np.minimum(needed, 1e2 * usual) if self._widened else needed
         after = self.parts + self.slopes @ step.step
-        before = limited.misses(self.parts[own:])
+        before = ranges.misses(self.parts[own:])
         needed = np.maximum(needed, np.where(before > 0, 1e-3 * usual, 0.0))
         weights[:] = np.maximum(np.maximum(needed, self._least_weights), (weights + needed) / 2)
-        mended = before - limited.misses(after[own:])
+        mended = before - ranges.misses(after[own:])
         cost = loss_of(self._loss, after[:own]) - loss_of(self._loss, self.parts[:own])
         cost += step.step @ self._metric @ step.step / 2
         lacking = cost + _FALL * abs(cost) - weights @ mended

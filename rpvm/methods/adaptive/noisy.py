@@ -12,7 +12,7 @@ from rpvm.arrays import Floats
 from rpvm.methods.adaptive.cloud import Cloud, pairs_for
 from rpvm.methods.adaptive.search import PATIENCE, Search
 from rpvm.methods.adaptive.view import Account, View
-from rpvm.methods.protocol import Asking, Detail, Limited
+from rpvm.methods.protocol import Asking, ConstraintRanges, Detail, Proposals
 from rpvm.methods.stops import Stop
 
 SEARCH_SHARE = 0.12
@@ -37,17 +37,17 @@ class NoisySearch:
 
     def solve(self) -> Asking[Stop]:
         pack, usual = self.view.pack, PATIENCE * self.view.n
-        budget = None if pack.limits.max_evals is None else int(pack.room[0])
+        budget = None if pack.limits.max_evals is None else int(pack.remaining[0])
         if stop := (yield from self._search_for(SEARCH_SHARE * (budget or usual))):
             return stop
-        units = self._search.standing.preferred
+        units = self._search.findings.preferred
         view = units.view.fork(Account())
         averaging = _Averaging(view, FIRST_RADIUS * units.lengths)
         while budget or view.nfev < usual or not self.exhausted:
             yield from averaging.generation()
             self.exhausted = averaging.steady()
             proposals = averaging.proposals()[not self.exhausted :]
-            pack.proposals = [view.true_points(view.mirror.image(x)) for x in proposals]
+            yield Proposals([view.true_points(view.mirror.image(x)) for x in proposals])
             if not budget and view.nfev > MOST_PATIENCE * usual:
                 return Stop.BUDGET
         return Stop.CONVERGED
@@ -80,8 +80,8 @@ class _Averaging:
         centre = cloud.centre
         samples, values = yield from cloud.generation(np.tile(centre, (count, 1)))
         yield view.iteration
-        if view.limited:
-            _adjust_prices(view.limited, view.latest, count)
+        if view.ranges:
+            _adjust_prices(view.ranges, view.latest, count)
         samples, values = samples[samples < np.inf], values[values < np.inf]
         if len(values) < 2 or not len(samples):
             return
@@ -100,7 +100,7 @@ class _Averaging:
             cloud.resize(min(WIDENING, max(1.0, WIDEST / cloud.radius)))
         elif self._rise > 2 * wanted and self._rise < 10 * wanted:
             cloud.resize(1 / NARROWING)
-        if self._rise < 2 * wanted and 40 * self._pairs < view.pack.room[0]:
+        if self._rise < 2 * wanted and 40 * self._pairs < view.pack.remaining[0]:
             self._pairs = min(GROWTH * self._pairs, 50 * self._first)
             cloud.set_pairs(int(self._pairs))
 
@@ -122,22 +122,22 @@ class _Averaging:
         return bool(earlier.mean() - later.mean() <= 2 * later.std() * math.sqrt(2 / len(later)))
 
 
-def _adjust_prices(limited: Limited, details: list[Detail], centres: int) -> None:
+def _adjust_prices(ranges: ConstraintRanges, details: list[Detail], centres: int) -> None:
     """So that the centre, whose copies come last, stays just inside each row that binds.
 
     Noise leaves the multipliers of a short descent unknown.
     """
-    values, rows = np.array([detail.value for detail in details]), limited.rows_of(details)
+    values, rows = np.array([detail.value for detail in details]), ranges.rows_of(details)
     valued = (values < np.inf) & np.isfinite(rows).all(axis=1)
     if valued.sum() < 3 or not valued[-centres:].any():
         return
     centre, spread = rows[-centres:][valued[-centres:]].mean(axis=0), rows[valued].std(axis=0)
-    slack = np.fmin(centre - limited.lower, limited.upper - centre) / spread
-    slack += (limited.lower == limited.upper) * MOST_SLACK
+    slack = np.fmin(centre - ranges.lower, ranges.upper - centre) / spread
+    slack += (ranges.lower == ranges.upper) * MOST_SLACK
     usual = np.nan_to_num(values[valued].std() / spread, posinf=0.0)
-    higher = np.clip(PRICE_RISE * limited.weights, usual, MOST_PRICE * usual)
-    lower = limited.weights / PRICE_RISE ** (0.3 * (slack > MOST_SLACK))
-    limited.weights[:] = np.where(slack < LEAST_SLACK, higher, lower)
+    higher = np.clip(PRICE_RISE * ranges.weights, usual, MOST_PRICE * usual)
+    lower = ranges.weights / PRICE_RISE ** (0.3 * (slack > MOST_SLACK))
+    ranges.weights[:] = np.where(slack < LEAST_SLACK, higher, lower)
 
 
 def _blend(old: float, new: float, rate: float) -> float:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rpvm.methods.adaptive.course import Course
-from rpvm.methods.adaptive.standing import Standing
+from rpvm.methods.adaptive.chain import Chain
+from rpvm.methods.adaptive.findings import Findings
 from rpvm.methods.adaptive.view import Account, View
 from rpvm.methods.protocol import Asking, Detail
 from rpvm.methods.stops import Stop
@@ -16,31 +16,31 @@ AROUND_THE_MIDDLE = 0.15
 
 
 class Opening:
-    def __init__(self, standing: Standing, patience: float, one_descent: bool) -> None:
+    def __init__(self, findings: Findings, patience: float, one_descent: bool) -> None:
         """It looks for a value with up to `patience` evaluations."""
-        self._standing, self._patience, self._one_descent = standing, patience, one_descent
+        self._findings, self._patience, self._one_descent = findings, patience, one_descent
         self.descending = self.done = self.rippled = False
         """`rippled` says that the first descent is not worth polishing yet."""
 
     def steps(self) -> Asking[None]:
-        view, start = self._standing.view, None
+        view, start = self._findings.view, None
         # With many workers the start shares a round with its differences.
-        if view.batch == 1 or self._standing.preferred.loose:
+        if view.batch == 1 or self._findings.preferred.loose:
             start = yield from _at_start(view)
         if start and start.value == math.inf:
             yield from self._look_around()
-        if not self._standing.verdict:
+        if not self._findings.verdict:
             yield from self._descend(start)
-        if view.lost and not self._standing.verdict:
+        if view.lost and not self._findings.verdict:
             yield from self._look_around()
-            if not self._standing.verdict:
+            if not self._findings.verdict:
                 yield from self._descend(None)
         self.done = True
 
     def _descend(self, start: Detail | None) -> Asking[None]:
-        standing, units = self._standing, self._standing.preferred
-        standing.high = standing.view.best_value
-        if not standing.view.has_parts:  # The parts' slopes tell the variables' scales.
+        findings, units = self._findings, self._findings.preferred
+        findings.high = findings.view.best_value
+        if not findings.view.has_parts:  # The parts' slopes tell the variables' scales.
             yield from units.measure()
         view = units.view.fork(Account())
         x = view.mirror.source(view.best_x)
@@ -50,25 +50,25 @@ class Opening:
             x = view.best_x
         elif not np.array_equal(x, view.best_x):
             start = None
-        course, self.descending = Course(view, x, FIRST_STEP * units.lengths, start, 1.0), True
-        if not (self._one_descent or units.loose) and (yield from course.until_a_ripple()):
+        chain, self.descending = Chain(view, x, FIRST_STEP * units.lengths, start, 1.0), True
+        if not (self._one_descent or units.loose) and (yield from chain.until_a_ripple()):
             # Were this the floor of a bowl, no random point would be lower.
             steps = AROUND_THE_MIDDLE * view.random.standard_normal((view.n + 1, view.n))
             values = yield from view.values(view.box.lower + (0.5 + steps) * units.lengths)
-            self.rippled = bool(values.min() < course.lowest)
+            self.rippled = bool(values.min() < chain.lowest)
         if not self.rippled:
-            yield from course.settle()
-        standing.enter(course)
+            yield from chain.settle()
+        yield from findings.enter(chain)
 
     def _look_around(self) -> Asking[None]:
         """Look ever nearer and farther for a point at which f has a value, or another one."""
-        standing, run = self._standing, self._standing.view
+        findings, run = self._findings, self._findings.view
         level, count = run.best_value, max(20, run.batch)
         while run.lost if level < math.inf else run.best_value == math.inf:
             if run.nfev > self._patience:
-                standing.verdict = Stop.NO_VALUE if level == math.inf else Stop.FLAT
+                findings.verdict = Stop.NO_VALUE if level == math.inf else Stop.FLAT
                 return
-            units = standing.plain if run.random.random() < 0.5 else standing.preferred
+            units = findings.plain if run.random.random() < 0.5 else findings.preferred
             decades = min(12.0, 1 + run.nfev / (50 * run.n))
             sizes = 10 ** run.random.uniform(-decades, decades / 2, (count, 1))
             sizes[::2] = 0.5  # These cover the box.

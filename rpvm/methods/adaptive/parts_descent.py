@@ -111,9 +111,9 @@ class PartsDescent:
 
     def price_all_rows(self) -> None:
         """For a search by value each row needs a price, also one that has not been in the way."""
-        if (limited := self._view.limited) and (model := self._model):
+        if (ranges := self._view.ranges) and (model := self._model):
             usual = model.usual_prices(model.steepness or self._steepest)
-            limited.weights[:] = np.maximum(2 * limited.weights, usual)
+            ranges.weights[:] = np.maximum(2 * ranges.weights, usual)
             self._view.widest_misses = STRAYING * model.row_sizes
 
     def _linearised(self, parts: Floats, slopes: Floats) -> LinearModel:
@@ -241,7 +241,7 @@ class PartsDescent:
         """Far along an equality, on an endless slope, rounding breaks it."""
         far = self._merits and (np.abs(self.x) > FAR * self._lengths).any()
         lower = far and self.lowest < min(self._view.best_f, self._merits[0])
-        return bool(lower and self._view.limited and model.excess(model.parts) < 1e-3)
+        return bool(lower and self._view.ranges and model.excess(model.parts) < 1e-3)
 
     def _restore(self, model: LinearModel) -> Asking[None]:
         """A miss may be too small to show in the merit, and still above the tolerance."""

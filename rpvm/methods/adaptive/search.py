@@ -3,12 +3,12 @@
 import math
 
 from rpvm.methods.adaptive import turns
-from rpvm.methods.adaptive.course import Course
+from rpvm.methods.adaptive.chain import Chain
 from rpvm.methods.adaptive.descent import Descent
+from rpvm.methods.adaptive.findings import Findings
 from rpvm.methods.adaptive.opening import Opening
 from rpvm.methods.adaptive.polishing import follow_best, polish
 from rpvm.methods.adaptive.rounds import in_rounds
-from rpvm.methods.adaptive.standing import Standing
 from rpvm.methods.adaptive.units import Units
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
@@ -31,12 +31,12 @@ HEAD_START, SCAN_AFTER = 100, 300
 
 class Search:
     def __init__(self, view: View, restarts: int | None) -> None:
-        self.view, self.standing = view, Standing(view)
+        self.view, self.findings = view, Findings(view)
         self._restarts_left = math.inf if restarts is None else restarts
         self._has_budget = view.pack.limits.max_evals is not None
         self._patience = max(PATIENCE * view.n, PATIENT_ROUNDS * view.batch)
         looking = math.inf if self._has_budget else self._patience
-        self._opening = Opening(self.standing, looking, one_descent=restarts == 0)
+        self._opening = Opening(self.findings, looking, one_descent=restarts == 0)
         self._first: Asking[None] | None = self._open()
         self._clouds = self._under_way = self._scanned_at = 0
         self._hop_share, self._owed_to_leader = HOPS_AT_FIRST, 0.0
@@ -46,32 +46,32 @@ class Search:
     @property
     def exhausted(self) -> bool:
         """Whether the search has long found nothing better, and its leader has had its time."""
-        standing = self.standing
-        if self.view.nfev < 2 * standing.found_at + self._patience or standing.improved():
+        findings = self.findings
+        if self.view.nfev < 2 * findings.found_at + self._patience or findings.improved():
             return False
-        had_its_time = self._leader_is_old and not standing.plain.too_coarse()
-        return self._opening.done and (had_its_time or not standing.unfinished)
+        had_its_time = self._leader_is_old and not findings.plain.too_coarse()
+        return self._opening.done and (had_its_time or not findings.unfinished)
 
     def solve(self) -> Asking[Stop]:
         if self.view.batch > 1:
             yield from in_rounds(self.view, self._urgent, self._further, self._over)
         while not self._over():
             yield from self._urgent() or self._further() or ()
-        return self.standing.verdict or Stop.CONVERGED
+        return self.findings.verdict or Stop.CONVERGED
 
     @property
     def _leader_is_old(self) -> bool:
-        return bool(self.standing.leader and self.standing.leader.descent.age >= OLD_AGE)
+        return bool(self.findings.leader and self.findings.leader.descent.age >= OLD_AGE)
 
     def _over(self) -> bool:
-        standing = self.standing
-        if self._opening.done and standing.improved():
-            standing.note_record()
-        if standing.verdict or not self._opening.done:
-            return bool(standing.verdict)
+        findings = self.findings
+        if self._opening.done and findings.improved():
+            findings.note_record()
+        if findings.verdict or not self._opening.done:
+            return bool(findings.verdict)
         if self.exhausted and not self._has_budget:
             return True
-        busy = self._under_way or standing.unfinished or self._last_scan_due
+        busy = self._under_way or findings.unfinished or self._last_scan_due
         return not (self._restarts_left or busy)
 
     def _open(self) -> Asking[None]:
@@ -81,56 +81,56 @@ class Search:
     def _urgent(self) -> Asking[None] | None:
         """The opening, or the leader's turn."""
         first, self._first = self._first, None
-        standing, leader, best = self.standing, self.standing.leader, self.view.best_f
+        findings, leader, best = self.findings, self.findings.leader, self.view.best_f
         if first or not leader:
             return first
         self._settle_accounts()
         due = self._owed_to_leader >= 0 and not self._check_can_wait(leader)
-        if standing.unfinished and (due or not self._restarts_left):
-            return polish(standing, leader)
-        if self._last_scan_due and not (self._restarts_left or standing.unfinished):
+        if findings.unfinished and (due or not self._restarts_left):
+            return polish(findings, leader)
+        if self._last_scan_due and not (self._restarts_left or findings.unfinished):
             return self._scan()
-        if self.view.batch > 1 and standing.gained(min(leader.lowest, self._followed), best):
+        if self.view.batch > 1 and findings.gained(min(leader.lowest, self._followed), best):
             self._followed = best
-            return follow_best(standing, standing.preferred, standing.polishing)
+            return follow_best(findings, findings.preferred, findings.polishing)
         return None
 
-    def _check_can_wait(self, leader: Course) -> bool:
+    def _check_can_wait(self, leader: Chain) -> bool:
         """Another descent often takes the lead soon, and the check would have been in vain."""
-        standing, descent = self.standing, leader.descent
+        findings, descent = self.findings, leader.descent
         doubtful = descent.hindered or (isinstance(descent, Descent) and descent.lifted)
-        soon = self.view.nfev < standing.found_at + SCAN_AFTER * self.view.n
-        return leader.ended and soon and not (doubtful or standing.plain.too_coarse())
+        soon = self.view.nfev < findings.found_at + SCAN_AFTER * self.view.n
+        return leader.ended and soon and not (doubtful or findings.plain.too_coarse())
 
     def _further(self) -> Asking[None] | None:
-        view, standing = self.view, self.standing
-        if standing.verdict or not (self._opening.descending and self._restarts_left):
+        view, findings = self.view, self.findings
+        if findings.verdict or not (self._opening.descending and self._restarts_left):
             return None
         self._settle_accounts()
         self._restarts_left -= 1
         if self._opening.done and view.nfev > SCAN_AFTER * view.n + 4 * self._scanned_at:
             self._scanned_at = view.nfev
             return self._scan()
-        plain = standing.preferred is not standing.plain and view.random.random() > IN_LOGARITHMS
-        return self._take_turn(standing.plain if plain else standing.preferred)
+        plain = findings.preferred is not findings.plain and view.random.random() > IN_LOGARITHMS
+        return self._take_turn(findings.plain if plain else findings.preferred)
 
     def _settle_accounts(self) -> None:
-        hops, clouds, polishing = self.standing.hops, self.standing.clouds, self.standing.polishing
+        hops, clouds, polishing = self.findings.hops, self.findings.clouds, self.findings.polishing
         share = POLISH_OLD if self._leader_is_old else POLISH_YOUNG
         self._owed_to_hops += clouds.spent - hops.spent / self._hop_share
         self._owed_to_leader += hops.spent + clouds.spent - polishing.spent / share
-        self._owed_to_leader *= self.standing.unfinished
+        self._owed_to_leader *= self.findings.unfinished
         hops.spent = clouds.spent = polishing.spent = 0
 
     def _scan(self) -> Asking[None]:
         self._under_way += 1
         last, self._last_scan_due = not self._restarts_left, bool(self._restarts_left)
-        if (yield from turns.scan(self.standing, only_doubtful=last)):
+        if (yield from turns.scan(self.findings, only_doubtful=last)):
             self._scanned_at, self._last_scan_due = 0, True
         self._under_way -= 1
 
     def _take_turn(self, units: Units) -> Asking[None]:
-        view, standing, record = self.view, self.standing, self.view.best_f
+        view, findings, record = self.view, self.findings, self.view.best_f
         # Until the first descent has priced the constraints, only other descents can help.
         early = view.has_parts and not self._opening.done
         hopping = early or self._owed_to_hops > 0
@@ -139,22 +139,22 @@ class Search:
             yield from units.measure()
         lowest = yield from self._hop(units, early) if hopping else self._sweep(units)
         self._under_way -= 1
-        best, alone, leader = view.best_f, view.batch == 1, standing.leader
-        if standing.gained(record, best if alone else lowest):
+        best, alone, leader = view.best_f, view.batch == 1, findings.leader
+        if findings.gained(record, best if alone else lowest):
             self._hop_share = HOPS_IF_WINNING if hopping else HOPS_IF_LOSING
             if alone and leader and leader.lowest - best > (record - best) / 2:
                 yield from follow_best(
-                    standing, units, standing.hops if hopping else standing.clouds
+                    findings, units, findings.hops if hopping else findings.clouds
                 )
 
     def _hop(self, units: Units, early: bool) -> Asking[float]:
         view, random = self.view, self.view.random
         if view.integral.any() and not early and random.random() < WHOLE_HOPS:
-            return turns.whole_hop(self.standing, units)
+            return turns.whole_hop(self.findings, units)
         if early or (view.has_parts and random.random() < FRESH_STARTS):
-            return turns.fresh_start(self.standing, units)
-        return turns.hop(self.standing, units)
+            return turns.fresh_start(self.findings, units)
+        return turns.hop(self.findings, units)
 
     def _sweep(self, units: Units) -> Asking[float]:
         self._clouds += 1
-        return turns.sweep(self.standing, units, self._clouds - 1)
+        return turns.sweep(self.findings, units, self._clouds - 1)

@@ -10,7 +10,7 @@ import daqp
 import numpy as np
 
 from rpvm.arrays import Floats, Mask
-from rpvm.model.loss import Loss, loss_of
+from rpvm.goal.loss import Loss, loss_of
 
 _FAR = 1e30
 _FIRM = 1e-5

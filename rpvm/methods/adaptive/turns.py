@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from rpvm.methods.adaptive import hops
+from rpvm.methods.adaptive.chain import Chain
 from rpvm.methods.adaptive.chart import Chart, spans_decades
 from rpvm.methods.adaptive.cloud import SMALLEST, Cloud, pairs_for
-from rpvm.methods.adaptive.course import Course
+from rpvm.methods.adaptive.findings import Findings
 from rpvm.methods.adaptive.guided_cloud import MOST_VARIABLES, GuidedCloud
 from rpvm.methods.adaptive.opening import FIRST_STEP
 from rpvm.methods.adaptive.polishing import follow_best
-from rpvm.methods.adaptive.standing import Standing
 from rpvm.methods.adaptive.units import Units
 from rpvm.methods.protocol import Asking, Detail
 
@@ -24,51 +24,51 @@ FIRST_HANDOVER, NEXT_HANDOVER = 0.25, 0.2
 NEARLY, SAME = 0.25, 0.01
 
 
-def hop(standing: Standing, units: Units) -> Asking[float]:
+def hop(findings: Findings, units: Units) -> Asking[float]:
     """Descend from the best of some random points around the best point."""
-    view = units.view.fork(standing.hops)
+    view = units.view.fork(findings.hops)
     record, (points, lengths) = view.best_f, hops.hop(view, units.reach(1.0))
     values = yield from view.values(points)
     middle, place = float(np.sort(values)[len(values) // 2]), values.argmin()
     if (values == middle).sum() > 1 and middle > record:
         view.learnt.wall = middle
     elif middle != view.learnt.wall:
-        standing.high = min(standing.high, middle)
+        findings.high = min(findings.high, middle)
     yield view.iteration
     known = None if view.has_parts else Detail(float(values[place]))
-    return (yield from standing.descend(Course(view, points[place], lengths, known), record))
+    return (yield from findings.descend(Chain(view, points[place], lengths, known), record))
 
 
-def fresh_start(standing: Standing, units: Units) -> Asking[float]:
-    view, reach = units.view.fork(standing.hops), units.reach(0.5)
-    course = Course(view, units.anywhere(reach), FIRST_STEP * reach)
-    return (yield from standing.descend(course, view.best_f))
+def fresh_start(findings: Findings, units: Units) -> Asking[float]:
+    view, reach = units.view.fork(findings.hops), units.reach(0.5)
+    chain = Chain(view, units.anywhere(reach), FIRST_STEP * reach)
+    return (yield from findings.descend(chain, view.best_f))
 
 
-def whole_hop(standing: Standing, units: Units) -> Asking[float]:
+def whole_hop(findings: Findings, units: Units) -> Asking[float]:
     """Step in the integer variables, let the others follow, and go on while that pays."""
     run, lowest = units.view, math.inf
     start, x = run.best_x, hops.whole_hop(run)
     while True:
-        record, view = run.best_f, run.fork(standing.hops)
+        record, view = run.best_f, run.fork(findings.hops)
         view.holds_integers = True
-        course = Course(view, view.mirror.source(x), FOLLOWING * units.lengths)
-        if not (found := (yield from standing.descend(course, record))) < record:
+        chain = Chain(view, view.mirror.source(x), FOLLOWING * units.lengths)
+        if not (found := (yield from findings.descend(chain, record))) < record:
             return min(lowest, found)
         lowest, x = found, run.box.allowed(run.best_x + (run.best_x - start) * run.integral)
 
 
-def sweep(standing: Standing, units: Units, number: int) -> Asking[float]:
+def sweep(findings: Findings, units: Units, number: int) -> Asking[float]:
     """Let a cloud contract, and descend from its centre each time that it is much smaller."""
-    view, reach = units.view.fork(standing.clouds), units.reach(1.7)
+    view, reach = units.view.fork(findings.clouds), units.reach(1.7)
     kind = GuidedCloud if not number and view.batch == 1 and view.n <= MOST_VARIABLES else Cloud
     cloud = kind(view, units.centre(reach), CLOUD_RADIUS * reach, pairs_for(view, number % 9))
     radius, last, least = FIRST_HANDOVER, math.inf, math.inf
     while radius > SMALLEST and not cloud.stalled:
         yield from cloud.contract(radius)
         record = view.best_f
-        course = Course(view.fork(standing.clouds), cloud.centre, cloud.deviations)
-        lowest = yield from standing.descend(course, record)
+        chain = Chain(view.fork(findings.clouds), cloud.centre, cloud.deviations)
+        lowest = yield from findings.descend(chain, record)
         # Go on only while there may be a better basin within the cloud.
         depth, least = cloud.level - lowest, min(least, lowest)
         if not lowest - record <= NEARLY * depth or abs(last - lowest) <= SAME * depth:
@@ -77,23 +77,23 @@ def sweep(standing: Standing, units: Units, number: int) -> Asking[float]:
     return least
 
 
-def scan(standing: Standing, only_doubtful: bool) -> Asking[bool]:
+def scan(findings: Findings, only_doubtful: bool) -> Asking[bool]:
     """Try other powers of ten, which hops and clouds do not reach. Returns whether that paid."""
-    view = standing.plain.view.fork(standing.hops)
+    view = findings.plain.view.fork(findings.hops)
     x, record = view.best_x, view.best_f
-    points = hops.decades(view, standing.plain.lengths, only_doubtful)
+    points = hops.decades(view, findings.plain.lengths, only_doubtful)
     if not (len(points) and record < math.inf):
         return False
     values = yield from view.values(points, mirrored=False)
-    least = 1e-6 * abs(record) + 1e-9 * standing.depth
+    least = 1e-6 * abs(record) + 1e-9 * findings.depth
     # A variable that is small, and must not be smaller, hints that others may be so too.
     matters = ((np.abs(points) < np.abs(x)) & (values > record + least)[:, None]).any(axis=0)
     from_zero = spans_decades(view.box, from_zero=True)
     small = matters & from_zero & (np.abs(x) < 1e-3 * (view.box.upper - view.box.lower))
     if small.any():
-        standing.prefer(Chart(view.box, from_zero, 1e-4 * np.abs(x[small]).min()))
+        findings.prefer(Chart(view.box, from_zero, 1e-4 * np.abs(x[small]).min()))
     if not view.best_f < record - least:
         return False
-    yield from standing.measure_anew()
-    yield from follow_best(standing, standing.plain, standing.hops)
+    yield from findings.measure_anew()
+    yield from follow_best(findings, findings.plain, findings.hops)
     return True

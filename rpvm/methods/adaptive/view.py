@@ -8,11 +8,20 @@ from typing import Self
 import numpy as np
 
 from rpvm.arrays import Floats
+from rpvm.goal.loss import gradient_of
 from rpvm.methods.adaptive.chart import Chart
 from rpvm.methods.adaptive.mirror import Mirror
-from rpvm.methods.protocol import Asking, Detail, Iteration, Pack, Request, RunEnded
+from rpvm.methods.protocol import (
+    Asking,
+    ConstraintRanges,
+    Detail,
+    Iteration,
+    NoiseSeen,
+    Pack,
+    Request,
+    RunEnded,
+)
 from rpvm.model.box import Box
-from rpvm.model.loss import gradient_of
 
 _NOISE_CHECKS = 2
 
@@ -28,9 +37,15 @@ class Account:
 class Learnt:
     """What all views of a run share."""
 
+    ranges: ConstraintRanges | None
+    """With the leader's prices."""
     wall: float = math.nan
     """A high value that f has had at several points: a constant that stands for no value."""
     noise_checks: int = 0
+
+
+def _repriceable(ranges: ConstraintRanges | None) -> ConstraintRanges | None:
+    return ranges and replace(ranges, weights=ranges.weights.copy())
 
 
 class View:
@@ -39,7 +54,14 @@ class View:
     Under constraints, values include the price of the misses, by this view's own weights.
     """
 
-    def __init__(self, pack: Pack, index: int, batch: int, chart: Chart | None = None) -> None:
+    def __init__(
+        self,
+        pack: Pack,
+        index: int,
+        batch: int,
+        chart: Chart | None = None,
+        learnt: Learnt | None = None,
+    ) -> None:
         self.pack, self._index, self.alone = pack, index, np.array([index])
         self.iteration = Iteration(self.alone)
         self.random = pack.streams.generators[index]
@@ -49,8 +71,9 @@ class View:
         self.logarithmic = chart.chosen if chart else np.zeros(pack.n, bool)
         everywhere = np.full(pack.n, np.inf)
         self.mirror = Mirror(Box(-everywhere, everywhere), np.ones(pack.n))
-        self.account, self.learnt, self.limited = Account(), Learnt(), pack.limited
-        self._detailed = bool(pack.limited) or (batch > 1 and pack.has_gradient)
+        self.learnt = learnt or Learnt(_repriceable(pack.ranges))
+        self.account, self.ranges = Account(), self.learnt.ranges
+        self._detailed = bool(pack.ranges) or (batch > 1 and pack.has_gradient)
         self.latest: list[Detail] = []
         """Under constraints, those behind the last `values`."""
         self.lowest_feasible = math.inf
@@ -60,24 +83,21 @@ class View:
         """If a search by value prefers points that miss by more, it has `strayed`."""
 
     def through(self, chart: Chart) -> "View":
-        view = View(self.pack, self._index, self.batch, chart)
-        view.learnt = self.learnt
-        return view
+        return View(self.pack, self._index, self.batch, chart, self.learnt)
 
     def fork(self, account: Account) -> Self:
         """For one piece of work, which may set its own prices."""
         view = copy.copy(self)
         view.account, view.lowest_feasible = account, math.inf
-        if limited := self.pack.limited:
-            view.limited = replace(limited, weights=limited.weights.copy())
+        view.ranges = _repriceable(self.learnt.ranges)
         return view
 
     @property
     def has_parts(self) -> bool:
         """The largest of one piece is a function like any other."""
         pack = self.pack
-        single = pack.loss == "max" and pack.part_count == 1
-        return bool(pack.limited) or (pack.has_loss and not single)
+        single = pack.loss == "max" and pack.part_count.item() == 1
+        return bool(pack.ranges) or (pack.has_loss and not single)
 
     @property
     def best_x(self) -> Floats:
@@ -101,9 +121,7 @@ class View:
     @property
     def lost(self) -> bool:
         """Whether f has had no value, or always the same."""
-        return self.best_value == math.inf or bool(
-            self.pack.level[self._index] and not self.limited
-        )
+        return self.best_value == math.inf or bool(self.pack.level[self._index] and not self.ranges)
 
     @property
     def nfev(self) -> int:
@@ -122,7 +140,7 @@ class View:
             return self.priced(self.latest)
         self.account.spent += len(points)
         reply = yield Request(self.alone, self.true_points(points)[None])
-        if not self.pack.room[self._index]:
+        if not self.pack.remaining[self._index]:
             raise RunEnded
         values: Floats = reply[0]
         return values
@@ -136,7 +154,7 @@ class View:
         self.account.spent += 1
         image = self.mirror.image(point)
         reply = yield Request(self.alone, self.true_points(image)[None, None], None, wanted)
-        if not self.pack.room[self._index]:
+        if not self.pack.remaining[self._index]:
             raise RunEnded
         if not wanted:
             return reply.item(), None
@@ -155,11 +173,11 @@ class View:
         self.account.spent += len(points)
         request = Request(self.alone, self.true_points(points)[None], None, gradient, True)
         details: list[Detail] = yield request
-        if not self.pack.room[self._index]:
+        if not self.pack.remaining[self._index]:
             raise RunEnded
-        if self.limited:
-            values, misses = self.limited.values_and_misses(details)
-            feasible = (misses <= self.limited.tolerance).all(axis=1)
+        if self.ranges:
+            values, misses = self.ranges.values_and_misses(details)
+            feasible = (misses <= self.ranges.tolerance).all(axis=1)
             self.lowest_feasible = float(values.min(where=feasible, initial=self.lowest_feasible))
         if gradient and self._chart:
             return [
@@ -173,10 +191,10 @@ class View:
         return np.where(values == wall, np.inf, values) if wall == wall else values
 
     def priced(self, details: list[Detail]) -> Floats:
-        if not self.limited:
+        if not self.ranges:
             return np.array([detail.value for detail in details])
-        values, misses = self.limited.values_and_misses(details)
-        priced: Floats = np.fmin(values + (misses * self.limited.weights).sum(axis=1), np.inf)
+        values, misses = self.ranges.values_and_misses(details)
+        priced: Floats = np.fmin(values + (misses * self.ranges.weights).sum(axis=1), np.inf)
         if self.widest_misses is not None and priced.min() < self.lowest_feasible < np.inf:
             self.strayed |= bool((misses[priced.argmin()] > self.widest_misses).any())
         return priced
@@ -184,10 +202,10 @@ class View:
     def _gradient(self, detail: Detail) -> Floats:
         if detail.parts is None or detail.jacobian is None:
             return np.zeros(self.n)
-        own = len(detail.parts) - (len(self.limited.lower) if self.limited else 0)
+        own = len(detail.parts) - (len(self.ranges.lower) if self.ranges else 0)
         gradient = gradient_of(self.pack.loss, detail.parts[:own], detail.jacobian[:own])
-        if self.limited:
-            gradient += self.limited.slopes(detail.parts[own:]) @ detail.jacobian[own:]
+        if self.ranges:
+            gradient += self.ranges.slopes(detail.parts[own:]) @ detail.jacobian[own:]
         return gradient
 
     def check_for_noise(self, point: Floats) -> Asking[None]:
@@ -196,4 +214,5 @@ class View:
         if self.learnt.noise_checks < _NOISE_CHECKS and not (self.pack.noisy or seen[self._index]):
             self.learnt.noise_checks += 1
             first, second = yield from self.values(np.array([point, point]))
-            seen[self._index] = 1e-10 * abs(first) < abs(first - second) < math.inf
+            if 1e-10 * abs(first) < abs(first - second) < math.inf:
+                yield NoiseSeen(self.alone)

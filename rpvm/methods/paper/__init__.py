@@ -11,7 +11,7 @@ from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError
 from rpvm.methods.options import Count, Numeric, Positive
 from rpvm.methods.paper.descent import DescentOptions, PaperDescent
-from rpvm.methods.protocol import Asking, Iteration, Method, Pack, Request, cache_points
+from rpvm.methods.protocol import Asking, End, Iteration, Method, Pack, Request, cache_points
 from rpvm.methods.stops import Stop
 
 _COUNT = TypeAdapter(Count)
@@ -68,7 +68,7 @@ def _perturb(pack: Pack, runs: Ints, centres: Floats, scale: float, count: int) 
             noise *= scale
             points = np.add(noise.transpose(1, 0, 2), centres[chosen].T[:, :, None], order="C")
             yield Request(runs[chosen], points.transpose(1, 2, 0))
-        if not pack.room[runs].any():
+        if not pack.remaining[runs].any():
             return
 
 
@@ -81,7 +81,7 @@ def _solve_nvma(pack: Pack, options: NvmaOptions) -> Asking[None]:
             return
         yield from descent.advance(runs)
         # With no perturbation, nothing can wake a resting descent or give it a first value.
-        pack.finish(runs[descent.resting[runs] | ~(pack.best_f[runs] < np.inf)], Stop.CONVERGED)
+        yield End(runs[descent.resting[runs] | ~(pack.best_f[runs] < np.inf)], Stop.CONVERGED)
         yield Iteration(runs)
 
 

@@ -10,7 +10,7 @@ from rpvm.methods.linalg import dot, magnitude, norm, safe_norm, times, transpos
 from rpvm.methods.options import Numeric, Options, Positive
 from rpvm.methods.paper import metrics
 from rpvm.methods.paper.steps import Line, optimal_step, wolfe_step
-from rpvm.methods.protocol import Asking, Pack, Request
+from rpvm.methods.protocol import Asking, Pack, Reason, Request
 from rpvm.methods.stops import Stop
 
 _OVERSHOOT = 0.5
@@ -113,8 +113,8 @@ class PaperDescent:
         omega = yield from self._step_length(Line(runs, x, f, direction), heading, reach / speed)
         fell = pack.best_f[runs] < f
         capped = fell & (omega >= options.omega_max) & (options.step != "fixed")
-        alive = pack.room[runs] > 0
-        pack.stop[runs[alive]] = np.where(capped, Stop.STILL_FALLING, Stop.ITERATIONS)[alive]
+        alive = pack.remaining[runs] > 0
+        yield Reason(runs[alive], np.where(capped, Stop.STILL_FALLING, Stop.ITERATIONS)[alive])
 
         distance = np.where(fell, omega * speed, 0.0)
         reach = np.maximum(_SHRINK * reach, np.sqrt(reach * distance))

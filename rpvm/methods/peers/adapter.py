@@ -12,7 +12,17 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.methods.options import Count, Options
-from rpvm.methods.protocol import ONLY, Asking, Iteration, Pack, Request, RunEnded
+from rpvm.methods.protocol import (
+    ONLY,
+    Asking,
+    CannotYield,
+    End,
+    Iteration,
+    Message,
+    Pack,
+    Request,
+    RunEnded,
+)
 from rpvm.methods.stops import Stop
 
 _GAIN, _BROKEN = 1e-9, 10
@@ -22,7 +32,7 @@ class RestartOptions(Options):
     restarts: Count | None = None
 
 
-def starts(pack: Pack, restarts: int | None) -> Iterator[Floats]:
+def starts(pack: Pack, restarts: int | None, say: Callable[[End], Any]) -> Iterator[Floats]:
     """x0, then a start for each restart: uniform where the box is finite, and x0 elsewhere.
 
     Restarts go on until max_evals is spent or, without it, until one gains nothing.
@@ -36,39 +46,39 @@ def starts(pack: Pack, restarts: int | None) -> Iterator[Floats]:
         )
         gained = pack.best_f[0] < before - _GAIN * max(1.0, abs(pack.best_f[0]))
         # A restart that ends on failed calls has shown nothing.
-        broken = pack.failed_in_a_row(0, pack.nfev.item()) >= _BROKEN
+        broken = pack.failed_in_a_row(0) >= _BROKEN
         if restarts is None and pack.limits.max_evals is None and not (gained or broken):
-            pack.finish(ONLY, Stop.CONVERGED)
+            say(End(ONLY, Stop.CONVERGED))
             return
 
 
 class Functions:
     """What such a solver calls. Each raises `RunEnded` once the run is over."""
 
-    def __init__(self, pack: Pack, serve: Callable[[Request | Iteration], Any]) -> None:
+    def __init__(self, pack: Pack, serve: Callable[[Message], Any]) -> None:
         self.pack, self.rng, self._serve = pack, pack.streams.generators[0], serve
         self._turn = threading.Lock()  # A solver may call from threads of its own.
         self.error: BaseException | None = None
 
     def value(self, point: Floats) -> float:
-        return float(self._send(Request(ONLY, point[None, None]))[0, 0])
+        return float(self.send(Request(ONLY, point[None, None]))[0, 0])
 
     def values(self, points: Floats) -> Floats:
         """(S, n) → (S,)."""
-        return np.asarray(self._send(Request(ONLY, points[None]))[0])
+        return np.asarray(self.send(Request(ONLY, points[None]))[0])
 
     def gradient(self, point: Floats) -> Floats:
         """The user's gradient. It costs an evaluation."""
-        return np.asarray(self._send(Request(ONLY, point[None, None], gradient=True))[1][0])
+        return np.asarray(self.send(Request(ONLY, point[None, None], gradient=True))[1][0])
 
     def end_iteration(self) -> None:
-        self._send(Iteration(ONLY))
-        if not self.pack.room[0]:
+        self.send(Iteration(ONLY))
+        if not self.pack.remaining[0]:
             raise RunEnded
 
-    def _send(self, message: Request | Iteration) -> Any:
+    def send(self, message: Message) -> Any:
         with self._turn:
-            if self.error or not (self.pack.room[0] or isinstance(message, Iteration)):
+            if self.error or not (self.pack.remaining[0] or not isinstance(message, Request)):
                 raise RunEnded
             try:
                 return self._serve(message)
@@ -95,9 +105,9 @@ def calling(
 
     def solve(pack: Pack, options: Any) -> Asking[None]:
         # Until the model has given a value, the run may have to begin again under constraints.
-        if pack.serve_now and pack.best_f[0] < np.inf:
+        if pack.best_f[0] < np.inf and (serve := (yield CannotYield())):
             with guard():
-                run(Functions(pack, pack.serve_now), options)
+                run(Functions(pack, serve), options)
         else:
             yield from _in_thread(lambda serve: run(Functions(pack, serve), options), guard)
 
@@ -110,7 +120,7 @@ def _in_thread(
     """A call cannot be suspended, but its thread can. The two threads take turns."""
     messages, replies = SimpleQueue[Any](), SimpleQueue[Any]()
 
-    def serve(message: Request | Iteration | None) -> Any:
+    def serve(message: Message | None) -> Any:
         if message:
             messages.put(message)
         if (reply := replies.get()) is RunEnded:

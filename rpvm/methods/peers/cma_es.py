@@ -12,7 +12,7 @@ from pydantic import model_validator
 from rpvm.arrays import Floats
 from rpvm.methods.options import BatchOptions, Positive, PositiveCount
 from rpvm.methods.peers.adapter import RestartOptions, starts
-from rpvm.methods.protocol import ONLY, Asking, Iteration, Method, Pack, Request
+from rpvm.methods.protocol import ONLY, Asking, End, Iteration, Method, Pack, Request
 from rpvm.model.seeding import TURNS, global_generators_kept, seed_global_generators
 
 _FEWEST = 4
@@ -35,7 +35,8 @@ class CmaOptions(RestartOptions, BatchOptions):
 def _solve(pack: Pack, options: CmaOptions) -> Asking[None]:
     usual = options.batch if options.batch >= _FEWEST else 4 + int(3 * np.log(pack.n))
     popsize = options.popsize or usual
-    for restart, start in enumerate(starts(pack, options.restarts)):
+    ends: list[End] = []
+    for restart, start in enumerate(starts(pack, options.restarts, ends.append)):
         with _turn(pack):
             size = popsize * 2 ** min(restart, _DOUBLINGS)
             strategy = _strategy(pack, start, size, options.sigma0)
@@ -43,11 +44,12 @@ def _solve(pack: Pack, options: CmaOptions) -> Asking[None]:
         while points:
             values = yield Request(ONLY, np.array([points]))
             yield Iteration(ONLY)
-            if not pack.room[0]:
+            if not pack.remaining[0]:
                 return
             with _turn(pack):
                 strategy.tell(points, _finite(values[0]).tolist())
                 points = None if strategy.stop() else strategy.ask()
+    yield from ends
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.methods.options import Options
 from rpvm.methods.peers.adapter import Functions, calling
-from rpvm.methods.protocol import ONLY, Method
+from rpvm.methods.protocol import ONLY, End, Method
 from rpvm.methods.stops import Stop
 from rpvm.model.seeding import global_generators_kept, seed_global_generators
 
@@ -62,7 +62,7 @@ def _search(name: str, solver: Callable[..., Any], run: Functions, options: OwnO
     with np.errstate(**pack.callers_errstate):
         seed_global_generators(seed)
         solver(partial(_value, run), **keywords)
-    pack.finish(ONLY, Stop.RETURNED)
+    run.send(End(ONLY, Stop.RETURNED))
 
 
 def _keywords(
@@ -107,7 +107,7 @@ def _gradient(run: Functions, x: ArrayLike) -> Floats:
 def _end_iteration(run: Functions) -> None:
     run.end_iteration()
     # So that the solver's draws do not depend on where the objective has made its own.
-    seed_global_generators(run.pack.noise_seeds[0] + int(run.pack.nfev[0]) - 1)
+    seed_global_generators(run.pack.call_seeds.item() + run.pack.nfev.item() - 1)
 
 
 def _points(run: Functions, x: ArrayLike, dimensions: tuple[int, ...]) -> Floats:

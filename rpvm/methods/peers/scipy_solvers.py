@@ -54,7 +54,7 @@ def _evolve(run: Functions, options: EvolutionOptions) -> None:
     box = run.pack.box
     # SciPy maps x0 to the unit cube, and refuses it when rounding carries it over the edge.
     margin = 1e-12 * (box.upper - box.lower) + 4 * np.spacing(np.maximum(-box.lower, box.upper))
-    for start in starts(run.pack, options.restarts):
+    for start in starts(run.pack, options.restarts, run.send):
         inside = np.clip(start, box.lower + margin, box.upper - margin)
         differential_evolution(
             values,
@@ -90,7 +90,7 @@ def _generations(run: Functions, options: EvolutionOptions) -> int:
     """SciPy polishes after the last generation, so a tenth of the budget is left for that."""
     if not options.polish:
         return options.maxiter
-    affordable = int(0.9 * run.pack.room[0] / _population(options, run.pack.n)) - 1
+    affordable = int(0.9 * run.pack.remaining[0] / _population(options, run.pack.n)) - 1
     return max(1, min(options.maxiter, affordable))
 
 
@@ -107,7 +107,7 @@ def _anneal(run: Functions, options: AnnealingOptions) -> None:
         return found
 
     bounds, settings = Bounds(pack.box.lower, pack.box.upper), options.model_dump()
-    for start in starts(run.pack, settings.pop("restarts")):
+    for start in starts(run.pack, settings.pop("restarts"), run.send):
         try:
             dual_annealing(value, bounds, x0=start, rng=run.rng, **settings)
         except ValueError as error:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpvm.arrays import Floats, Ints, Mask
 from rpvm.methods.options import Options, Positive, PositiveCount
-from rpvm.methods.protocol import Asking, Iteration, Method, Pack
+from rpvm.methods.protocol import Asking, End, Iteration, Method, Pack
 from rpvm.methods.sigma.trajectories import PER_RUN, Trajectories, members
 from rpvm.methods.stops import Stop
 
@@ -49,9 +49,9 @@ class _Trials:
         n, period = self._pack.n, self._period[runs]
         rescaling = period >= (300 if n > 5 else 7 * n + 1)
         yield from self._paths.attempt(runs, self._behind(runs), rescaling)
-        ended = runs[~self._behind(runs).any(axis=1) & (self._pack.room[runs] > 0)]
+        ended = runs[~self._behind(runs).any(axis=1) & (self._pack.remaining[runs] > 0)]
         if len(ended):
-            self._end_period(ended)
+            yield from self._end_period(ended)
             yield Iteration(ended)
 
     def _behind(self, runs: Ints) -> Mask:
@@ -74,7 +74,7 @@ class _Trials:
         self._period[runs] = self._due[runs] = 1
         self._lowest_since[runs] = np.inf
 
-    def _end_period(self, runs: Ints) -> None:
+    def _end_period(self, runs: Ints) -> Asking[None]:
         f, period = self._paths.f[members(runs)], self._period[runs]
         agreed = self._agree(f.min(axis=1), f.max(axis=1)) & (period >= _LEAST_PERIODS)
         over = agreed | (period >= self._most_periods[runs])
@@ -82,7 +82,7 @@ class _Trials:
         self._period[runs] += 1
         self._due[runs] += np.frexp(period + 1)[1]  # 1 + floor(log2 p) steps.
         if over.any():
-            self._end_trial(runs[over], agreed[over], f[over].min(axis=1))
+            yield from self._end_trial(runs[over], agreed[over], f[over].min(axis=1))
 
     def _branch(self, runs: Ints) -> None:
         paths, rows, period = self._paths, members(runs), self._period[runs]
@@ -105,7 +105,7 @@ class _Trials:
         factor = np.where(self._heavy_tails[runs], 2 ** (a / b - 0.5), 10 ** (a - 0.5))
         paths.branch(rows[each, source], rows[each, copy], factor, 1000**c)
 
-    def _end_trial(self, runs: Ints, agreed: Mask, value: Floats) -> None:
+    def _end_trial(self, runs: Ints, agreed: Mask, value: Floats) -> Asking[None]:
         pack = self._pack
         best = pack.best_f[runs]
         success = agreed & self._agree(value, best)
@@ -120,9 +120,9 @@ class _Trials:
         time_outs = (self._most_periods[runs] - self._options.periods) // _MORE_PERIODS
         over = enough | (self._trial[runs] >= self._most_trials) | (best == np.inf)
         over |= time_outs >= _MOST_TIME_OUTS * self._options.successes
-        pack.finish(runs[over & self._paths.at_edge(runs)], Stop.UNBOUNDED)
-        pack.finish(runs[enough], Stop.CONVERGED)
-        pack.finish(runs[over], Stop.ITERATIONS)
+        yield End(runs[over & self._paths.at_edge(runs)], Stop.UNBOUNDED)
+        yield End(runs[enough], Stop.CONVERGED)
+        yield End(runs[over], Stop.ITERATIONS)
         self._begin_trial(runs)
 
 

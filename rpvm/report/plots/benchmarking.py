@@ -1,9 +1,7 @@
 """The figures of COCO: targets reached against evaluations, and ERT against the dimension."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,9 +12,7 @@ from rpvm.report.plots import canvas as drawing
 from rpvm.report.plots.canvas import Canvas, NothingToDraw, style
 from rpvm.stats.benchmarking import ecdf_for, ert_for
 from rpvm.stats.design import Design, Names
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 _MOST_FUNCTIONS = 24
 
@@ -74,20 +70,16 @@ def draw_ert_by_dimension(design: Design, solvers: Names = None) -> Figure:
     functions = table["function"].unique()[:_MOST_FUNCTIONS]
     styles, columns = drawing.line_styles(list(table["solver"].unique())), min(len(functions), 4)
     heading = f"Tolerance {number(design.info.tolerance)}. Hollow: no success"
-    grid, keys = (
-        (math.ceil(len(functions) / columns), columns),
-        drawing.legend_keys(styles, markersize=4),
-    )
+    grid = (math.ceil(len(functions) / columns), columns)
+    keys = drawing.legend_keys(styles, markersize=4)
     size = None if columns < 4 else (1.6, 1.05)
     canvas = Canvas(*grid, size, (0.65, 0.1, 0.3, 0.42), keys, heading)
     table["cost"] = table["ert"] / table["n"]
     costs = table.loc[table["successes"] > 0, "cost"]
     low, top = 10 ** math.floor(math.log10(costs.min())), 4 * costs.max()
     for place, function in enumerate(functions):
-        axes, own = (
-            canvas.panel(*divmod(place, columns), function),
-            table[table["function"] == function],
-        )
+        axes = canvas.panel(*divmod(place, columns), function)
+        own = table[table["function"] == function]
         for rank, (solver, look) in enumerate(styles.items()):
             line = own[own["solver"] == solver].sort_values("n")
             solved, aside = line["successes"] > 0, 1.07 ** (rank - (len(styles) - 1) / 2)

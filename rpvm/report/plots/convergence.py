@@ -1,9 +1,5 @@
 """The gap against the evaluations spent."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -12,9 +8,7 @@ from rpvm.arrays import Floats
 from rpvm.report.plots.canvas import NothingToDraw, decade_ticks, gap_axis, legend_keys, style
 from rpvm.report.plots.facets import Facets
 from rpvm.stats.design import Design, Names
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 MOST_REPEATS = 200
 _POINTS = 120

@@ -1,9 +1,7 @@
 """Heat maps of one problem over two swept options."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import seaborn as sns
@@ -32,9 +30,7 @@ from rpvm.report.plots.canvas import (
 )
 from rpvm.report.plots.text_fit import FONT_SIZE, fit, width
 from rpvm.stats.design import Design, Sweep
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 _MOST_PLANES = 6
 _ZERO, _EMPTY, _BUDGET = "#fffbe0", "#d9d9d9", "#E69F00"

@@ -1,9 +1,6 @@
 """The shares of variance, as bars."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,9 +12,7 @@ from rpvm.report.plots.canvas import COLOURS, Canvas, NothingToDraw, ink_on, sty
 from rpvm.report.plots.text_fit import fit, width
 from rpvm.stats.design import Design, Names
 from rpvm.stats.shares import CHANCE, INTERACTIONS, shares_for
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 MOST_SWEEPS = 6
 _OTHERS = {INTERACTIONS: "0.55", CHANCE: "0.86"}

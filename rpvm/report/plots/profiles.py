@@ -1,9 +1,5 @@
 """Data profiles (Moré and Wild, 2009): how much each solver solves within a budget."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -18,9 +14,7 @@ from rpvm.report.plots.canvas import (
 )
 from rpvm.report.selection import rivals
 from rpvm.stats.design import Design, Names
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 
 def data_profile(

@@ -1,9 +1,6 @@
 """One model's runs: their sorted values, their variables, and a fit's residuals."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,9 +15,7 @@ from rpvm.report.plots.canvas import COLOURS, NothingToDraw, ShownFigure, style,
 from rpvm.report.plots.text_fit import fit, width
 from rpvm.stats.design import Design, Names
 from rpvm.stats.ends import Ends, ends_of, parts_at
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 _ACROSS, _TOP, _ROW = 6.0, 2.45, 0.3
 _MOST_VARIABLES, _MOST_RUNS = 24, 300

@@ -1,9 +1,7 @@
 """The final gap against one option at a time."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,9 +23,7 @@ from rpvm.report.plots.canvas import (
 from rpvm.report.plots.text_fit import fit
 from rpvm.report.selection import MOST_LINES
 from rpvm.stats.design import Design, Names, Sweep
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 # By label: the ranks of an option's values, and three quartiles of the gap at each.
 Lines = dict[str, tuple[Ints, Floats]]

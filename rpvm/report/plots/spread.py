@@ -1,9 +1,5 @@
 """How the minima of a cell's runs are spread."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -12,9 +8,7 @@ from rpvm.report.plots.canvas import gap_axis, label_levels, legend_keys, panel_
 from rpvm.report.plots.facets import Facets
 from rpvm.report.plots.text_fit import fit
 from rpvm.stats.design import Design, Names
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 _QUANTILES = ["fun_best", "fun_q05", "fun_q25", "fun_median", "fun_q75", "fun_q95", "fun_worst"]
 

@@ -1,9 +1,6 @@
 """A model's minimum, variables and outputs against the arguments that are swept."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,9 +18,7 @@ from rpvm.report.plots.text_fit import fit
 from rpvm.report.selection import MOST_LINES
 from rpvm.stats.design import Design, Names, levels_of
 from rpvm.stats.swept import Swept, swept_models
-
-if TYPE_CHECKING:
-    from rpvm.storage.results import Results
+from rpvm.storage.results import Results
 
 _MOST_PANELS = 18
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.methods.protocol import Detail, Limited
-from rpvm.model.loss import Loss, gradient_of
+from rpvm.goal.loss import Loss, gradient_of
+from rpvm.methods.protocol import ConstraintRanges, Detail
 
 _STEEPEST = 200.0
 
@@ -23,8 +23,8 @@ class Visit:
 class Penalty:
     """One set of weights, for one stage."""
 
-    def __init__(self, limited: Limited, walls: Floats | None) -> None:
-        self._limited, self._walls = limited, walls
+    def __init__(self, ranges: ConstraintRanges, walls: Floats | None) -> None:
+        self._ranges, self._walls = ranges, walls
         """`walls` are the misses beyond which it grows exponentially, for an f that outruns it."""
         self.leader: Visit | None = None
         self._leading_value = np.inf
@@ -32,11 +32,11 @@ class Penalty:
     def cost(self, misses: Floats) -> Floats:
         if self._walls is not None:
             misses = misses * np.exp(np.minimum(misses / self._walls, _STEEPEST))
-        total: Floats = (misses * self._limited.weights).sum(axis=-1)
+        total: Floats = (misses * self._ranges.weights).sum(axis=-1)
         return total
 
     def values(self, points: Floats, details: list[Detail]) -> Floats:
-        f, misses = self._limited.values_and_misses(details)
+        f, misses = self._ranges.values_and_misses(details)
         penalised: Floats = np.fmin(f + self.cost(misses), np.inf)
         low = penalised.argmin()
         if penalised[low] < self._leading_value:
@@ -47,10 +47,10 @@ class Penalty:
     def gradient(self, loss: Loss, detail: Detail) -> Floats | None:
         if detail.parts is None or detail.jacobian is None:
             return None
-        own = len(detail.parts) - len(self._limited.lower)
-        slopes = self._limited.slopes(detail.parts[own:])
+        own = len(detail.parts) - len(self._ranges.lower)
+        slopes = self._ranges.slopes(detail.parts[own:])
         if self._walls is not None:
-            steep = np.minimum(self._limited.misses(detail.parts[own:]) / self._walls, _STEEPEST)
+            steep = np.minimum(self._ranges.misses(detail.parts[own:]) / self._walls, _STEEPEST)
             slopes *= (1 + steep) * np.exp(steep)
         gradient = gradient_of(loss, detail.parts[:own], detail.jacobian[:own])
         gradient += slopes[slopes != 0] @ detail.jacobian[own:][slopes != 0]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.methods.protocol import Asking, Limited
+from rpvm.methods.protocol import Asking, ConstraintRanges
 from rpvm.model.box import Box
 
 Rows = Callable[[Floats], Asking[Floats]]
@@ -26,13 +26,17 @@ def stencil(x: Floats, lengths: Floats, box: Box) -> Floats:
 
 
 def project(
-    rows: Rows, jacobian: Callable[[Floats], Floats] | None, limited: Limited, box: Box, x: Floats
+    rows: Rows,
+    jacobian: Callable[[Floats], Floats] | None,
+    ranges: ConstraintRanges,
+    box: Box,
+    x: Floats,
 ) -> Asking[Floats]:
     """A feasible point near x or, failing that, one that misses by less."""
     values = (yield from rows(x[None]))[0]
     for _ in range(_MOST_STEPS):
-        misses = limited.misses(values)
-        if (misses <= 1e-4 * limited.tolerance).all() or not np.isfinite(misses).all():
+        misses = ranges.misses(values)
+        if (misses <= 1e-4 * ranges.tolerance).all() or not np.isfinite(misses).all():
             break
         units = units_at(x, box)
         slopes = (jacobian(x) if jacobian else (yield from _differences(rows, box, x))) * units
@@ -41,15 +45,15 @@ def project(
         sizes[sizes == 0] = np.inf  # No step can mend such a row.
         step = units * _shortest_step(
             np.vstack([slopes / sizes[:, None], np.eye(len(x))]),
-            np.r_[(limited.lower - values) / sizes, (box.lower - x) / units],
-            np.r_[(limited.upper - values) / sizes, (box.upper - x) / units],
+            np.r_[(ranges.lower - values) / sizes, (box.lower - x) / units],
+            np.r_[(ranges.upper - values) / sizes, (box.upper - x) / units],
         )
         if not np.isfinite(step).all():
             break
         for share in _SHARES:
             nearer = box.clip(x + share * step)
             new_values = (yield from rows(nearer[None]))[0]
-            if np.linalg.norm(limited.misses(new_values) / sizes) < np.linalg.norm(misses / sizes):
+            if np.linalg.norm(ranges.misses(new_values) / sizes) < np.linalg.norm(misses / sizes):
                 x, values = nearer, new_values
                 break
         else:

@@ -1,0 +1,113 @@
+"""Where the calls of one `minimize` are made: here, in isolation, by a user's map, or on Ray."""
+
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from rpvm.cluster.connection import chosen_address
+from rpvm.errors import InputError
+from rpvm.evaluate import isolation
+from rpvm.evaluate.evaluator import Terms
+from rpvm.evaluate.isolation import Loadable, OneObjective
+from rpvm.evaluate.users_map import Mapped, mapped, shared_out
+from rpvm.evaluate.workers import Workers
+from rpvm.goal.objective import Objective, thread_pools
+from rpvm.model.call import Answer, Call
+from rpvm.model.failure import CUT_OFF
+from rpvm.model.seeding import Seeding
+from rpvm.usercode.collector import Collector
+from rpvm.usercode.payload import Payload
+
+_UNFORKABLE = {"jax", "torch", "tensorflow", "cupy", "numba", "polars", "mpi4py"}
+_POOLS = ("concurrent.futures", "multiprocessing", "joblib")
+
+
+def stays_here(workers: Any) -> bool:
+    return (
+        workers is map or workers is None or (isinstance(workers, Integral) and workers in (0, 1))
+    )
+
+
+def is_isolated(workers: Any, guarded: bool, timeout: float | None) -> bool:
+    if timeout and workers is map:
+        raise InputError(
+            "eval_timeout needs a process that can be ended, and workers=map keeps fun in this one"
+        )
+    return guarded and workers is not map
+
+
+@contextmanager
+def placed(
+    workers: Any, objective: Objective, seeding: Seeding, terms: Terms, left: Callable[[], float]
+) -> Iterator[tuple[Workers, Workers | None]]:
+    """The workers, and those for a lone call if that is quicker here."""
+
+    def call_here(call: Call) -> Answer:
+        return seeding(objective, call) if left() > 0 else Answer.failed(call, CUT_OFF)
+
+    here = Mapped(partial(map, call_here))
+    if not (stays_here(workers) or callable(workers)):
+        with _on_ray(workers, objective) as ray:
+            yield ray, here if ray.driver_has_cpus and not terms.isolated else None
+    elif terms.isolated:
+        source = _source(objective)
+        make = partial(isolation.isolated_answer, source, 0, terms.timeout, left)
+        each = Mapped(partial(mapped, workers, make), sys.maxsize)
+        try:
+            yield Mapped(partial(map, make)) if stays_here(workers) else each, None
+        finally:
+            isolation.release(source.key)
+    elif stays_here(workers):
+        yield here, None
+    else:
+        yield Mapped(partial(shared_out, workers, objective, seeding), sys.maxsize), here
+
+
+def _source(objective: Objective) -> Loadable:
+    """A fork has all of this process's state. But libraries with their own threads hang in it."""
+    threaded = any(pool["user_api"] == "openmp" for pool in thread_pools().info())
+    pooled = any(map(_serves_a_pool, threading.enumerate()))
+    if threaded or pooled or _UNFORKABLE & sys.modules.keys() or sys.platform != "linux":
+        with suppress(InputError):  # It cannot be pickled.
+            return _payload(objective)
+    if pooled:
+        warnings.warn(
+            "fun is called in a fork of this process, where a pool of threads or processes that "
+            "has already started would hang. If fun uses one, give workers=map.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return OneObjective(objective)
+
+
+def _serves_a_pool(thread: threading.Thread) -> bool:
+    code = getattr(thread, "_target", None) or type(thread)
+    return str(getattr(code, "__module__", "")).startswith(_POOLS)
+
+
+def _payload(objective: Objective) -> Payload[OneObjective]:
+    collector = Collector(Path.cwd())
+    subject = f"the objective {getattr(objective.fun, '__qualname__', objective.fun)}"
+    collector.value(objective, subject)
+    collector.data(objective.files)
+    return Payload(OneObjective(objective), collector.code_files, subject)
+
+
+def _on_ray(workers: Any, objective: Objective) -> Any:
+    """A number of local workers, -1 for all cores, or "ray" for a cluster."""
+    if workers != "ray" and not (isinstance(workers, Integral) and int(workers) >= -1):
+        raise InputError(
+            f'workers must be a number, -1 for all cores, "ray" or a map, not {workers!r}'
+        )
+    from rpvm.cluster.ray_workers import on_ray  # Loads Ray.
+
+    count = None if workers in ("ray", -1) else int(workers)
+    return on_ray(
+        _payload(objective), count, chosen_address(None, None) if workers == "ray" else None
+    )

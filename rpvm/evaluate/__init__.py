@@ -1,0 +1,1 @@
+"""The evaluator, and the workers on which it makes calls."""

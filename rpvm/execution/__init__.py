@@ -1,1 +1,0 @@
-"""Where evaluations and runs are made: this process, a child, or Ray."""

@@ -1,6 +1,0 @@
-"""All that imports Ray."""
-
-import logging
-
-# In a notebook, Ray's import asks for widgets that we do not use.
-logging.getLogger("ray.widgets.util").setLevel(logging.WARNING)

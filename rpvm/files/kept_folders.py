@@ -1,0 +1,48 @@
+"""The folders of a program's evaluations that are kept: a run's best, and the first failures."""
+
+from typing import TYPE_CHECKING
+
+from rpvm.model.call import Answer, Call
+
+if TYPE_CHECKING:  # It loads PyArrow.
+    from rpvm.files.folder import Folder
+
+JOURNAL_PLACE = "_folders"
+MOST_FAILURES = 5
+_FAILED = "failed-"
+
+
+class KeptFolders:
+    """Those of one run. They lie in `place`, which the runs of a problem share."""
+
+    def __init__(self, root: "Folder", place: str, run: str = "") -> None:
+        self._root, self._place, self._run = root, place, run
+        self._failures_wanted = True
+
+    def keep(self, call: Call, answer: Answer) -> Answer:
+        """Write the answer's files, and give it the name of their folder in their place."""
+        name = f"{self._place}/{_FAILED * bool(answer.failure)}{self._run}"
+        name = f"{name}evaluation-{call.before + 1}".lstrip("/")
+        if answer.failure:
+            self._failures_wanted = self._failures_wanted and len(self.failures()) < MOST_FAILURES
+            if not self._failures_wanted:
+                return answer._replace(files=None)
+        self._root.remove_folder(name)
+        for file, content in (answer.files or {}).items():
+            self._root.write(f"{name}/{file}", content)
+        return answer._replace(files=None, folder=name)
+
+    def discard(self, folder: str) -> None:
+        """One that was made for another run is that run's to discard."""
+        if folder.startswith(f"{self._place}/{self._run}evaluation-".lstrip("/")):
+            self._root.remove_folder(folder)
+
+    def failures(self) -> list[str]:
+        names = [name for name in self._root.folders(self._place) if name.startswith(_FAILED)]
+        return [self.location(f"{self._place}/{name}".lstrip("/")) for name in sorted(names)]
+
+    def exists(self, folder: str | None) -> bool:
+        return bool(folder and self._root.exists(folder))
+
+    def location(self, folder: str) -> str:
+        return f"{self._root.location}/{folder}"

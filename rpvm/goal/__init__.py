@@ -1,0 +1,1 @@
+"""What is asked of a model: its objective, losses, constraints and targets."""

@@ -1,0 +1,179 @@
+"""Calling a user's function: on copies, with its results checked."""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from contextlib import chdir
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from rpvm.arrays import Floats
+from rpvm.errors import InputError
+from rpvm.goal.loss import Loss, loss_of
+from rpvm.model.call import Answer, Call
+from rpvm.model.failure import Failure
+from rpvm.model.program import Program, last_words
+from rpvm.model.returned import real_array, real_matrix, real_numbers, unpacked
+from rpvm.model.scratch import copy_in, files_made_in
+from rpvm.model.variables import Variables
+
+BLOCK_SIZE = 50
+GIVE_LOSS = ". For residuals or pieces, give loss"
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A function with its calling convention. It turns a `Call` into an `Answer`."""
+
+    fun: Callable[..., Any] | Program
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] = field(default_factory=dict)
+    vectorized: bool = False
+    jac: Callable[..., Any] | bool | None = None
+    block_size: int = BLOCK_SIZE
+    threads: int | None = 1
+    shared_points: int = 0
+    """If a column's value depends on it alone: the most points of several runs in one call."""
+    loss: Loss | None = None
+    variables: Variables | None = None
+    data: dict[str, str] | None = None
+    """If each call has a folder of its own: the file to copy there, for each name."""
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether it is one of our own, which take any batch, and neither fail nor draw."""
+        ours = getattr(self.fun, "batch_invariant", False) is True
+        return (
+            ours
+            and self.jac is not True
+            and not (self.loss or self.variables or self.data is not None)
+        )
+
+    @property
+    def is_program(self) -> bool:
+        return isinstance(self.fun, Program)
+
+    @property
+    def files(self) -> list[str]:
+        """Those that a call needs, from the working folder."""
+        outside = self.fun.outside if isinstance(self.fun, Program) else ()
+        return [*(self.data or {}).values(), *sorted(outside)]
+
+    @property
+    def width(self) -> int:
+        """The most points of one run in a call."""
+        return self.block_size if self.vectorized else 1
+
+    def __call__(self, call: Call) -> Answer:
+        return self._answer(call) if self.data is None else in_own_folder(call, self._answer)
+
+    def _answer(self, call: Call) -> Answer:
+        began = time.perf_counter()
+        try:
+            if call.folder and self.data is not None:
+                copy_in(self.data, call.folder)
+            if isinstance(self.fun, Program):
+                values = self._argument(call.points[0]) | self.kwargs
+                answer = self.read(self.fun.run(values, call.folder, call.seed % 2**31), call)
+            elif call.folder:
+                with chdir(call.folder):
+                    answer = self._evaluate(call)
+            else:
+                answer = self._evaluate(call)
+        except (Exception, SystemExit) as error:
+            answer = Answer.failed(call, Failure.of(error))
+        return answer._replace(seconds=time.perf_counter() - began)
+
+    def _argument(self, x: Floats) -> Any:
+        return self.variables.params(x) if self.variables else x.copy()
+
+    def _evaluate(self, call: Call) -> Answer:
+        assert callable(self.fun)
+        x = self._argument(call.points.T if self.vectorized else call.points[0])
+        try:
+            value = self.fun(x, *self.args, **self.kwargs)
+        except (KeyError, TypeError) as error:
+            as_array = "dict" in str(error) or any(type(key) is int for key in error.args)
+            if self.variables and as_array:
+                error.add_note("With variables, the model gets one dict of their values by name.")
+            raise
+        return self.read(value, call)
+
+    def given(self, value: Any, call: Call) -> Answer:
+        """The answer to a call for which the function has already returned this."""
+        return replace(self, fun=lambda *_, **__: value)(call)
+
+    def read(self, value: Any, call: Call) -> Answer:
+        """From what the function has returned."""
+        points, gradient, extras = call.points, None, None
+        if self.jac is True:
+            if not isinstance(value, tuple | list) or len(value) != 2:
+                raise InputError("with jac=True the objective must return (value, gradient)")
+            value, gradient = value
+        if not isinstance(value, float | np.ndarray) and isinstance(value, Mapping):
+            value, extras = unpacked(value, len(points) if self.vectorized else None)
+        shape = points.shape[::-1]
+        parts = self._parts(value, shape) if self.loss else None
+        values = self.checked(value, shape) if parts is None else loss_of(self.loss or "l2", parts)
+        gradient = self._gradient(gradient, points[0], values[0], parts) if call.gradient else None
+        return Answer(values, gradient, parts=parts, extras=extras)
+
+    def _gradient(self, given: Any, x: Floats, value: float, parts: Floats | None) -> Floats | None:
+        if callable(self.jac):
+            given = self.jac(self._argument(x), *self.args, **self.kwargs)
+        given = self.variables.in_order(given) if self.variables else given
+        if parts is None:
+            return real_numbers(given, len(x), "the gradient")
+        return real_matrix(given, (parts.shape[1], len(x)), "jac") if value < np.inf else None
+
+    def _parts(self, value: Any, shape: tuple[int, ...]) -> Floats:
+        parts = real_array(value, f"with loss={self.loss!r}, the objective's value")
+        if self.vectorized and parts.shape[-1:] != shape[1:]:
+            raise InputError(
+                f"with loss and vectorized=True, and x of shape {shape}, the objective's value "
+                f"must have shape (m, {shape[1]}), but has shape {parts.shape}"
+            )
+        if not parts.size:
+            raise InputError(f"with loss={self.loss!r}, the objective must give some numbers")
+        return np.ascontiguousarray(parts.reshape(-1, shape[1] if self.vectorized else 1).T)
+
+    def checked(self, value: Any, shape: tuple[int, ...]) -> Floats:
+        """What the function returned for an x of this shape, as a value for each point."""
+        if self.vectorized:
+            subject = f"with vectorized=True and x of shape {shape}, the objective's value"
+            return real_numbers(value, shape[1], subject)
+        if isinstance(value, float):
+            return np.array([value])
+        return real_numbers(value, 1, "the objective's value", GIVE_LOSS)
+
+
+def in_own_folder(call: Call, make: Callable[[Call], Answer]) -> Answer:
+    """Make a call in a new folder. Its files go with an answer that failed or may be the best."""
+    if call.folder:
+        return make(call)
+    with tempfile.TemporaryDirectory(prefix="rpvm-call-", ignore_cleanup_errors=True) as folder:
+        answer = make(call._replace(folder=folder))
+        if (failure := answer.failure) and not failure.stderr:
+            answer = answer._replace(failure=replace(failure, stderr=last_words(folder)))
+        wanted = call.to_beat is not None and (failure or answer.values[0] <= call.to_beat)
+        return answer._replace(files=files_made_in(folder)) if wanted else answer
+
+
+def blas_limited(threads: int | None) -> Any:
+    """BLAS's rounding depends on its threads, so they are fixed."""
+    return thread_pools().limit(limits=threads, user_api="blas")
+
+
+def thread_pools() -> Any:
+    return _thread_pools(len(sys.modules))
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> Any:
+    """Finding the libraries takes milliseconds, and only an import can bring a new one."""
+    return ThreadpoolController()

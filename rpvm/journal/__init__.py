@@ -1,0 +1,1 @@
+"""What models have given, and each run's order of answers."""

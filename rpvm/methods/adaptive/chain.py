@@ -1,0 +1,147 @@
+"""A chain of descents: the quickest descent that applies, and then a sturdier one."""
+
+import math
+
+import numpy as np
+
+from rpvm.arrays import Floats
+from rpvm.methods.adaptive.bundle import Bundle
+from rpvm.methods.adaptive.descent import Descent
+from rpvm.methods.adaptive.lookahead import Lookahead
+from rpvm.methods.adaptive.parts_descent import PartsDescent
+from rpvm.methods.adaptive.view import View
+from rpvm.methods.adaptive.whole_descent import WholeDescent
+from rpvm.methods.protocol import Asking, Detail
+
+LEADERS_SHARE = 0.5
+"""Of each round."""
+MOST_BUNDLED = 60
+REOPENING = 2.0
+MOST_RISES, RISE = 6, 4.0
+
+
+class Chain:
+    """It takes up to `share` of each round, and never less than one gradient does."""
+
+    def __init__(
+        self,
+        view: View,
+        x: Floats,
+        lengths: Floats,
+        known: Detail | None = None,
+        share: float = 0.0,
+        by_value: bool = False,
+    ) -> None:
+        """`x` is before the mirror, unless its parts are `known`."""
+        self.view, self._share, self._lengths = view, share, lengths
+        self._lowest, self._rises, self._begun, self._base = math.inf, 0, False, x
+        self.checked = False
+        """Whether it is known to have ended in a minimum."""
+        self.descent: Descent | Bundle | PartsDescent | WholeDescent
+        if view.has_parts and not by_value:
+            self.descent = PartsDescent(view, x if known else view.mirror.image(x), lengths, known)
+        elif view.integral.any() and not view.holds_integers:
+            self.descent = WholeDescent(view, x, lengths)
+        else:
+            self.descent = self._by_value(x, self._axes(lengths), known and known.value)
+
+    @property
+    def lowest(self) -> float:
+        """Under constraints, of the feasible points alone."""
+        if self.view.ranges:
+            return self.view.lowest_feasible
+        return min(self._lowest, self.descent.lowest)
+
+    @property
+    def ended(self) -> bool:
+        return self.descent.ended
+
+    def settle(self, rival: float = math.inf) -> Asking[None]:
+        """Descend until only the last digits are left, or f plainly will not get below `rival`.
+
+        One with a small share returns as soon as it is below, to be given a larger one.
+        """
+        modest = self.view.batch > 1 and not (self._share or self.view.has_parts)
+        while not self.ended:
+            descent = self.descent
+            yield from descent.iterate() if self._begun else descent.begin()
+            if not self._hand_over() and (
+                descent.settled(rival) or (modest and self.lowest < rival)
+            ):
+                return
+
+    def until_a_ripple(self) -> Asking[bool]:
+        """Its first iterations. Returns whether it may be caught in a ripple of a larger slope."""
+        while isinstance(descent := self.descent, Descent) and not (self.ended or descent.age > 1):
+            yield from descent.iterate() if self._begun else descent.begin()
+            if not self._hand_over() and descent.in_a_ripple():
+                return True
+        return False
+
+    def go_on(self, iterations: int) -> Asking[None]:
+        for _ in range(iterations):
+            if not self.ended:
+                yield from self.descent.iterate() if self._begun else self.descent.begin()
+                self._hand_over()
+
+    def lead(self) -> None:
+        self._share = LEADERS_SHARE
+        if isinstance(self.descent, Bundle | Lookahead):
+            self.descent.slots = self._slots(len(self.descent.axes))
+
+    def _axes(self, lengths: Floats) -> Floats:
+        return np.array(np.diag(lengths)[~self.view.integral])
+
+    def _slots(self, size: int) -> int:
+        batch = self.view.batch
+        return min(batch, max(round(self._share * batch), size + 1 + bool(self._share)))
+
+    def _by_value(
+        self, x: Floats, axes: Floats, value: float | None = None, bundled: bool = True
+    ) -> Descent | Bundle:
+        view, slots = self.view, self._slots(len(axes))
+        if view.batch == 1:
+            return Descent(view, x, axes, value)
+        if bundled and 0 < len(axes) <= MOST_BUNDLED:
+            return Bundle(view, x, axes, slots)
+        return Lookahead(view, x, axes, value, slots)
+
+    def _hand_over(self) -> bool:
+        """Returns whether another descent has taken over."""
+        descent, self._begun = self.descent, True
+        if descent.ran_off or not (descent.ended or self.view.strayed):
+            return False
+        if not (following := self._following()):
+            descent.ended = True
+            return False
+        self._lowest, self.descent, self._begun = self.lowest, following, False
+        return True
+
+    def _following(self) -> Descent | Bundle | PartsDescent | None:
+        descent, view = self.descent, self.view
+        if isinstance(descent, PartsDescent):
+            self.checked, self._base = not descent.stuck, view.mirror.source(descent.x)
+            descent.price_all_rows()
+            lengths = np.clip(descent.lengths, 1e-2 * self._lengths, self._lengths)
+            return self._by_value(self._base, self._axes(lengths)) if descent.stuck else None
+        if view.strayed:
+            return self._with_higher_prices(self._base)
+        if isinstance(descent, WholeDescent):
+            return self._by_value(view.mirror.source(descent.x), self._axes(self._lengths))
+        if isinstance(descent, Bundle):
+            self._share, axes = min(self._share, LEADERS_SHARE), REOPENING * descent.axes
+            axes = axes if np.isfinite(axes).all() else self._axes(self._lengths)
+            return self._by_value(descent.x, axes, bundled=False)
+        if view.ranges and self.lowest - descent.lowest > 1e-7 * abs(descent.lowest):
+            return self._with_higher_prices(descent.x)
+        return None
+
+    def _with_higher_prices(self, x: Floats) -> PartsDescent | None:
+        """It has paid to miss a constraint. Go back to the feasible set."""
+        view, self._rises = self.view, self._rises + 1
+        view.strayed, view.widest_misses = False, None
+        if not view.ranges or self._rises > MOST_RISES:
+            return None
+        view.ranges.weights[:] *= RISE
+        view.least_weights = view.ranges.weights.copy()
+        return PartsDescent(view, view.mirror.image(x), self._lengths, None)

@@ -1,0 +1,54 @@
+"""One call of a model, and what it gave."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rpvm.arrays import Floats
+from rpvm.model.failure import Failure
+from rpvm.model.returned import Extras
+
+
+class Call(NamedTuple):
+    """Points (S, n) for one call of the function."""
+
+    points: Floats
+    seed: int
+    """For the global generators."""
+    gradient: bool = False
+    before: int = 0
+    """How many of the run's evaluations come before these."""
+    to_beat: float | None = None
+    """If the run keeps folders: the value up to which this call's may be its best."""
+    folder: str = ""
+
+    def split(self, width: int) -> "list[Call]":
+        points, seed, gradient, before, to_beat, _ = self
+        width = 1 if gradient else width
+        return [
+            Call(points[i : i + width], seed + i, gradient, before + i, to_beat)
+            for i in range(0, len(points), width)
+        ]
+
+
+class Answer(NamedTuple):
+    """What one call gave. The values are NaN if it failed."""
+
+    values: Floats
+    gradient: Floats | None = None
+    """With a loss, the Jacobian (m, n)."""
+    failure: Failure | None = None
+    seconds: float = 0.0
+    host: str | None = None
+    """Set if it may be another than this one."""
+    parts: Floats | None = None
+    """With a loss, what the function gave: (S, m)."""
+    extras: Extras | None = None
+    files: dict[str, bytes] | None = None
+    """Those of the call's folder, on their way to being kept."""
+    folder: str | None = None
+    """Where they are kept."""
+
+    @classmethod
+    def failed(cls, call: Call, failure: Failure, seconds: float = 0.0) -> Self:
+        return cls(np.full(len(call.points), np.nan), None, failure, seconds)

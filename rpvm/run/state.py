@@ -1,0 +1,226 @@
+"""Where the runs of a pack stand. Only the loop writes it: this file, loop.py and batch.py."""
+
+from dataclasses import dataclass, fields, replace
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpvm.arrays import Floats, Ints, Mask
+from rpvm.files.kept_folders import KeptFolders
+from rpvm.goal.targets import size_of
+from rpvm.methods.protocol import (
+    NO_LIMIT,
+    ONLY,
+    End,
+    Message,
+    NoiseSeen,
+    Pack,
+    Prices,
+    Proposals,
+    Reason,
+)
+from rpvm.methods.stops import FROM_OUTSIDE, Stop
+from rpvm.methods.streams import Streams
+from rpvm.model.call import Call
+from rpvm.model.failure import Failure
+from rpvm.run.at_best import AtBest, BestAnswers
+from rpvm.run.constrained.judge import Judge
+from rpvm.run.history import History
+from rpvm.run.spec import RunSpec
+
+
+class Allowance(NamedTuple):
+    """From a wrapper: these runs go on, with so many evaluations."""
+
+    runs: Ints
+    evaluations: int
+
+
+class NextCallSeed(NamedTuple):
+    seed: int
+
+
+class Measuring:
+    """The evaluations that follow are draws at a noisy run's answer."""
+
+
+class Measured(NamedTuple):
+    """A noisy run's answer, which replaces its luckiest point."""
+
+    x: Floats
+    values: Floats
+    maxcv: float
+    feasible: bool
+
+
+class NeedsOwnLoop(BaseException):
+    """A model has shown constraints to a loop that is shared."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where each run of a pack stands. `fun` is NaN for a run that has found no value."""
+
+    x: Floats
+    fun: Floats
+    nfev: Ints
+    njev: Ints
+    nit: Ints
+    nfail: Ints
+    rounds: Ints
+    fun_se: Floats
+    stop: Ints
+    maxcv: Floats
+    feasible: Mask
+    noise_seen: Mask
+    at_best: dict[int, AtBest]
+    history_lengths: Ints
+    history_nfev: Ints
+    history_fun: Floats
+
+
+class State:
+    """`pack` shows it to the method, and explains the fields that the two share."""
+
+    def __init__(
+        self, spec: RunSpec, folders: KeptFolders | None = None, varies: bool = False
+    ) -> None:
+        """`varies` says that the function is known not to be flat."""
+        self.spec, box, seeds = spec, spec.box, spec.seeds
+        self.streams = Streams(seeds, len(box.lower))
+        if spec.x0 is None or np.isnan(spec.x0).any():
+            shares = np.array([each.random(len(box.lower)) for each in self.streams.generators])
+            starts = box.start(spec.x0, shares)
+        else:
+            starts = np.tile(spec.x0, (len(seeds), 1))
+        self.box, self.limits = box.part(box.free), spec.limits
+        self.x0 = self.box.allowed(np.ascontiguousarray(starts[:, box.free]))
+        self.size, self.n = size, _ = self.x0.shape
+        self.width = spec.method.width(spec.options)
+        """A batch takes a round for each `width` of its points."""
+        self.target = None if spec.noisy else spec.limits.f_target  # A lucky draw must not count.
+        # Far apart for neighbouring seeds.
+        self.call_seeds = np.array([(seed + 1) * 0x9E3779B97F4A7C15 % 2**61 for seed in seeds])
+
+        self.best_x, self.best_f = self.x0.copy(), np.full(size, np.inf)
+        self.maxcv, self.fun_se = np.zeros(size), np.full(size, np.nan)
+        self.feasible, self.level = np.ones(size, dtype=bool), np.full(size, not varies)
+        self.nfev, self.njev, self.nit, self.nfail, self.rounds = np.zeros((5, size), np.int64)
+        self.remaining = np.full(size, min(spec.limits.max_evals or NO_LIMIT, NO_LIMIT))
+        self.stop = np.full(size, Stop.ITERATIONS.value)
+        self.noise_seen, self.part_count = np.zeros(size, dtype=bool), np.zeros(1, np.int64)
+        self.failures: dict[int, Failure] = {}
+        self.failed_calls: dict[int, Call] = {}
+        """Each run's last failure, and the last call that failed."""
+        self.failed_row: dict[int, tuple[int, int]] = {}
+        self.history, self.at_best = History(size, spec.levels), BestAnswers(folders)
+        self.proposals: list[Floats] = []
+        self.judge: Judge | None = None
+        self.constraint_counts: tuple[int, int] | None = None
+        """How many inequalities and equalities the model gives, once it has given a value."""
+
+        shown = vars(self) | {
+            "loss": spec.loss or "max",
+            "has_loss": bool(spec.loss),
+            "has_gradient": spec.has_gradient and box.integral is None,
+            "noisy": spec.noisy,
+            "ranges": None,
+            "callers_errstate": np.geterr(),
+        }
+        self.pack = Pack(*(_read_only(shown[field.name]) for field in fields(Pack)))
+        if spec.rules.constraints:
+            self.constrain((0, 0))
+
+    def constrain(self, counts: tuple[int, int]) -> None:
+        """`counts` are those of the model's own constraints. This calls the others."""
+        if self.spec.shared:
+            raise NeedsOwnLoop
+        self.judge = judge = Judge(self.pack, self.spec, counts)
+        ranges = replace(judge.ranges, weights=_read_only(judge.ranges.weights))
+        self.pack = replace(self.pack, ranges=ranges, has_gradient=judge.has_gradient)
+        self.maxcv[:] = np.nan
+
+    def hear(self, message: Message) -> None:
+        """Any message but a request or an iteration."""
+        match message:
+            case End(runs, reason):
+                self.finish(runs, reason)
+            case Reason(runs, stops):
+                self.stop[runs] = stops
+            case Prices(weights) if self.judge:
+                self.judge.ranges.weights[:] = weights
+            case Proposals(points):
+                self.proposals = points
+            case NoiseSeen(runs):
+                self.noise_seen[runs] = True
+            case Allowance(runs, evaluations):
+                self.remaining[runs] = evaluations
+            case NextCallSeed(seed):
+                self.call_seeds[0] = seed - self.nfev[0]
+            case Measuring():
+                self.at_best.draws = []
+            case Measured(x, values, maxcv, feasible):
+                self.best_x[0], self.best_f[0], self.history = x, values.mean(), History(1)
+                self.maxcv[0], self.feasible[0], count = maxcv, feasible, len(values)
+                self.fun_se[0] = values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+                self.at_best.note_mean(self.best_f.item())
+
+    def finish(self, runs: Ints, reason: Stop) -> None:
+        """End those of `runs` that have not ended yet."""
+        runs = runs[self.remaining[runs] > 0]
+        self.remaining[runs], self.stop[runs] = 0, reason
+
+    def finish_at_target(self, runs: Ints, values: Floats) -> None:
+        if self.target is not None:
+            reached = values <= self.target
+            if self.spec.near_minimum:
+                f_star, tolerance = self.spec.near_minimum
+                size = size_of(f_star, self.history.first[runs] - f_star)
+                reached &= values <= f_star + tolerance * size
+            self.finish(runs[reached], Stop.TARGET)
+
+    def fail(self, run: int, failure: Failure, reason: Stop = Stop.FAILED) -> None:
+        self.failures[run] = failure
+        self.remaining[run], self.stop[run] = 0, reason
+
+    def take_constrained(self, x: Floats, nfev: int, f: float, maxcv: float, met: bool) -> None:
+        """A point that the judge finds the best."""
+        self.best_x[0], self.best_f[0], self.maxcv[0], self.feasible[0] = x, f, maxcv, met
+        if met:
+            self.history.note_one(nfev, f)
+            self.finish_at_target(ONLY, self.best_f)
+
+    def lowest(self) -> float:
+        """The lowest value of any of the runs that meets the constraints, and is no lucky draw."""
+        return float(np.where(self.feasible & (not self.spec.noisy), self.best_f, np.inf).min())
+
+    def outcome(self) -> Outcome:
+        """The result if the runs ended now."""
+        valued = self.best_f < np.inf
+        fun = np.where(valued, self.best_f, np.nan)
+        stop = np.where(valued, np.where(self.feasible, self.stop, Stop.INFEASIBLE), Stop.NO_VALUE)
+        if self.n and not self.judge:
+            claimed = np.isin(stop, [Stop.CONVERGED, Stop.ITERATIONS, Stop.RETURNED])
+            stop[claimed & self.level & (self.nfev > 1)] = Stop.FLAT
+        copied = "nfev", "njev", "nit", "nfail", "rounds", "fun_se", "maxcv", "feasible"
+        lengths, nfev, values = self.history.ending_at(
+            self.nfev, np.where(self.feasible, fun, np.nan)
+        )
+        return Outcome(
+            x=self.spec.box.true(self.spec.box.whole(self.best_x.copy())),
+            fun=fun,
+            stop=np.where(np.isin(self.stop, FROM_OUTSIDE), self.stop, stop),
+            at_best=self.at_best.with_values(self.best_f),
+            history_lengths=lengths,
+            history_nfev=nfev,
+            history_fun=values,
+            **{name: getattr(self, name).copy() for name in (*copied, "noise_seen")},
+        )
+
+
+def _read_only(thing: Any) -> Any:
+    if isinstance(thing, np.ndarray):
+        thing = thing.view()
+        thing.flags.writeable = False
+    return MappingProxyType(thing) if isinstance(thing, dict) else thing

@@ -1,0 +1,196 @@
+"""Trying the objectives before a study starts: to fail early, and to learn cost and noise."""
+
+import time
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from rpvm.errors import InputError
+from rpvm.evaluate.interrupts import raise_if_swallowed
+from rpvm.evaluate.time_limit import RunTimeout, time_limit
+from rpvm.evaluate.workers import Context, InProcess, Needs, Workers, Yielded
+from rpvm.goal.constraint_system import System
+from rpvm.goal.objective import GIVE_LOSS, Objective, blas_limited
+from rpvm.methods.protocol import cache_points
+from rpvm.model.call import Answer, Call
+from rpvm.model.failure import describe
+from rpvm.model.seeding import Seeding, global_generators_kept
+from rpvm.schedule.noise import differ, start_call, start_of
+from rpvm.schedule.whole_runs import SLOW_SECONDS
+from rpvm.study.instances import Instance
+from rpvm.study.plan import Plan
+from rpvm.usercode.file_use import Snapshot, changed_since, files_used, snapshot
+
+_LOADING_SECONDS = 60.0
+_QUICK_SECONDS = 0.1
+_UNTIMED_SECONDS = 1e-3
+_ATTEMPTS = 3
+_QUICK_DRAWS = 6
+"""Noise that takes few values, as a count does, may give the same one twice."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    instance: int
+    point_seconds: float
+    error: str | None = None
+    noisy: bool | None = None
+    """None if no two calls were compared."""
+    undeclared: frozenset[str] = frozenset()
+    """The user's files that the objective read, and that `data` does not list."""
+    written: frozenset[str] = frozenset()
+    appended: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Preflight:
+    """A task that tries instances of one [[problems]] entry, for as long as that is quick.
+
+    It yields a snapshot of their folder when it has loaded them, and None between slow calls.
+    """
+
+    instances: list[int]
+    needs = Needs()
+
+    def run(self, context: Context) -> Iterator[Verdict | Snapshot | None]:
+        payload, passed = context.payload, False
+        with files_used() as on_import, payload.opened() as workload:
+            workload.objective(self.instances[0])
+            _try_constraints(workload.instances[self.instances[0]])
+            loaded = snapshot(Path.cwd())
+        yield loaded
+        began = time.monotonic()
+        for index in self.instances:
+            with files_used() as use, payload.opened() as workload:
+                verdict = yield from _try(index, workload.instances[index])
+            read = payload.users(on_import.read | use.read)
+            yield replace(
+                verdict,
+                error=verdict.error and payload.as_at_home(verdict.error),
+                undeclared=frozenset(name for name in read if not payload.holds(name)),
+                written=frozenset(payload.users(use.written)),
+                appended=frozenset(payload.users(use.appended)),
+            )
+            passed |= verdict.error is None
+            if time.monotonic() - began > (1 if passed else 2):
+                return
+
+
+def _try_constraints(instance: Instance) -> None:
+    """At a random start they may fail by chance, which is for that run to report."""
+    for seed in range(_ATTEMPTS):
+        try:
+            with global_generators_kept():
+                System(
+                    instance.rules(), instance.box, np.array([start_of(instance, seed)] * 2), (0, 0)
+                )
+            return
+        except (Exception, SystemExit) as error:
+            cause = describe(error)
+    raise InputError(f"a constraint of {instance.name!r} fails at its starting point:\n{cause}")
+
+
+def _try(index: int, instance: Instance) -> Generator[None, None, Verdict]:
+    """A function may fail by chance, or at some random starts only, so it gets several tries."""
+    trial = _Trial(instance)
+    try:
+        for seed in range(_ATTEMPTS):
+            call = start_call(instance, seed)
+            answers = [trial(call._replace(gradient=bool(trial.objective.jac)))]
+            if not answers[0].failure and answers[0].seconds <= _QUICK_SECONDS:
+                answers.append(trial(_full_block(trial.objective, call, answers[0].seconds)))
+            if not (last := answers[-1]).failure or last.seconds > _QUICK_SECONDS:
+                break
+        if last.failure:
+            return Verdict(index, max(last.seconds, _UNTIMED_SECONDS), last.failure.report)
+        noisy = instance.noisy is None and (yield from trial.shows_noise(call, answers))
+    except RunTimeout:  # That is for the runs to report.
+        return Verdict(index, trial.limit or 0.0)
+    return Verdict(index, last.seconds / len(last.values), noisy=noisy)
+
+
+class _Trial:
+    def __init__(self, instance: Instance) -> None:
+        self.objective, self._draws = instance.objective(), False
+        self.limit = min(filter(None, [instance.time_limit, instance.eval_timeout]), default=None)
+
+    def __call__(self, call: Call) -> Answer:
+        with time_limit(self.limit), Seeding() as seeding, blas_limited(self.objective.threads):
+            answer = seeding(self.objective, call)
+        raise_if_swallowed()
+        self._draws |= seeding.drawn
+        return answer
+
+    def shows_noise(self, call: Call, answers: list[Answer]) -> Generator[None, None, bool]:
+        """Only calls of one shape decide, since rounding can depend on the shape."""
+        if len(answers) > 1 and not (self._draws or differ(answers)):
+            return False
+        most = _QUICK_DRAWS if self._draws and answers[-1].seconds < _QUICK_SECONDS else 2
+        answers = [answer for answer in answers if len(answer.values) == 1]
+        while len(answers) < most and not differ(answers):
+            yield None
+            answers.append(self(call._replace(seed=_ATTEMPTS + len(answers))))
+        return differ(answers)
+
+
+def _full_block(objective: Objective, first: Call, seconds: float) -> Call:
+    """The first call pays for loading. And only a full block shows a wrong shape."""
+    most = cache_points(first.points.shape[1])
+    width = min(most, objective.shared_points) or objective.width
+    width = most if objective.is_formula else objective.width if seconds > SLOW_SECONDS else width
+    return Call(np.tile(first.points, (width, 1)), _ATTEMPTS)
+
+
+def try_objectives(
+    plan: Plan, wanted: list[int], apart: Workers, patience: float
+) -> dict[int, Verdict]:
+    """A verdict for each wanted instance. Users' code is tried `apart`, for `patience` seconds."""
+    instances, here = plan.workload.instances, InProcess(plan.payload)
+    found: dict[int, Verdict] = {}
+    for entry, members in groupby(wanted, lambda index: instances[index].entry):
+        indices = list(members)
+        first = instances[indices[0]]
+        verdicts: list[Verdict] = []
+        if first.needs == Needs():  # Else this machine may lack what the function needs.
+            verdicts = _verdicts(plan, Preflight(indices), apart if first.own else here, patience)
+        errors = [verdict.error for verdict in verdicts if verdict.error]
+        misread = any(error.endswith(GIVE_LOSS) for error in errors)
+        if errors and len(errors) == len(verdicts) and (misread or not first.skips):
+            message = f"the objective of {first.name!r} fails at its starting point:\n{errors[0]}"
+            if first.own and first.own.data is not None and "FileNotFoundError" in errors[0]:
+                message += "\nIts folder holds the files that are listed under data, and no others."
+            raise plan.source.fault(message, "problems", entry, "objective")
+        # A model that could not be timed is taken as slow, until its calls show otherwise.
+        unknown = SLOW_SECONDS if first.own else _UNTIMED_SECONDS
+        usual = max((verdict.point_seconds for verdict in verdicts), default=unknown)
+        noisy = max((v.noisy for v in verdicts if v.noisy is not None), default=None)
+        found |= {index: Verdict(index, usual, noisy=noisy) for index in indices}
+        found |= {verdict.instance: verdict for verdict in verdicts}
+    return found
+
+
+def _verdicts(plan: Plan, preflight: Preflight, workers: Workers, patience: float) -> list[Verdict]:
+    """A crash or a long wait is no verdict: the study's runs will tell more."""
+    verdicts: list[Verdict] = []
+    before, over, deadline = None, False, time.monotonic() + _LOADING_SECONDS
+    workers.submit(preflight)
+    while not over and (workers.blocks or time.monotonic() < deadline):
+        for event in workers.poll():
+            if not isinstance(event, Yielded):
+                over = True
+            elif isinstance(event.value, Verdict):
+                verdicts.append(event.value)
+            else:
+                before = event.value if before is None else before
+                deadline = time.monotonic() + patience
+    if not over:
+        workers.abandon()
+        verdicts += [Verdict(index, patience) for index in preflight.instances[len(verdicts) :][:1]]
+    own = plan.workload.instances[preflight.instances[0]].own
+    if verdicts and before is not None and own and own.data is None:
+        changed = plan.payload.users(changed_since(before, plan.home)) - verdicts[0].appended
+        verdicts[0] = replace(verdicts[0], written=verdicts[0].written | changed)
+    return verdicts

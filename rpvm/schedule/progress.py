@@ -1,0 +1,134 @@
+"""What a running study tells its user, on standard error."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from rich import progress
+from rich.console import Console
+
+from rpvm.model.failure import error_kind
+
+_LINE_SECONDS, _BAR_SECONDS = 10.0, 0.25
+_MOST_ERRORS = 10
+
+
+def duration(seconds: float) -> str:
+    for unit, length in {"days": 86400, "h": 3600, "min": 60}.items():
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:,.{int(seconds < 10 * length)}f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
+def printable(text: str) -> str:
+    """A user's text cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def error_console() -> Console:
+    """A notebook gets plain lines. There rich's bar needs widgets, and warns without them."""
+    terminal = False if "ipykernel" in sys.modules else None
+    plain: dict[str, Any] = dict.fromkeys(("markup", "highlight", "emoji", "force_jupyter"), False)
+    return Console(stderr=True, force_terminal=terminal, **plain)
+
+
+class ProgressLine(NamedTuple):
+    made: int
+    failed: int
+    evaluations: int
+    best: float
+    instance: int
+    """Values of different problems do not compare. This is the one whose best has last fallen."""
+    seconds_left: float
+    lacking: list[str]
+    """What tasks wait for, and no node has. Their time is not in `seconds_left`."""
+
+
+class Progress:
+    """Notes are always shown. Progress is a bar on a terminal, and a line now and then in a log."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+        self.labels: list[str] = []
+        """Of the study's instances."""
+        self._console = error_console()
+        self._bar: progress.Progress | None = None
+        self._total, self._began, self._next_update = 0, 0.0, 0.0
+        self._said: set[str] = set()
+        self._errors: set[str] = set()
+
+    def note(self, text: str) -> None:
+        self._console.print(printable(text), soft_wrap=True)
+
+    def remark(self, text: str) -> None:
+        """A note that can be done without."""
+        if self._shown:
+            self.note(text)
+
+    def note_once(self, text: str) -> None:
+        if text and text not in self._said:
+            self._said.add(text)
+            self.note(text)
+
+    def about_run(self, instance: int, repeat: int, text: str) -> None:
+        self.note(f"{self.labels[instance]}, repeat {repeat}: {text}")
+
+    def failure(self, instance: int, repeat: int, traceback: str, skipped: bool = False) -> None:
+        """Show the first failure of each kind."""
+        kind = f"{skipped}{error_kind(traceback)}"
+        if kind in self._errors:
+            return
+        if len(self._errors) < _MOST_ERRORS:
+            self._errors.add(kind)
+            what = "An evaluation failed, and is skipped" if skipped else "A run failed"
+            self.note(f"{what} ({self.labels[instance]}, repeat {repeat}):\n{traceback}\n")
+        else:
+            self.note_once("Further kinds of failure are in the report, and in runs.parquet.")
+
+    @contextmanager
+    def counting(self, total: int) -> Iterator[None]:
+        self._total, self._began = total, time.monotonic()
+        self._next_update = self._began + _LINE_SECONDS
+        if not (self._shown and self._console.is_terminal):
+            yield
+            return
+        self._next_update = 0.0
+        columns = progress.BarColumn(), progress.TextColumn("{task.description}", markup=False)
+        # Redrawn from the driver's loop alone, so that a debugger's prompt stays readable.
+        self._bar = progress.Progress(
+            *columns,
+            console=self._console,
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        self._bar.add_task("starting", total=1)
+        with self._bar:
+            yield
+
+    def update(self, look: Callable[[], ProgressLine]) -> None:
+        if not self._shown or time.monotonic() < self._next_update:
+            return
+        began = time.monotonic()
+        made, failed, evaluations, best, instance, left, lacking = look()
+        usual = _BAR_SECONDS if self._bar else _LINE_SECONDS
+        self._next_update = began + max(usual, 50 * (time.monotonic() - began))
+        parts = [f"{made:,} of {self._total:,} runs", *[f"{failed:,} failed"] * bool(failed)]
+        parts.append(f"{evaluations:,} evaluations")
+        if best < math.inf:
+            parts.append(
+                f"best {best:.6g}" + f" on {self.labels[instance]}" * (len(self.labels) > 1)
+            )
+        parts += [f"about {duration(left)} left"] * bool(left or not lacking)
+        text = printable(", ".join(parts + [f"waiting for a node with {one}" for one in lacking]))
+        if self._bar:
+            # The bar shows time and not runs, since the longest runs go first.
+            spent = time.monotonic() - self._began
+            share = spent / (spent + left)
+            self._bar.update(self._bar.task_ids[0], completed=share, description=text, refresh=True)
+        else:
+            self.note(text)

@@ -1,0 +1,139 @@
+"""Runs to be made: their loop at the start, and their rows at the end."""
+
+import socket
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpvm.arrays import Ints
+from rpvm.evaluate.isolation import Loadable
+from rpvm.files.kept_folders import KeptFolders
+from rpvm.goal.constraints import Rules
+from rpvm.goal.targets import levels_above
+from rpvm.methods.stops import Stop
+from rpvm.model.failure import Failure
+from rpvm.run.loop import Loop
+from rpvm.run.spec import RunSpec
+from rpvm.run.state import Outcome, State
+from rpvm.storage.rows import ERROR, INFEASIBLE, OK, STATUSES, TIMEOUT, Rows
+from rpvm.study.instances import Instance
+from rpvm.study.plan import Workload, box_for
+from rpvm.study.seeds import run_seeds
+
+_MOST_ERROR_CHARACTERS = 8000
+
+
+@dataclass(frozen=True)
+class RunGroup:
+    """Repeats of one instance, for cells that one run serves: (cell, setting) by rising horizon."""
+
+    instance: int
+    cells: tuple[tuple[int, int], ...]
+    repeats: Ints
+
+    @property
+    def longest_cell(self) -> int:
+        return self.cells[-1][0]
+
+    @property
+    def longest_setting(self) -> int:
+        return self.cells[-1][1]
+
+
+def start_runs(workload: Workload, group: RunGroup, folders: KeptFolders | None = None) -> Loop:
+    """With an own solver or constraints, call this inside the opened payload."""
+    instance, setting = workload.instances[group.instance], workload.settings[group.longest_setting]
+    method = setting.method()
+    own = instance.own
+    f_star = instance.f_star
+    tolerance = workload.tolerance
+    aimed = f_star is not None and setting.f_target is None
+    spec = RunSpec(
+        method,
+        method.options.read(setting.options),
+        instance.x0,
+        box_for(instance, setting),
+        run_seeds(workload.seed, instance.name, group.repeats).tolist(),
+        workload.limits(instance, setting),
+        instance.rules(),
+        has_gradient=bool(own and own.jac),
+        skips=instance.skips,
+        loss=own.loss if own else None,
+        noisy=bool(instance.noisy),
+        # The target of a user's model is known only later, so all of its history is kept.
+        levels=None if own or f_star is None else levels_above(f_star, instance.size, tolerance),
+        near_minimum=(f_star or 0.0, tolerance) if own and aimed else None,
+        shared=len(group.cells) * len(group.repeats) > 1,
+    )
+    try:
+        return Loop(spec, folders)
+    except (Exception, SystemExit) as error:  # Of a constraint, at this run's start.
+        (loop := Loop(replace(spec, rules=Rules()))).fail(Failure.of(error))
+        return loop
+
+
+def rows_of(
+    source: Loadable,
+    workload: Workload,
+    group: RunGroup,
+    state: State,
+    kept: list[tuple[Outcome, float]],
+) -> list[Rows]:
+    """For each of the group's cells, from its outcome and the seconds of one of its runs."""
+    instance, rows = workload.instances[group.instance], []
+    seeds = run_seeds(workload.seed, instance.name, group.repeats)
+    for (cell, _), (outcome, seconds) in zip(group.cells, kept, strict=True):
+        status, errors = np.full(len(seeds), OK), {}
+        doubtful = np.isin(outcome.stop, [Stop.FAILED, Stop.FAILING, Stop.TIME, Stop.UNBOUNDED])
+        doubtful |= ~outcome.feasible
+        for run in np.flatnonzero(doubtful | ~np.isfinite(outcome.fun)).tolist():
+            status[run], text = _verdict(instance, outcome, run, state.failures.get(run))
+            if text:
+                errors[run] = source.as_at_home(text)[-_MOST_ERROR_CHARACTERS:]
+        stop = np.where(status == TIMEOUT, Stop.FAILED, outcome.stop)
+        outcome = replace(outcome, stop=stop, fun=np.where(outcome.feasible, outcome.fun, np.nan))
+        skipped = {
+            run: failure.report
+            for run, failure in list(state.failures.items())[:5]
+            if run not in errors and failure.kind != "cut off" and outcome.nfail[run]
+        }
+        host = socket.gethostname()
+        rows.append(
+            Rows(cell, group.repeats, seeds, status, outcome, seconds, host, errors, skipped)
+        )
+    return rows
+
+
+def _verdict(
+    instance: Instance, outcome: Outcome, run: int, failure: Failure | None
+) -> tuple[int, str]:
+    """The status and the error of a run that may not have ended well."""
+    stop = Stop(outcome.stop[run])
+    if stop == Stop.TIME and instance.timeout == instance.time_limit:
+        return TIMEOUT, f"{failure.report if failure else ''}\n{timeout_text(instance)}".strip()
+    if failure and stop == Stop.FAILED:
+        return STATUSES.index(failure.kind), failure.report
+    if not outcome.feasible[run] and stop != Stop.FAILING:
+        return INFEASIBLE, f"It found no feasible point: its x misses by {outcome.maxcv[run]:.3g}."
+    if stop == Stop.TIME and np.isfinite(outcome.fun[run]):
+        return OK, ""
+    if failure and stop == Stop.NO_VALUE and outcome.nfail[run] == outcome.nfev[run]:
+        return ERROR, f"Every evaluation failed, the last with:\n{failure.report}"
+    last = failure.report if failure and stop in (Stop.FAILING, Stop.NO_VALUE) else ""
+    return ERROR, f"{last}\n{stop.message}".strip()
+
+
+def timeout_text(instance: Instance) -> str:
+    return f"The run took longer than its timeout of {instance.timeout:g} s, and was killed."
+
+
+def dead_rows(source: Loadable, workload: Workload, group: RunGroup, failure: Failure) -> Rows:
+    """The row of a run that took its worker with it, for the longest of the group's cells."""
+    instance = workload.instances[group.instance]
+    method = workload.settings[group.longest_setting].traits()
+    loop = Loop(RunSpec(method, method.options(), instance.x0, instance.box, [0]))
+    loop.fail(failure)
+    seconds = (instance.timeout or np.nan) if failure.kind == "timeout" else np.nan
+    longest = replace(group, cells=group.cells[-1:])
+    kept = [(loop.state.outcome(), seconds)]
+    return replace(rows_of(source, workload, longest, loop.state, kept)[0], host="")
