@@ -134,3 +134,21 @@ def gone(pid):
         return psutil.Process(pid).status() == "zombie"
     except psutil.NoSuchProcess:
         return True
+
+
+def logging_to(log, fun):
+    """`fun`, with a line in `log` for each point that it is called at, in any process."""
+
+    def logged(x, **arguments):
+        with log.open("a") as file:
+            print(*(x.values() if isinstance(x, dict) else x.tolist()), file=file)
+        return fun(x, **arguments)
+
+    return logged
+
+
+def calls_in(log):
+    """The points since the last look."""
+    lines = log.read_text().splitlines() if log.exists() else []
+    log.unlink(missing_ok=True)
+    return lines

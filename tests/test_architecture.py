@@ -1,8 +1,16 @@
 """Imports run one way, as docs/architecture.md says."""
 
 import ast
+import re
 
+import numpy as np
+import pytest
 from study_support import ROOT
+
+from rpvm.methods import METHODS
+from rpvm.model.box import read_domain
+from rpvm.run.loop import Loop
+from rpvm.run.spec import RunSpec
 
 LAYERS = [
     *("model", "goal", "methods", "problems", "usercode", "files", "run", "journal", "evaluate"),
@@ -55,3 +63,25 @@ def test_each_heavy_library_stays_in_its_layer():
     assert users("ray") == {"cluster"}
     assert users("matplotlib") == users("seaborn") == {"report"}
     assert users("pandas") <= {"stats", "storage", "report", "cli"}
+
+
+def test_only_the_loop_writes_the_state():
+    writers = set()
+    for file in (ROOT / "rpvm").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            stored = isinstance(getattr(node, "ctx", None), ast.Store)
+            if stored and re.search(
+                r"\b_?(state|stage|pack)\.", ast.unparse(node).partition("[")[0]
+            ):
+                writers.add(file.relative_to(ROOT / "rpvm").as_posix())
+    assert writers == {"run/batch.py", "run/loop.py"}
+
+
+def test_a_method_cannot_write_what_it_sees():
+    pack = Loop(
+        RunSpec(METHODS["paper"], METHODS["paper"].options(), *read_domain([1], None), [0])
+    ).state.pack
+    arrays = [one for name in pack.__slots__ if isinstance(one := getattr(pack, name), np.ndarray)]
+    assert len(arrays) > 10 and not any(array.flags.writeable for array in arrays)
+    with pytest.raises(AttributeError):
+        pack.noisy = True

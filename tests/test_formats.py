@@ -54,8 +54,9 @@ def test_a_later_format_is_refused_and_left_alone(folder, capsys):
     assert json.loads((folder / "study.json").read_bytes()) == manifest
 
 
-def test_its_journal_opens_too(tmp_path):
-    results = rpvm.load(shutil.copytree(FIXTURES / "format-2", tmp_path / "out"))
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+def test_its_journal_opens_too(tmp_path, version):
+    results = rpvm.load(shutil.copytree(FIXTURES / f"format-{version}", tmp_path / "out"))
     mine = results.runs.query("problem == 'mine'")
     assert len(results.evaluations) == mine["nfev"].sum()
     lowest = results.evaluations.groupby(["cell", "repeat"], sort=False)["fun"].min()

@@ -57,7 +57,7 @@ def test_journals_are_kept_there_too(uri, tmp_path):
 
 
 def test_a_second_driver_is_refused(uri):
-    with lock.locked(Folder(uri)), pytest.raises(rpvm.InputError, match="in use by process"):
+    with lock.exclusive(Folder(uri)), pytest.raises(rpvm.InputError, match="in use by process"):
         run(STUDY, uri)
 
 

@@ -246,7 +246,7 @@ def test_a_file_system_without_flock_still_has_one_driver(tmp_path, monkeypatch,
 
     monkeypatch.setattr(fcntl, "flock", refuse)
     study, out = write(tmp_path, FILES), tmp_path / "out"
-    with lock.locked(Folder(out)), pytest.raises(rpvm.InputError, match="in use by process"):
+    with lock.exclusive(Folder(out)), pytest.raises(rpvm.InputError, match="in use by process"):
         run(study, out)
     assert len(run(study, out).runs) == 18
 
@@ -258,5 +258,5 @@ def test_a_lock_for_each_host_does_not_let_two_hosts_in(tmp_path, monkeypatch):
 
     beat(0)
     monkeypatch.setattr(time, "sleep", beat)
-    with pytest.raises(rpvm.InputError, match="on another"), lock.locked(Folder(tmp_path)):
+    with pytest.raises(rpvm.InputError, match="on another"), lock.exclusive(Folder(tmp_path)):
         pass

@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from rpvm.api.same_function import compare
 from rpvm.errors import InputError
 from rpvm.files.folder import Folder
+from rpvm.files.formats import FORMAT, check_format
 from rpvm.files.lock import exclusive
+from rpvm.journal.entry import Entry, answer_of
 from rpvm.journal.journal import Journal
-from rpvm.journal.parts import describe_run, described_run
-from rpvm.journal.replay import Entry, Replay, any_value, reusable
+from rpvm.journal.replay import Replay, Reuse
+from rpvm.journal.steps import RunName, Step, kept_steps
 from rpvm.model.call import Answer, Call
 from rpvm.usercode.identity import key_of, plain
 
-_ROUNDING, _NOISE_FACTOR, _TRIES = 1e-9, 100.0, 3
+_ABOUT = "_run.json"
 
 
 class RunJournal:
@@ -38,66 +41,79 @@ class RunJournal:
                     f"not {json.dumps(value):.200}"
                 )
 
-    def start(self, seed: int, skips: bool, make: Callable[[Call], Answer] | None = None) -> Replay:
-        """`make` calls the function, to check it."""
-        if not self._about:
-            describe_run(self.folder, self._setting | {"seed": seed})
+    def open(self, seed: int, reuse: Reuse, make: Callable[[Call], Answer] | None = None) -> Replay:
+        """While the folder is held. `make` calls the function, to check it."""
         self._journal = journal = Journal(self.folder, in_study=False)
-        self._entries = reusable(journal.runs[()][()], skips)
+        if not self._about:
+            about = {"rpvm_format": FORMAT} | self._setting | {"seed": seed}
+            self.folder.write(_ABOUT, json.dumps(about).encode())
+        steps = [*kept_steps(journal.runs[RunName()], reuse.skips).values()]
+        if make and (valued := [step for step in steps if step.valued]):
+            self._check_function(make, valued)
+        elif make and steps:
+            reuse = reuse._replace(
+                retried=bool(np.isfinite(make(self._call_of(steps[0])[0]).values).any())
+            )
         journal.files.tidy(self._warn)
-        mended = False
-        if make and any_value(self._entries):
-            self._check_function(make)
-        elif make and self._entries:
-            mended = bool(np.isfinite(make(self._call_of(self._entries[0])[0]).values).any())
-        return journal.replay((), skips, self._warn, anew=mended)
+        return Replay(journal, RunName(), reuse, self._warn)
 
     @contextmanager
-    def held(self, seed: int, skips: bool, make: Callable[[Call], Answer]) -> Iterator[Replay]:
+    def held(self, seed: int, reuse: Reuse, make: Callable[[Call], Answer]) -> Iterator[Replay]:
         """For this process alone, and saved at the end."""
         with exclusive(self.folder):
+            replay = self.open(seed, reuse, make)
             try:
-                yield self.start(seed, skips, make)
+                yield replay
             finally:
-                self.save()
+                self._journal.files.save(last=True)
 
-    def _check_function(self, make: Callable[[Call], Answer]) -> None:
+    @contextmanager
+    def borrowed(self, ended: Callable[[], bool]) -> Iterator[None]:
+        """For one step of an `Optimizer`, which does not hold the folder in between."""
+        with exclusive(self.folder):
+            if self._journal.files.has_changed():
+                raise InputError(
+                    f"another Optimizer or minimize has gone on with the journal "
+                    f"{self.folder.location}, so this one is out of date. Nothing has changed: "
+                    "make a new Optimizer, and ask it."
+                )
+            try:
+                yield
+            finally:
+                self._journal.files.save(last=ended())
+
+    def _check_function(self, make: Callable[[Call], Answer], valued: list[Step]) -> None:
         """Evaluate a journaled point again. A model may be mended, but must be the same.
 
         The point is a higher one. At the start and near the minimum, changes often cancel.
         """
-        valued = {entry.fun: entry for entry in self._entries if np.isfinite(entry.fun)}
-        entry, fresh = valued[sorted(valued)[3 * len(valued) // 4]], []
-        call, place = self._call_of(entry)
-        for _ in range(_TRIES):
-            answer = make(call)
-            if answer.failure and answer.failure.kind == "cut off":
-                return
-            fresh += [] if answer.failure else [float(answer.values[place])]
-            if fresh and abs(fresh[-1] - entry.fun) <= _ROUNDING * abs(entry.fun):
-                return
-            if len(fresh) == 2:
-                break
-        if len(fresh) == 2 and abs(fresh[0] - entry.fun) < _NOISE_FACTOR * abs(fresh[0] - fresh[1]):
-            self._warn("fun is noisy, so it cannot be told whether it is still the same function.")
-            return
-        had = f"at x = {entry.x.tolist()} it has {entry.fun!r}"
-        if fresh or not answer.failure:
-            raise self._refusal(f"another function: {had}, and fun gives {fresh[-1]!r}")
-        raise InputError(
-            f"fun fails where it once worked. The journal {self.folder.location} is left as it is: "
-            f"{had}. Mend fun, and call again to go on.\n{answer.failure.report}"
+        files = self._journal.files
+        steps = {files.entry(step.row).fun: step for step in valued[:: 1 + len(valued) // 200]}
+        call, entries = self._call_of(steps[sorted(steps)[3 * len(steps) // 4]])
+        change, doubt, failure = compare(make, call, answer_of(entries))
+        where = f"at x = {call.points[0].tolist()}" + " or in its block" * (len(entries) > 1)
+        if change:
+            raise self._refusal(f"another function: {where}, {change}")
+        if failure:
+            raise InputError(
+                f"fun fails where it once worked, {where}. The journal {self.folder.location} is "
+                f"left as it is. Mend fun, and call again to go on.\n{failure.report}"
+            )
+        if doubt:
+            self._warn(doubt)
+
+    def _call_of(self, step: Step) -> tuple[Call, list[Entry]]:
+        """The call in which it was evaluated."""
+        files, size = self._journal.files, step.call_size
+        own = files.entry(step.row)
+        near = map(
+            files.entry, range(max(step.row - size + 1, 0), min(step.row + size, len(files)))
         )
-
-    def _call_of(self, entry: Entry) -> tuple[Call, int]:
-        """The call in which it was evaluated, and its place there."""
-        block = [other for other in self._entries if other.call_seed == entry.call_seed]
-        before, points = block[0].evaluation - 1, np.array([member.x for member in block])
-        place = [member.evaluation for member in block].index(entry.evaluation)
-        return Call(points, entry.call_seed, False, before), place
-
-    def save(self) -> None:
-        self._journal.files.save()
+        block = [
+            one for one in near if (one.call_seed, one.finished) == (own.call_seed, own.finished)
+        ]
+        points, before = np.array([one.x for one in block]), block[0].evaluation - 1
+        return Call(points, own.call_seed, own.gradient is not None, before), block
 
     def _warn(self, text: str) -> None:
         warnings.warn(f"journal {self.folder.location}: {text}", RuntimeWarning, stacklevel=2)
@@ -107,3 +123,20 @@ class RunJournal:
             f"the journal {self.folder.location} is of {cause}. It is left as it is: give another "
             "folder, or remove this one to start again."
         )
+
+
+def described_run(folder: Folder) -> dict[str, Any] | None:
+    """The setting and seed of the run whose journal this is. None if the folder is free."""
+    if not folder.exists(_ABOUT) or not (text := folder.read(_ABOUT)):  # A kill may leave it empty.
+        if not folder.is_empty(but=_ABOUT):
+            raise InputError(
+                f"{folder.location} is no journal, and is not empty. Give journal a new folder."
+            )
+        return None
+    try:
+        about = dict(json.loads(text))
+        version = int(about.pop("rpvm_format"))
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{_ABOUT} in the journal {folder.location} is damaged") from None
+    check_format(version, folder.location)
+    return about

@@ -16,17 +16,20 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from rpvm.api.placement import is_isolated, placed, stays_here
+from rpvm.api.same_function import differences
 from rpvm.api.setup import RAISE, SCIPYS_NAMES, Setup
 from rpvm.api.watchers import progress_bar, stopping_after
 from rpvm.arrays import Floats
 from rpvm.evaluate.direct import Direct
-from rpvm.evaluate.evaluator import Asker, Evaluator, Terms, answers_to
+from rpvm.evaluate.evaluator import Asker, Evaluator, Licence, Terms, answers_to
 from rpvm.evaluate.open_run import OpenRun
 from rpvm.evaluate.workers import Needs
 from rpvm.formatting import counted
 from rpvm.goal.constraints import Rules
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import BLOCK_SIZE, blas_limited
+from rpvm.journal.replay import Replay, Reuse
+from rpvm.journal.steps import RunName
 from rpvm.methods.stops import Stop
 from rpvm.model.call import Answer, Call
 from rpvm.model.seeding import Seeding
@@ -64,6 +67,9 @@ def minimize(
     integrality: ArrayLike | None = None,
     variables: Any = None,
     scratch: bool | None = None,
+    retries: int | None = None,
+    max_concurrent: int | None = None,
+    start_from: Any = None,
     **options: Any,
 ) -> OptimizeResult:
     """Search for the global minimum of `fun`, which may have kinks and many local minima.
@@ -135,6 +141,14 @@ def minimize(
         `fun`, `jac` and the constraints then get a dict, and the result has `params`.
     scratch
         Whether each call of `fun` has an empty working folder of its own, in a child process.
+    retries
+        How many further tries a point gets when it fails. The pause before each starts at half a
+        second, and doubles.
+    max_concurrent
+        The most calls of `fun` at once, such as the number of its licences.
+    start_from
+        Earlier results, at whose best point the run begins: a table, a journal's folder, a results
+        folder or `Results`. If `fun` still gives the same there, it is not called at their others.
     **options
         The method's own options. Those of "adaptive" are `batch`, the number of points that can
         be evaluated at once, and `restarts`, for which 0 means a single descent.
@@ -159,10 +173,9 @@ def minimize(
     array([ 1., -2.])
     """
     setup = Setup(locals())
-    loop = setup.loop
     with ExitStack() as stack:
         stack.enter_context(blas_limited(setup.objective.threads))
-        evaluate = _evaluating(setup, workers, stack)
+        evaluate, loop = _evaluating(setup, workers, stack), setup.loop
         if setup.keywords.progress:
             bar = progress_bar(setup.state, setup.keywords.max_evals)
             loop.observers.append(stack.enter_context(bar))
@@ -224,23 +237,49 @@ def _evaluating(setup: Setup, workers: Any, stack: ExitStack) -> Callable[[Batch
     # Constraints may draw too, and are not watched.
     seeding = stack.enter_context(Seeding(always=bool(spec.rules.constraints)))
     guarded = bool(spec.skips or keywords.scratch or keywords.eval_timeout or keywords.max_time)
-    if stays_here(workers) and not (guarded or setup.journal or setup.folders):
+    kept = setup.journal or setup.folders or setup.earlier
+    if stays_here(workers) and not (guarded or kept or keywords.retries):
         return Direct(objective, seeding)
-    terms = Terms(0, is_isolated(workers, guarded, keywords.eval_timeout), keywords.eval_timeout)
+    isolated = is_isolated(workers, guarded, keywords.eval_timeout)
+    licence = Licence(0, keywords.max_concurrent) if keywords.max_concurrent else None
+    terms = Terms(0, isolated, keywords.eval_timeout, keywords.retries, licence)
     chosen, nearby = stack.enter_context(placed(workers, objective, seeding, terms, setup.left))
     pool = getattr(workers, "__self__", None)
     size = getattr(pool, "_max_workers", None) or getattr(pool, "_processes", 0)
-    _advise_on_batch(setup, size if chosen.blocks else chosen.slots(Needs()))
+    size = size if chosen.blocks else chosen.slots(Needs())
+    _advise_on_batch(setup, min(size, keywords.max_concurrent or size))
 
     def make(call: Call) -> Answer:
-        return answers_to([(Asker(terms, setup.left), call)], nearby or chosen)[0][2]
+        return answers_to([(Asker(terms, setup.left), call)], nearby or chosen)[0]
 
-    run = OpenRun(setup.loop, terms, objective.width, setup.left)
-    if journal := setup.journal:
-        began = time.time()
-        run.replay = stack.enter_context(journal.held(setup.seed, spec.skips, make))
+    offered: dict[bytes, Answer] = {}
+    reuse, replay, began = Reuse(spec.skips, spec.loss, offered=offered), None, time.time()
+    if setup.journal:
+        replay = stack.enter_context(setup.journal.held(setup.seed, reuse, make))
         setup.deadline += time.time() - began  # The check of the function is no part of the run.
+    if setup.earlier and not spec.noisy and not objective.vectorized:
+        replay = replay or Replay(None, RunName(), reuse, print)
+        offered |= _still_holding(setup, replay, make)
+    run = OpenRun(setup.loop, terms, objective.width, setup.left, replay)
     return partial(run.fill, Evaluator(), chosen, nearby)
+
+
+def _still_holding(
+    setup: Setup, replay: Replay, make: Callable[[Call], Answer]
+) -> dict[bytes, Answer]:
+    """The run's first call tells whether the answers of `start_from` are those of this function."""
+    assert setup.earlier
+    (starts, answers), seed = setup.earlier, setup.loop.state.call_seeds.item()
+    call = Call(np.array(starts.points), seed, to_beat=np.inf if setup.folders else None)
+    point, new = call.points.tobytes(), replay.first_answer() or make(call)
+    if (
+        new.failure
+        or point not in answers
+        or differences(replay.with_loss(answers[point])._replace(gradient=None), new)
+    ):
+        return {} if new.failure else {point: new}
+    setup.begin(starts.applied(setup.spec, 0))
+    return answers | {point: new}
 
 
 def _advise_on_batch(setup: Setup, workers: int) -> None:

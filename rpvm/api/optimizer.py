@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,14 @@ from rpvm.evaluate.evaluator import Terms
 from rpvm.evaluate.open_run import OpenRun
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import Objective, blas_limited
+from rpvm.journal.replay import Reuse
 from rpvm.methods.stops import Stop
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import Failure
+
+
+class _NotPicklable(InputError, TypeError):
+    """Python's own error for this is a TypeError."""
 
 
 class Optimizer:
@@ -52,14 +58,25 @@ class Optimizer:
         noisy: bool | None = None,
         integrality: ArrayLike | None = None,
         variables: Any = None,
+        start_from: Any = None,
         **options: Any,
     ) -> None:
         # The function is never called: told values only pass the checks of its values.
         self._setup = setup = Setup(locals() | {"fun": float, "args": ()})
         self._asked_at = 0.0
-        replay = setup.journal.start(setup.seed, setup.spec.skips) if setup.journal else None
-        self._run = OpenRun(setup.loop, Terms(), 1, setup.left, replay)
+        self._run = OpenRun(setup.loop, Terms(), 1, setup.left)
+        if kept := setup.journal:
+            from rpvm.files.lock import exclusive  # Loads PyArrow.
+
+            with exclusive(kept.folder):
+                self._run.replay = kept.open(setup.seed, Reuse(setup.spec.skips, setup.spec.loss))
         self._advance()
+
+    def __reduce__(self) -> Any:
+        raise _NotPicklable(
+            "an Optimizer cannot be pickled or copied. Give it journal=FOLDER: a new Optimizer "
+            "with the same keywords then goes on where this one stopped."
+        )
 
     @property
     def done(self) -> bool:
@@ -93,18 +110,16 @@ class Optimizer:
         opened, setup, calls = self._run.opened, self._setup, list(self._run.opened.unsent)
         answers = self._checked(calls, list(values) if np.iterable(values) else [values])
         seconds = (time.monotonic() - self._asked_at) / len(calls)
-        try:
-            for call, answer in zip(calls, answers, strict=True):
-                opened.take(call, answer._replace(seconds=seconds))
-            self._advance()
-        except BaseException:  # Of a constraint, a callback or an own solver, or Ctrl-C.
-            opened.give_up()
-            self._run.opened = None
-            setup.loop.end(Stop.FAILED)
-            raise
-        finally:
-            if setup.journal:
-                setup.journal.save()
+        with setup.journal.borrowed(lambda: self.done) if setup.journal else nullcontext():
+            try:
+                for call, answer in zip(calls, answers, strict=True):
+                    opened.take(call, answer._replace(seconds=seconds))
+                self._advance()
+            except BaseException:  # Of a constraint, a callback or an own solver, or Ctrl-C.
+                opened.give_up()
+                self._run.opened = None
+                setup.loop.end(Stop.FAILED)
+                raise
 
     def _checked(self, calls: list[Call], values: list[Any]) -> list[Answer]:
         if len(values) != len(calls):

@@ -1,5 +1,6 @@
 """Where the calls of one `minimize` are made: here, in isolation, by a user's map, or on Ray."""
 
+import os
 import sys
 import threading
 import warnings
@@ -10,6 +11,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from rpvm.cluster.choice import many_workers
 from rpvm.cluster.connection import chosen_address
 from rpvm.errors import InputError
 from rpvm.evaluate import isolation
@@ -53,10 +55,11 @@ def placed(
 
     here = Mapped(partial(map, call_here))
     if not (stays_here(workers) or callable(workers)):
-        with _on_ray(workers, objective) as ray:
-            yield ray, here if ray.driver_has_cpus and not terms.isolated else None
-    elif terms.isolated:
-        source = _source(objective)
+        with _many(workers, objective) as many:
+            yield many, here if many.driver_has_cpus and not terms.isolated else None
+    elif terms.isolated and (
+        (source := _source(objective)).portable or hasattr(os, "fork") or terms.timeout
+    ):
         make = partial(isolation.isolated_answer, source, 0, terms.timeout, left)
         each = Mapped(partial(mapped, workers, make), sys.maxsize)
         try:
@@ -99,15 +102,14 @@ def _payload(objective: Objective) -> Payload[OneObjective]:
     return Payload(OneObjective(objective), collector.code_files, subject)
 
 
-def _on_ray(workers: Any, objective: Objective) -> Any:
+def _many(workers: Any, objective: Objective) -> Any:
     """A number of local workers, -1 for all cores, or "ray" for a cluster."""
     if workers != "ray" and not (isinstance(workers, Integral) and int(workers) >= -1):
         raise InputError(
             f'workers must be a number, -1 for all cores, "ray" or a map, not {workers!r}'
         )
-    from rpvm.cluster.ray_workers import on_ray  # Loads Ray.
-
     count = None if workers in ("ray", -1) else int(workers)
-    return on_ray(
-        _payload(objective), count, chosen_address(None, None) if workers == "ray" else None
+    address = chosen_address(None, None) if workers == "ray" else None
+    return many_workers(
+        _payload(objective), count, address, lambda text: print(text, file=sys.stderr)
     )

@@ -1,13 +1,13 @@
 """What `minimize` and `Optimizer` share: from their arguments to a loop, and on to a result."""
 
-import inspect
 import secrets
 import tempfile
 import time
 import warnings
 from collections import UserDict
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -21,18 +21,29 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.files.kept_folders import JOURNAL_PLACE, KeptFolders
 from rpvm.goal.constraints import Rules, read_constraints
+from rpvm.goal.loss import Loss
 from rpvm.goal.objective import BLOCK_SIZE, Objective, blas_limited
 from rpvm.methods import METHODS, find_method
-from rpvm.methods.options import LimitOptions, LossName, Options, Positive, PositiveCount, Seconds
-from rpvm.methods.peers.own import own_method
+from rpvm.methods.options import (
+    Count,
+    LimitOptions,
+    LossName,
+    Options,
+    Positive,
+    PositiveCount,
+    Seconds,
+)
+from rpvm.methods.peers.own import own_method, takes
 from rpvm.methods.protocol import Limits, Method
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.box import Box, doubt_about
+from rpvm.model.call import Answer
 from rpvm.model.seeding import global_generators_kept
 from rpvm.model.space import read_space
 from rpvm.model.variables import Variables
 from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec, check_fit
+from rpvm.run.starts import Starts, best_starts
 from rpvm.usercode.command import Command, prepared
 
 SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress", "rng": "seed"}
@@ -65,6 +76,9 @@ _LATER_KEYWORDS = (
     "integrality",
     "variables",
     "scratch",
+    "retries",
+    "max_concurrent",
+    "start_from",
 )
 
 
@@ -80,6 +94,8 @@ class _Keywords(LimitOptions):
     loss: LossName | None = None
     noisy: bool = False
     scratch: bool = False
+    retries: Count = 0
+    max_concurrent: PositiveCount | None = None
 
 
 class Setup:
@@ -91,9 +107,7 @@ class Setup:
         self.keywords, self.deadline = keywords, time.time() + (keywords.max_time or np.inf)
         method = _read_method(given["method"])
         options = _read_options(method, given["options"], given.keys() - {"self", "options"})
-        x0, box = read_space(
-            *(given[name] for name in ("x0", "bounds", "integrality", "variables"))
-        )
+        x0, box, found = _read_start(given, keywords.loss)
         if doubt := doubt_about(given["x0"], given["bounds"]):
             warnings.warn(doubt, OptimizeWarning, stacklevel=3)
         self.objective = _read_objective(given, keywords, box.variables)
@@ -101,27 +115,48 @@ class Setup:
         check_fit(method, box)
         self.constraints = read_constraints(given["constraints"], len(box.lower))
         callback = None if given["callback"] is None else read_callback(given["callback"])
+        limits, skips = Limits(keywords.max_evals, keywords.f_target), keywords.on_error == "skip"
+        rules = Rules(self.constraints, keywords.vectorized, keywords.constraint_tol)
+        traits = bool(self.objective.jac), skips, keywords.loss, keywords.noisy
+        spec = RunSpec(method, options, x0, box, [], limits, rules, *traits)
+        self.earlier: tuple[Starts, dict[bytes, Answer]] | None = None
+        """What `start_from` has, which holds if the function is still the same."""
+        if found:
+            with self._constraints_called():
+                starts = best_starts(
+                    found.points._replace(holds=~found.points.holds), x0, box, rules, 1
+                )
+            if not starts.points:
+                raise InputError("start_from has no point with a value")
+            spec, self.earlier = (
+                replace(starts.applied(spec, 0), known=None),
+                (starts, found.answers),
+            )
         seed, self.journal = _read_seed(given["seed"]), None
         if given["journal"] is not None:
             from rpvm.api.journaled import RunJournal  # Loads PyArrow.
 
-            setting = self._setting(method, options, x0, box)
-            self.journal = RunJournal(given["journal"], setting, seed)
+            self.journal = RunJournal(
+                given["journal"], self._setting(method, options, spec.x0, box), seed
+            )
             seed = self.journal.seed
         self.seed = secrets.randbits(32) if seed is None else seed
-
-        limits, skips = Limits(keywords.max_evals, keywords.f_target), keywords.on_error == "skip"
-        rules = Rules(self.constraints, keywords.vectorized, keywords.constraint_tol)
-        traits = bool(self.objective.jac), skips, keywords.loss, keywords.noisy
-        self.spec = RunSpec(method, options, x0, box, [self.seed], limits, rules, *traits)
         self.folders = self._kept_folders() if self.objective.is_program else None
+        self._observers = [partial(self._call_back, callback)] if callback else []
+        self.begin(replace(spec, seeds=[self.seed]))
+
+    def begin(self, spec: RunSpec) -> None:
+        with self._constraints_called():
+            self.spec, self.loop = spec, Loop(spec, self.folders)
+        self.loop.observers += self._observers
+
+    @contextmanager
+    def _constraints_called(self) -> Iterator[None]:
         with ExitStack() as stack:
             if self.constraints:
                 stack.enter_context(global_generators_kept())
-                stack.enter_context(blas_limited(keywords.blas_threads))
-            self.loop = Loop(self.spec, self.folders)
-        if callback:
-            self.loop.observers.append(partial(self._call_back, callback))
+                stack.enter_context(blas_limited(self.keywords.blas_threads))
+            yield
 
     def left(self) -> float:
         """By the wall clock, which other processes share."""
@@ -217,13 +252,25 @@ def _with_own_solvers_keywords(given: dict[str, Any]) -> dict[str, Any]:
     """These were once options like any other, and an own solver that names one still gets it."""
     for name in _LATER_KEYWORDS if callable(given["method"]) else ():
         if given.get(name) is not None and given[name] is not RAISE:
-            parameters = inspect.signature(given["method"]).parameters
-            if name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-                given["options"] = given["options"] | {name: given[name]}
-            if name in parameters:
-                given[name] = None
+            gets, alone = takes(given["method"], name)
+            given["options"] = given["options"] | ({name: given[name]} if gets else {})
+            given[name] = None if alone else given[name]
     usual = "skip" if isinstance(given["fun"], Command) else "raise"
     return given | {"on_error": usual} if given["on_error"] is RAISE else given
+
+
+def _read_start(given: Mapping[str, Any], loss: Loss | None) -> tuple[Floats | None, Box, Any]:
+    """With what `start_from` has, if it is given. That can stand for x0."""
+    space = [given[name] for name in ("x0", "bounds", "integrality", "variables")]
+    if given["start_from"] is None:
+        return *read_space(*space), None
+    from rpvm.storage.earlier import for_one_run  # Loads pandas.
+
+    if space[0] is None and space[3] is None:
+        found = for_one_run(given["start_from"], None, None, loss)
+        return *read_space(np.zeros(found.points.x.shape[1]), *space[1:]), found
+    x0, box = read_space(*space)
+    return x0, box, for_one_run(given["start_from"], box.variables, len(box.lower), loss)
 
 
 def _read_method(method: Any) -> Method:

@@ -14,7 +14,7 @@ from rpvm.files.folder import Folder
 from rpvm.files.lock import FolderInUse
 from rpvm.formatting import counted
 from rpvm.schedule.costs import Estimate
-from rpvm.schedule.launch import Launcher, Placement, claimed, launched
+from rpvm.schedule.launch import Attempt, Launcher, Placement, claimed, launched
 from rpvm.schedule.progress import Progress
 from rpvm.storage.results import Results, bring_up_to_date, load
 from rpvm.storage.store import Store
@@ -69,7 +69,8 @@ class Study:
             plan = self._outline.plan(stays_here=placement.workers == 0)
             with claimed(folder) as store:
                 title = plan.spec.title or self._name
-                launched(plan, title, store, display, retry_failed, lambda one: one.run(placement))
+                attempt = Attempt(title, store, display, retry_failed)
+                launched(plan, attempt, lambda one: one.run(placement))
                 bring_up_to_date(store)
                 results = Results(folder, folder)
                 if report:
@@ -84,7 +85,11 @@ class Study:
         core.
         """
         plan, store = self._outline.plan(), Store(self._folder(out))
-        return launched(plan, self._name, store, Progress(False), retry_failed, Launcher.estimate)
+        return launched(
+            plan,
+            Attempt(self._name, store, Progress(False), retry_failed, dry=True),
+            Launcher.estimate,
+        )
 
     def __repr__(self) -> str:
         outline = self._outline

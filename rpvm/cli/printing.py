@@ -156,7 +156,7 @@ def status(state: Status) -> None:
         _say(f"{evaluations:,} evaluations done{lowest}")
     if state.stale:
         _say(f"{state.stale:,} runs are stale, and are still to be made again.")
-    _say(*(f"store/{part} is damaged. Run the study to remake it." for part in state.damaged))
+    _say(*(f"{part} is damaged, and is left out. Run the study again." for part in state.damaged))
     if launch := state.launch:
         _say(f"Last started at {launch.started} on {launch.host}, in {launch.executor}.")
     if 1 < len(state.problems) <= _MOST_ROWS:

@@ -22,7 +22,7 @@ SLURM = "slurm"
 
 def callers_ray() -> bool:
     """Whether the caller has started Ray. It does not load Ray to find out."""
-    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+    return bool((ray := sys.modules.get("ray")) and ray.is_initialized())
 
 
 def chosen_address(workers: int | None, address: str | None) -> str | None:

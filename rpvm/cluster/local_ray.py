@@ -114,10 +114,14 @@ def _confined(environment: dict[str, str]) -> Iterator[str]:
         Config.initialize("")
 
 
+def is_known(version: str) -> bool:
+    return ".".join(version.split(".")[:2]) in KNOWN_VERSIONS
+
+
 def _check_version() -> None:
     import ray
 
-    if ".".join(ray.__version__.split(".")[:2]) not in KNOWN_VERSIONS:
+    if not is_known(ray.__version__):
         raise _refusal(f"its version {ray.__version__} is unknown")
 
 

@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from rpvm.evaluate.interrupts import raise_if_swallowed
-from rpvm.evaluate.isolation import answered, borrowed, loaded
+from rpvm.evaluate.isolation import answered, borrowed, loaded, was_dropped
 from rpvm.evaluate.time_limit import RunTimeout, time_limit
 from rpvm.evaluate.workers import Context, Needs
 from rpvm.goal.objective import Objective
@@ -51,7 +51,7 @@ class CallsTask:
                     waited = time.monotonic() - began if job is not self.jobs[0] else 0.0
                     answers.append(answer(job._replace(left=job.left - waited))._replace(host=host))
                     raise_if_swallowed()
-                    seconds += answers[-1].seconds
+                    seconds += math.inf if was_dropped(answers[-1]) else answers[-1].seconds
             if any(map(_was_terminated, answers)):
                 time.sleep(_SHUTDOWN_SECONDS)  # If the node is shutting down, so are we.
             yield answers

@@ -6,11 +6,11 @@ import sys
 import tempfile
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _PROVEN = 5
-_OUR_FRAME = f'  File "{Path(__file__).parents[1]}/'
+_OUR_FRAME = f'  File "{Path(__file__).parents[1]}{os.sep}'
 
 
 class Blame:
@@ -61,14 +61,15 @@ def last_entry(name: str) -> str:
         text = _file(name).read_text(errors="replace")
     except FileNotFoundError:
         return ""
-    _file(name).unlink(missing_ok=True)
+    with suppress(OSError):  # Windows may still hold it for the dead process.
+        _file(name).unlink()
     return text
 
 
 def their_frames(dump: str) -> str:
     """From faulthandler's dump: the user's frames, as in a traceback, and its heading."""
     threads = dump.strip().split("\n\n")
-    heading = threads[0] if threads[0].startswith("Fatal") else ""
+    heading = threads[0] if threads[0].startswith(("Fatal", "Windows fatal")) else ""
     for thread in threads:
         frames = [line for line in thread.splitlines() if line.startswith("  File ")]
         ours = [index for index, line in enumerate(frames) if line.startswith(_OUR_FRAME)]

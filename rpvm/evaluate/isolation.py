@@ -15,7 +15,8 @@ from typing import Any
 
 from rpvm.errors import InputError
 from rpvm.evaluate.crashes import their_frames
-from rpvm.evaluate.supervised import Ended, Supervised, flush_output
+from rpvm.evaluate.spawned import child_process
+from rpvm.evaluate.supervised import Ended, flush_output
 from rpvm.goal.objective import Objective, blas_limited, in_own_folder
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import CUT_OFF, STDERR_CHARACTERS, Failure, Kind, describe
@@ -38,6 +39,9 @@ class OneObjective:
 
     def opened(self) -> AbstractContextManager[Any]:
         return nullcontext(self)
+
+    def edited(self) -> bool:
+        return False
 
     def as_at_home(self, text: str) -> str:
         return text
@@ -66,9 +70,16 @@ def loaded(source: Loadable, instance: int) -> Iterator[Objective]:
 def answered(source: Loadable, objective: Objective, call: Call) -> Answer:
     """A call in a worker."""
     answer = seeded(objective, call)
+    if source.edited():
+        return Answer.failed(call, Failure("dropped", ""))
     if failure := answer.failure:
         answer = answer._replace(failure=replace(failure, text=source.as_at_home(failure.text)))
     return answer
+
+
+def was_dropped(reply: Any) -> bool:
+    """The objective must then be loaded anew."""
+    return bool(isinstance(reply, Answer) and reply.failure and reply.failure.kind == "dropped")
 
 
 class Isolated:
@@ -77,7 +88,7 @@ class Isolated:
     def __init__(self, source: Loadable, quiet: bool) -> None:
         self._source, self._loaded = source, dict[int, bool]()
         """For each instance that the worker has loaded, whether its calls have folders."""
-        self._process = Supervised(partial(_serve, source), not source.portable, quiet)
+        self._process = child_process(partial(_serve, source), not source.portable, quiet)
         self.close = self._process.close
 
     def load(self, instance: int) -> Any:
@@ -134,6 +145,7 @@ def _serve(source: Loadable, pipe: Connection) -> None:
                     objective = stack.enter_context(loaded(source, instance))
                     current, until = instance, time.monotonic() + _REOPEN_SECONDS
                 reply = answered(source, objective, call) if call else objective.data is not None
+                current = None if was_dropped(reply) else current
             except InputError as error:
                 reply, current = error, None
             flush_output()

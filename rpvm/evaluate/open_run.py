@@ -83,12 +83,15 @@ class OpenBatch(Asker):
 
     def submit(self, evaluator: "Evaluator[OpenBatch]", urgency: float = 0.0) -> None:
         for call in self.unsent:
-            evaluator.submit(self, call, urgency)
+            key = self._replay.key(call) if self._replay and not self.batch.is_check else None
+            evaluator.submit(self, call, urgency, key)
         self.unsent = []
 
-    def take(self, call: Call, answer: Answer) -> None:
-        failure = answer.failure
-        if failure and failure.kind == "cut off":
+    def take(self, call: Call, answer: Answer | None) -> None:
+        """None says that the call was made for another run, and may be in the journal now."""
+        if not answer:
+            self._request([call])
+        elif (failure := answer.failure) and failure.kind == "cut off":
             self._run_out_of_time(failure)
         elif failure and self._skips and len(call.points) > 1:
             self._request(call.split(1))  # One bad point must not cost its whole block.
@@ -122,10 +125,13 @@ class OpenBatch(Asker):
 
     def _request(self, calls: list[Call]) -> None:
         for call in filter(self.wants, calls):
-            known = self._replay.answers(call) if self._replay else []
-            for part, answer in known:
-                self._arrive(part, answer)
-            if not known:
+            replay, is_check = self._replay, self.batch.is_check
+            if known := replay and replay.answers(call, is_check):
+                for part, answer in known:
+                    self._arrive(part, answer)
+            elif offered := replay and not is_check and replay.offered(call):
+                self.take(call, offered)
+            else:
                 self.unsent.append(call)
 
     def _arrive(self, call: Call, answer: Answer) -> None:

@@ -29,7 +29,7 @@ Work = Callable[[Connection], None]
 
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 _LOOK_SECONDS, _DUMP_SECONDS = 0.05, 0.5
-_KEPT_BYTES = 2**13
+KEPT_BYTES = 2**13
 _START = """
 import sys
 sys.path[:] = sys.argv[2:]
@@ -115,7 +115,7 @@ class Supervised:
 
     def _read_stderr(self) -> None:
         data = _drained(self._stderr)
-        self._said = (self._said + data)[-_KEPT_BYTES:]
+        self._said = (self._said + data)[-KEPT_BYTES:]
         if data and not self._quiet:
             sys.stderr.write(data.decode(errors="replace"))
 

@@ -1,10 +1,12 @@
 """A limit on the time of work in this process. An isolated call is ended from outside instead."""
 
+import _thread
 import faulthandler
 import signal
 import sys
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
@@ -39,10 +41,20 @@ def time_limit(
             faulthandler.dump_traceback_later(seconds + GRACE_SECONDS, exit=True, file=log)
             stack.callback(faulthandler.cancel_dump_traceback_later)
         if seconds and in_main_thread():
-            stack.enter_context(raising((signal.SIGALRM,), ring))
-            stack.callback(signal.setitimer, signal.ITIMER_REAL, 0)
-            signal.setitimer(signal.ITIMER_REAL, seconds)
+            _set_alarm(stack, seconds, ring)
         yield
+
+
+def _set_alarm(stack: ExitStack, seconds: float, ring: Callable[[], RunTimeout]) -> None:
+    if sys.platform == "win32":  # This interrupts Python's code alone, and no wait.
+        stack.enter_context(raising((signal.SIGBREAK,), ring))
+        timer = threading.Timer(seconds, _thread.interrupt_main, [signal.SIGBREAK])
+        stack.callback(timer.cancel)
+        timer.start()
+    else:
+        stack.enter_context(raising((signal.SIGALRM,), ring))
+        stack.callback(signal.setitimer, signal.ITIMER_REAL, 0)
+        signal.setitimer(signal.ITIMER_REAL, seconds)
 
 
 def _process_clock() -> float:

@@ -84,6 +84,7 @@ Event = Yielded | Finished | Died | Lost
 class Workers(ABC):
     name: str
     count = 1
+    driver_has_cpus = True
     blocks = False
     """Whether `poll` does the work itself, and so returns only when it has news."""
 

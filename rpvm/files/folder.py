@@ -1,6 +1,9 @@
 """A results folder, on disk or behind a PyArrow URI. Files appear whole or not at all."""
 
+import json
+import mmap
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -28,7 +31,10 @@ class Folder:
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"cannot open {_without_secrets(text)}: {error}") from None
         else:
-            self._files, self._root = fs.LocalFileSystem(), str(Path(text).expanduser().absolute())
+            self._files, self._root = (
+                fs.LocalFileSystem(),
+                Path(text).expanduser().absolute().as_posix(),
+            )
         self._root = self._root.rstrip("/")
         self.local = Path(self._root) if self._files.type_name == "local" else None
         self.location = str(self.local or _without_secrets(text).rstrip("/"))
@@ -48,9 +54,11 @@ class Folder:
         selector = fs.FileSelector(self._path(folder), allow_not_found=True)
         return self.patience(lambda: self._files.get_file_info(selector))
 
-    def is_empty(self) -> bool:
-        """But for hidden files."""
-        return all(entry.base_name.startswith(".") for entry in self._entries(""))
+    def is_empty(self, but: str) -> bool:
+        """Hidden files do not count."""
+        return all(
+            one.base_name.startswith(".") or one.base_name == but for one in self._entries("")
+        )
 
     def names(self, folder: str = "") -> list[str]:
         """The files in a folder, in order, without hidden ones."""
@@ -64,6 +72,8 @@ class Folder:
 
     def open(self, name: str) -> Any:
         """The file as it is now, whatever is written later. So an object is fetched."""
+        if os.name == "nt":  # There a file that is open can be neither replaced nor removed.
+            return pa.BufferReader(self.read(name))
         if self.local:
             return self._files.open_input_file(self._path(name))
         with tempfile.NamedTemporaryFile(prefix="rpvm-") as copy:
@@ -79,9 +89,9 @@ class Folder:
         return self.patience(fetch)
 
     def write(self, name: str, data: Any) -> None:
-        self.patience(lambda: self.write_once(name, data))
+        self.patience(lambda: self._write_once(name, data))
 
-    def write_once(self, name: str, data: Any) -> None:
+    def _write_once(self, name: str, data: Any) -> None:
         if self._files.type_name in _OBJECT_STORES:
             self._upload(self._path(name), data)
             return
@@ -91,6 +101,39 @@ class Folder:
                     file.write(data)
             else:
                 self._upload(hidden, data)
+
+    def write_anew(self, name: str, data: bytes) -> None:
+        """For a record that changes. Some object stores empty an object as soon as it is opened.
+
+        So there each version gets a new name, NAME.1, NAME.2 and so on, and the older ones go.
+        """
+        older = self._versions(name)
+        number = max(older, default=-1) + 1 if self._files.type_name in _OBJECT_STORES else 0
+        self.write(f"{name}.{number}" if number else name, data)
+        for version in older.keys() - {number}:
+            self.remove(older[version])
+
+    def read_latest(self, name: str) -> Any:
+        """The JSON of the last whole version of a record, or None."""
+        while True:
+            try:
+                for _, path in sorted(self._versions(name).items(), reverse=True):
+                    with suppress(ValueError):
+                        return json.loads(self.read(path))
+            except FileNotFoundError:  # It has just been replaced.
+                continue
+            return None
+
+    def remove_record(self, name: str) -> None:
+        for path in self._versions(name).values():
+            self.remove(path)
+
+    def _versions(self, name: str) -> dict[int, str]:
+        place, _, leaf = name.rpartition("/")
+        found = (
+            re.fullmatch(rf"{re.escape(leaf)}(?:\.(\d+))?", one) for one in self._all_names(place)
+        )
+        return {int(one[1] or 0): f"{place}/{one[0]}".lstrip("/") for one in found if one}
 
     def _upload(self, path: str, data: Any) -> None:
         with self._files.open_output_stream(path, compression=None) as file:
@@ -103,11 +146,10 @@ class Folder:
             with self._renamed_to(name) as hidden, _synced(hidden) as file:
                 yield file
             return
-        with tempfile.NamedTemporaryFile(prefix="rpvm-") as file:
+        with tempfile.TemporaryFile() as file:
             yield file
             file.flush()
-            with pa.memory_map(file.name) as whole:
-                self.write(name, whole.read_buffer())
+            self.write(name, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
     @contextmanager
     def _renamed_to(self, name: str) -> Iterator[str]:

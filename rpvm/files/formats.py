@@ -2,7 +2,7 @@
 
 from rpvm.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 """The version of the layout of a results folder: study.json, the store and journals."""
 
 

@@ -1,5 +1,7 @@
 """The folders of a program's evaluations that are kept: a run's best, and the first failures."""
 
+from collections import Counter
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from rpvm.model.call import Answer, Call
@@ -12,12 +14,24 @@ MOST_FAILURES = 5
 _FAILED = "failed-"
 
 
+@dataclass
+class Holders:
+    """Runs that share evaluations share their folders too."""
+
+    count: Counter[str] = field(default_factory=Counter)
+    """Of the runs whose best point each folder has."""
+    unwanted: set[str] = field(default_factory=set)
+    """Those that the runs which made them need no longer."""
+
+
 class KeptFolders:
     """Those of one run. They lie in `place`, which the runs of a problem share."""
 
-    def __init__(self, root: "Folder", place: str, run: str = "") -> None:
+    def __init__(
+        self, root: "Folder", place: str, run: str = "", holders: Holders | None = None
+    ) -> None:
         self._root, self._place, self._run = root, place, run
-        self._failures_wanted = True
+        self._failures_wanted, self._holders = True, holders or Holders()
 
     def keep(self, call: Call, answer: Answer) -> Answer:
         """Write the answer's files, and give it the name of their folder in their place."""
@@ -32,10 +46,18 @@ class KeptFolders:
             self._root.write(f"{name}/{file}", content)
         return answer._replace(files=None, folder=name)
 
-    def discard(self, folder: str) -> None:
-        """One that was made for another run is that run's to discard."""
+    def hold(self, folder: str) -> None:
+        self._holders.count[folder] += 1
+
+    def release(self, folder: str) -> None:
+        """It goes once the run that made it, and every other, has a better point."""
+        holders = self._holders
+        holders.count[folder] -= 1
         if folder.startswith(f"{self._place}/{self._run}evaluation-".lstrip("/")):
+            holders.unwanted.add(folder)
+        if folder in holders.unwanted and not holders.count[folder]:
             self._root.remove_folder(folder)
+            holders.unwanted.remove(folder)
 
     def failures(self) -> list[str]:
         names = [name for name in self._root.folders(self._place) if name.startswith(_FAILED)]

@@ -13,6 +13,7 @@ T = TypeVar("T")
 PATIENCE_SECONDS = 600.0
 _LONGEST_PAUSE = 5.0
 _OF_DISKS = errno.ENOSPC, errno.EDQUOT, errno.ESTALE, errno.EIO
+_HELD_BY_A_READER = 5, 32  # Windows' codes for a file that another process has open.
 _BUSY = re.compile(r"status 5\d\d|SLOW_DOWN|SERVICE_UNAVAILABLE|INTERNAL_FAILURE|UNAVAILABLE")
 _LASTING = re.compile(r"ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY|SIGNATURE|PERMISSION")
 
@@ -39,6 +40,12 @@ class Patience:
             try:
                 result = action()
             except OSError as error:
+                if (
+                    getattr(error, "winerror", None) in _HELD_BY_A_READER
+                    and monotonic() < began + 2
+                ):
+                    sleep(0.02)
+                    continue
                 if run_out or not self._may_pass(error) or monotonic() - began > PATIENCE_SECONDS:
                     raise
                 if not self._run_out:

@@ -1,53 +1,127 @@
-"""The journal of a results folder, or of one `minimize`: it gives each run its replay."""
+"""The journal of a results folder, or of one run: what each model gave, and who asked for it."""
 
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from rpvm.files.folder import Folder
-from rpvm.journal.parts import SAVE_SECONDS, Parts, entries_of
-from rpvm.journal.replay import Entry, Replay, any_value, reusable
+from rpvm.journal.entry import Entry
+from rpvm.journal.parts import SAVE_SECONDS, Parts
+from rpvm.journal.rows import points_as_bytes
+from rpvm.journal.steps import RunName, Step, kept_steps
+from rpvm.model.call import Call
+
+_NAMES = list(RunName._fields)
+_READ = ["evaluation", "x", "fun", "status", "call_size", "call_seed", "by_seed", "refers"]
 
 
 class Journal:
-    def __init__(self, folder: Folder, in_study: bool, chosen: Any = None) -> None:
+    """In memory it has the places of evaluations, and not what they gave."""
+
+    def __init__(
+        self, folder: Folder, in_study: bool, older: Mapping[str, tuple[str, bool]] = {}
+    ) -> None:
+        """`older` has the model of each family in format 2, and whether it is noisy."""
         self.files, self._in_study, self._due = Parts(folder, in_study), in_study, 0.0
-        self.runs: dict[Any, dict[Any, list[Entry]]] = defaultdict(lambda: defaultdict(list))
-        """By series and repeat, and then by cell and version."""
-        table = self.files.read(chosen)
-        names = table.select(["family", "repeat", "cell", "version"] * in_study).to_pydict()
-        for entry, *name in zip(entries_of(table), *names.values(), strict=True):
-            self.runs[tuple(name[:2])][tuple(name[2:])].append(entry)
+        self.runs: dict[RunName, list[Step]] = defaultdict(list)
+        self.seconds: dict[str, list[tuple[float, float]]] = defaultdict(list)
+        """For each model, those of a point and of its call."""
+        self.drawing: set[str] = set()
+        """The models with an evaluation that holds for its seed alone."""
+        self._at: dict[int, tuple[int, ...]] = {}
+        self._doubted: set[int] = set()
+        table = self.files.read([*_NAMES, *_READ, "seconds"])
+        self.earlier_rows = len(table)
+        drew = _families_that_drew(table) if older else set()
+        for first in range(0, len(table), 50_000):
+            rows = table.slice(first, 50_000)
+            pairs = zip(rows.drop_columns("x").to_pylist(), points_as_bytes(rows), strict=True)
+            for place, (row, x) in enumerate(pairs, first):
+                if in_study and not row["model"] and (old := older.get(row["family"])):
+                    row |= {"model": old[0], "by_seed": old[1] or row["family"] in drew}
+                self._enter(place, row, x)
+        for name in self.runs:
+            self.doubt_failures(name)
 
-    def replay(
-        self,
-        name: tuple[Any, ...],
-        skips: bool,
-        say: Callable[[str], None],
-        anew: bool = False,
-        timeout: float | None = None,
-    ) -> Replay:
-        """`anew` is for a run that has failed, and gets another try."""
-        runs = self.runs[name[2:]]
-        for entries in [entries for entries in runs.values() if anew and not any_value(entries)]:
-            entries.clear()
-        own = runs[name[:2]]
-        others = (e for some in runs.values() if some is not own for e in reusable(some, skips))
-        related = [entry for entry in others if not _timed_out_sooner(entry, timeout)]
+    def _enter(self, place: int, row: dict[str, Any], x: bytes) -> None:
+        name = RunName(*map(row.get, _NAMES)) if self._in_study else RunName()
+        failed, size = row["status"] != "ok", row["call_size"]
+        valued = not failed and row["fun"] < np.inf
+        self.runs[name].append(Step(row["evaluation"], place, failed, valued, size))
+        if not row.get("refers"):
+            self.seconds[name.model].append((row["seconds"], row["seconds"] * size))
+            self._index(name.model, x, row["call_seed"] if row.get("by_seed") else None, place)
 
-        def record(entries: list[Entry]) -> None:
-            own.extend(entries)
-            for entry in entries:
-                self.files.add(entry, *name, *[entry.reused] * self._in_study)
-                self._due -= entry.seconds  # Many slow calls may end at once.
-            if not self._in_study and time.monotonic() > self._due:
-                self.files.save()
-                self._due = time.monotonic() + SAVE_SECONDS
+    def _index(self, model: str, x: bytes, seed: int | None, row: int) -> None:
+        if self._in_study:
+            key = hash((model, x, seed))
+            self._at[key] = (*self._at.get(key, ()), row)
+            if seed is not None:
+                self.drawing.add(model)
 
-        return Replay(reusable(own, skips), record, say, related, fresh_clock=anew)
+    def add(self, name: RunName, entries: list[Entry]) -> None:
+        """Those of one call. A study's driver saves them itself, before the rows of its runs."""
+        for row, one in enumerate(entries, len(self.files)):
+            failed = bool(one.failure)
+            self.runs[name].append(
+                Step(one.evaluation, row, failed, one.fun < np.inf, one.call_size)
+            )
+            if not one.refers:
+                self._index(
+                    name.model, one.x.tobytes(), one.call_seed if one.by_seed else None, row
+                )
+            self._due -= one.seconds  # Many slow calls may end at once, and then none for long.
+        self.files.add(entries, name if self._in_study else ())
+        if not self._in_study and time.monotonic() > self._due:
+            self.files.save()
+            self._due = time.monotonic() + SAVE_SECONDS
+
+    def doubt_failures(self, name: RunName) -> None:
+        """Those with which a run has broken down say nothing of their points."""
+        steps = self.runs[name]
+        if empty := {step.row for step in steps if not step.valued}:
+            sound = kept_steps(steps, skips=True).values() if len(empty) < len(steps) else ()
+            self._doubted |= empty - {step.row for step in sound}
+
+    def entry(self, model: str, row: int) -> Entry | None:
+        """Whole. None if it refers to a row that has been lost."""
+        entry = self.files.entry(row)
+        if not entry.refers or entry.failure:
+            return entry
+        seed = entry.call_seed if entry.by_seed else None
+        for made in map(self.files.entry, self._at.get(hash((model, entry.x.tobytes(), seed)), ())):
+            if made.call_seed == entry.call_seed and abs(made.finished - entry.finished) < 2e-6:
+                return entry._replace(parts=made.parts, gradient=made.gradient, extras=made.extras)
+        return None
+
+    def made_for(self, model: str, call: Call) -> Iterator[tuple[int, list[Entry]]]:
+        """The calls of any run at these very points, each with its first row."""
+        x, size = call.points[0].tobytes(), len(call.points)
+        for seed in (None, call.seed)[: 1 + (model in self.drawing)]:
+            for row in self._at.get(hash((model, x, seed)), ()):
+                if row not in self._doubted and row + size <= len(self.files):
+                    entries = [*map(self.files.entry, range(row, row + size))]
+                    alike = {(one.call_seed, one.call_size) for one in entries}
+                    same = b"".join(one.x.tobytes() for one in entries) == call.points.tobytes()
+                    if same and alike == {(entries[0].call_seed, size)}:
+                        yield row, [one._replace(by_seed=seed is not None) for one in entries]
+
+    def values_of(self, model: str) -> Iterator[Entry]:
+        """All its evaluations that did not fail, in their order."""
+        runs = [steps for name, steps in self.runs.items() if name.model == model]
+        rows = sorted(step.row for steps in runs for step in steps if not step.failed)
+        return (entry for entry in map(self.files.entry, rows) if not entry.refers)
 
 
-def _timed_out_sooner(entry: Entry, timeout: float | None) -> bool:
-    late = entry.failure and entry.failure.kind == "timeout"
-    return bool(late) and entry.seconds < (timeout or float("inf"))
+def _families_that_drew(table: Any) -> set[str]:
+    """Format 2 did not note that. Two values at one point show it."""
+    rows = table.filter(table["model"].is_null())
+    first: dict[tuple[str, bytes], float] = {}
+    each = zip(
+        rows["family"].to_pylist(), points_as_bytes(rows), rows["fun"].to_pylist(), strict=True
+    )
+    valued = ((family, x, fun) for family, x, fun in each if fun is not None and fun == fun)
+    return {family for family, x, fun in valued if first.setdefault((family, x), fun) != fun}

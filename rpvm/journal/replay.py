@@ -1,147 +1,99 @@
-"""Going on from a journal. A run is a pure function of its setting and seed, so its evaluations
-are a whole checkpoint: the method runs again, and is answered from them as far as they go.
+"""A run's use of its journal. A run is a pure function of its specification and its answers, so
+it goes on by starting again, and is answered from the journal wherever that knows the point.
 """
 
-import socket
+import math
 import time
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Callable, Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rpvm.arrays import Floats
+from rpvm.goal.loss import Loss, loss_of
+from rpvm.journal.entry import Entry, answer_of, entries_for
+from rpvm.journal.steps import RunName, kept_steps
 from rpvm.model.call import Answer, Call
-from rpvm.model.failure import Failure
-from rpvm.model.returned import Extras
-from rpvm.run.batch import MANY_FAILURES, Batch, nearly_all_failed
+from rpvm.run.batch import Batch
+
+if TYPE_CHECKING:  # It loads PyArrow.
+    from rpvm.journal.journal import Journal
 
 
-class Entry(NamedTuple):
-    """One evaluation."""
+class Reuse(NamedTuple):
+    """What decides whether an evaluation serves a run."""
 
-    evaluation: int
-    """Its number in the run, from 1."""
-    x: Floats
-    fun: float
-    parts: Floats | None
-    gradient: Floats | None
-    failure: Failure | None
-    call_size: int
-    call_seed: int
-    """The points of one call have the same."""
-    seconds: float
-    finished: float
-    host: str
-    extras: Extras | None
-    folder: str | None
-    reused: bool = False
-    """Whether it was made for another run."""
-
-
-Key = tuple[int, bytes, bool, int]
-
-
-def _key(entry: Entry) -> Key:
-    # A call without a value tells nothing of a gradient, and is filed as one without.
-    return entry.evaluation, entry.x.tobytes(), entry.gradient is not None, entry.call_size
-
-
-def any_value(entries: Iterable[Entry]) -> bool:
-    return any(entry.fun < np.inf for entry in entries)
-
-
-def reusable(entries: Iterable[Entry], skips: bool) -> list[Entry]:
-    """A run's entries, but for the failures that would end it: the model may have been mended."""
-    latest = sorted({entry.evaluation: entry for entry in entries}.values())
-    if not skips:
-        return [entry for entry in latest if not entry.failure]
-    latest = [entry for entry in latest if not entry.failure or entry.call_size == 1]
-    nfail = in_a_row = 0
-    for place, entry in enumerate(latest, 1):
-        in_a_row = in_a_row + 1 if entry.failure else 0
-        nfail += bool(entry.failure)
-        if entry.failure and nearly_all_failed(nfail, entry.evaluation):
-            return latest[: place - in_a_row] + [e for e in latest[place:] if not e.failure]
-    return latest[:-in_a_row] if in_a_row >= MANY_FAILURES else latest
+    skips: bool
+    loss: Loss | None = None
+    timeout: float | None = None
+    by_seed: bool = False
+    """Whether the model is taken to depend on its seed, whatever its calls show."""
+    retried: bool = False
+    """A run that has failed gets its failed points and its time anew."""
+    offered: Mapping[bytes, Answer] = {}
+    """By their points, answers that are not in the journal."""
 
 
 class Replay:
-    """One run's journal. `related` are entries of runs that may begin alike, to be reused.
-
-    With `fresh_clock`, journaled evaluations do not count against the run's time.
-    """
-
     def __init__(
-        self,
-        own: list[Entry],
-        record: Callable[[list[Entry]], None],
-        say: Callable[[str], None],
-        related: Iterable[Entry] = (),
-        fresh_clock: bool = False,
+        self, journal: "Journal | None", name: RunName, reuse: Reuse, say: Callable[[str], None]
     ) -> None:
-        self._clock_starts = time.time() if fresh_clock else 0.0
-        self._record, self._say = record, say
-        self._own = {entry.evaluation: entry for entry in own}
+        self._journal, self.name, self._reuse, self._say = journal, name, reuse, say
+        self._own = kept_steps(journal.runs[name], reuse.skips, reuse.retried) if journal else {}
         self._last = max(self._own, default=0)
-        self._related = {_key(entry): entry for entry in related}
+        self._clock_starts = time.time() if reuse.retried else 0.0
         self.count, self.host = 0, ""
         """Of the evaluations that the run has been given so far."""
         self.seconds = self.clock = self._last_finished = 0.0
         """Their sum of seconds, and the time during which at least one of them was running."""
 
-    def answers(self, call: Call) -> list[tuple[Call, Answer]]:
-        """The call with its answer, or its points with theirs if it was split. Or nothing."""
-        if not (call.before < self._last or self._related):
-            return []
-        for parts in ([call], call.split(1)):
-            found = [self._entries(part) for part in parts]
-            if all(found):
-                self._use([entry for entries in found for entry in entries])
-                return [(part, _answer(some)) for part, some in zip(parts, found, strict=True)]
+    def answers(self, call: Call, is_check: bool) -> list[tuple[Call, Answer]]:
+        """The call with its answer, or its points with theirs if it was split. Or nothing.
+
+        A check of the model must reach it, unless this run has made that check before.
+        """
+        for parts in ([call], call.split(1))[: 1 + (len(call.points) > 1)]:
+            found = []
+            for part in parts:
+                own = self._own_entries(part)
+                if not (entries := own or (not is_check and self._others_entries(part))):
+                    break
+                found.append((part, entries, bool(own)))
+            else:
+                for _, entries, is_own in found:
+                    self._use(entries, new=not is_own)
+                return [(part, answer_of(entries)) for part, entries, _ in found]
         return []
 
+    def offered(self, call: Call) -> Answer | None:
+        answer = self._reuse.offered.get(call.points.tobytes()) if self._reuse.offered else None
+        if not answer or (call.gradient and answer.gradient is None):
+            return None
+        return self.with_loss(answer)._replace(gradient=answer.gradient if call.gradient else None)
+
+    def with_loss(self, answer: Answer) -> Answer:
+        return answer._replace(values=self._values(answer.values, answer.parts))
+
+    def first_answer(self) -> Answer | None:
+        entry = self._own_entry(1)
+        return answer_of([entry._replace(gradient=None)]) if entry else None
+
+    def key(self, call: Call) -> Hashable:
+        """The same for the calls of any run that one answer will serve. None outside a study."""
+        if not (self._journal and (model := self.name.model)):
+            return None
+        by_seed = self._reuse.by_seed or model in self._journal.drawing
+        return model, call.points.tobytes(), call.gradient, call.seed if by_seed else None
+
     def note(self, call: Call, answer: Answer) -> None:
-        size, host = len(call.points), answer.host or socket.gethostname()
-        seconds = answer.seconds / size
-        shared: Any = answer.gradient, answer.failure, size, call.seed, seconds, time.time(), host
-        parts = [None] * size if answer.parts is None else answer.parts
-        each: Any = zip(call.points.copy(), answer.values.tolist(), parts, strict=True)
-        entries = []
-        for place, own in enumerate(each):
-            further: Any = answer.extras and answer.extras.at(place), answer.folder
-            entries.append(Entry(call.before + place + 1, *own, *shared, *further))
-        self._use(entries)
-
-    def _use(self, entries: list[Entry]) -> None:
-        seconds, last = sum(entry.seconds for entry in entries), entries[-1]
-        self.count, self.host = self.count + len(entries), last.host
-        self.seconds += seconds
-        if last.finished >= self._clock_starts:
-            self.clock += min(seconds, max(0.0, last.finished - self._last_finished))
-        self._last_finished = max(self._last_finished, last.finished)
-        if new := [entry for entry in entries if self._own.get(entry.evaluation) is not entry]:
-            self._record(new)
-
-    def _entries(self, call: Call) -> list[Entry]:
-        found = []
-        for number, x in enumerate(call.points, call.before + 1):
-            key = number, x.tobytes(), call.gradient, len(call.points)
-            keys, own = (key, (*key[:2], False, key[3])), self._own.get(number)
-            if own and _key(own) in keys[: 1 + (not own.fun < np.inf)]:
-                found.append(own)
-            elif entry := self._related.get(key):
-                found.append(entry._replace(reused=True))
-            else:
-                return []
-        return found
+        self._use(entries_for(call, answer, self._reuse.by_seed), new=True)
 
     def align(self, batch: Batch) -> None:
         """If the run asks for other points than it once did, count the old ones as spent.
 
         New entries then follow the old ones, and a later replay finds them there.
         """
-        call = batch.call(0)
-        if call.before >= self._last or False not in self._matches(call.points, call.before):
+        if not self._last or not 0 <= (call := batch.call(0)).before < self._last:
+            return
+        if False not in self._matches(call.points, call.before):
             return
         starts = range(call.before + 1, self._last)
         end = next((s for s in starts if self._matches(call.points, s) == {True}), self._last)
@@ -151,24 +103,68 @@ class Replay:
                 "it may on another processor or version, or with another max_evals. It goes on "
                 "with those counted as spent, and keeps their best point."
             )
-        entries = [self._own.get(number) for number in range(call.before + 1, end + 1)]
+        entries = [*map(self._own_entry, range(call.before + 1, end + 1))]
         for entry in filter(None, entries):
-            self._use([entry])
-        batch.count_first([entry and (entry.x, _answer([entry])) for entry in entries])
+            self._use([entry], new=False)
+        batch.count_first([entry and (entry.x, answer_of([entry])) for entry in entries])
+
+    def _use(self, entries: list[Entry], new: bool) -> None:
+        seconds, last = sum(entry.seconds for entry in entries), entries[-1]
+        if last.evaluation:
+            self.count, self.host = self.count + len(entries), last.host
+            self.seconds += seconds
+        if last.finished >= self._clock_starts:
+            self.clock += min(seconds, max(0.0, last.finished - self._last_finished))
+        self._last_finished = max(self._last_finished, last.finished)
+        if new and self._journal:
+            self._own.pop(0, None)
+            self._journal.add(self.name, entries)
+
+    def _own_entry(self, number: int) -> Entry | None:
+        step = self._own.get(number)
+        return self._journal.entry(self.name.model, step.row) if step and self._journal else None
+
+    def _own_entries(self, call: Call) -> list[Entry]:
+        found = []
+        for number, x in enumerate(call.points, call.before + 1):
+            own = self._own_entry(number)
+            if not (own and own.x.tobytes() == x.tobytes() and own.call_size == len(call.points)):
+                return []
+            found.append(own)
+        return self._serving(call, found)
+
+    def _others_entries(self, call: Call) -> list[Entry]:
+        """A value comes before a failure at the same point."""
+        journal, reuse, serving = self._journal, self._reuse, list[list[Entry]]()
+        for row, entries in journal.made_for(self.name.model, call) if journal else ():
+            first, earlier = entries[0], journal and row < journal.earlier_rows
+            if first.failure:
+                hurried = first.failure.kind == "timeout" and first.seconds < (
+                    reuse.timeout or math.inf
+                )
+                if hurried or not reuse.skips or first.call_size > 1:
+                    continue
+            if reuse.retried and earlier and not any(one.fun < math.inf for one in entries):
+                continue
+            if not (reuse.by_seed and first.call_seed != call.seed):
+                serving += filter(None, [self._serving(call, entries)])
+        serving.sort(key=lambda entries: bool(entries[0].failure))
+        return [
+            one._replace(evaluation=number, reused=True, refers=True)
+            for number, one in enumerate(serving[0] if serving else [], call.before + 1)
+        ]
+
+    def _serving(self, call: Call, entries: list[Entry]) -> list[Entry]:
+        """With this run's loss. A call without a value tells nothing of a gradient."""
+        if entries[0].parts is not None:
+            entries = [one._replace(fun=self._values(one.fun, one.parts)) for one in entries]
+        if entries[0].gradient is None:
+            return [] if call.gradient and entries[0].fun < math.inf else entries
+        return entries if call.gradient else [entries[0]._replace(gradient=None)]
+
+    def _values(self, values: Any, parts: Floats | None) -> Any:
+        return values if parts is None or not self._reuse.loss else loss_of(self._reuse.loss, parts)
 
     def _matches(self, points: Floats, before: int) -> set[bool]:
-        entries = map(self._own.get, range(before + 1, before + 1 + len(points)))
+        entries = map(self._own_entry, range(before + 1, before + 1 + len(points)))
         return {e.x.tobytes() == x.tobytes() for e, x in zip(entries, points, strict=True) if e}
-
-
-def _answer(entries: list[Entry]) -> Answer:
-    first = entries[0]
-    parts = None if first.parts is None else np.array([entry.parts for entry in entries])
-    values = np.array([entry.fun for entry in entries])
-    extras = None
-    if each := [entry.extras for entry in entries if entry.extras]:
-        ineq, eq, outputs = zip(*each, strict=True)
-        extras = Extras(np.vstack(ineq), np.vstack(eq), [one for (one,) in outputs])
-    return Answer(
-        values, first.gradient, first.failure, 0.0, None, parts, extras, None, first.folder
-    )

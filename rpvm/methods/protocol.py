@@ -141,6 +141,13 @@ class Limits:
     f_target: float | None = None
 
 
+class Known(NamedTuple):
+    """Earlier evaluations of the same model that meet the constraints, the lowest first."""
+
+    points: Floats
+    values: Floats
+
+
 @dataclass(frozen=True, slots=True)
 class Pack:
     """Runs that differ in their seeds alone, as a method sees them: a row each, and read-only.
@@ -159,6 +166,7 @@ class Pack:
     has_gradient: bool
     noisy: bool
     ranges: ConstraintRanges | None
+    known: Known | None
     streams: Streams
     callers_errstate: Mapping[str, Any]
 

@@ -60,7 +60,7 @@ _MESSAGES = {
     Stop.RUNNING: "The run has not ended. x is the best point found so far.",
     Stop.TIME: "Spent max_time seconds. Raise max_time to search further.",
     Stop.FAILING: (
-        "Stopped early, since nearly all evaluations failed. "
+        "Evaluations failed: nearly all of them, or the last ones and then the best point too. "
         "Mend the function, or give bounds within which it works."
     ),
     Stop.FLAT: (

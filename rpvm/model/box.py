@@ -83,6 +83,13 @@ class Box:
         """The x that these stand for."""
         return self.variables.true(points) if self.variables else points
 
+    def coordinates(self, x: Floats) -> Floats:
+        """Of points (S, n). NaN for a value that is not in its variable's list."""
+        if not self.variables:
+            return x
+        pairs = zip(self.variables.members, x.T.tolist(), strict=True)
+        return np.array([[*map(one.place, column)] for one, column in pairs], dtype=float).T
+
     def start(self, x0: Floats | None, shares: Floats) -> Floats:
         """What x0 leaves open lies at these shares of the way between the bounds."""
         with np.errstate(invalid="ignore"):

@@ -48,6 +48,10 @@ class Answer(NamedTuple):
     """Those of the call's folder, on their way to being kept."""
     folder: str | None = None
     """Where they are kept."""
+    drew: bool = False
+    """Whether the model drew from the global generators."""
+    reused: bool = False
+    """Whether it comes from earlier results."""
 
     @classmethod
     def failed(cls, call: Call, failure: Failure, seconds: float = 0.0) -> Self:

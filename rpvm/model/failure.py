@@ -1,5 +1,6 @@
 """A call that failed, as a value: it keeps its place in a batch, and can cross processes."""
 
+import os
 import pickle
 import re
 import subprocess
@@ -13,10 +14,11 @@ from typing import Any, Literal, Self
 from rpvm.errors import InputError
 
 STDERR_CHARACTERS = 2000
-_NOT_THEIRS = f"{Path(__file__).parents[1]}/", "<frozen importlib"
+_NOT_THEIRS = f"{Path(__file__).parents[1]}{os.sep}", "<frozen importlib"
 
-Kind = Literal["error", "timeout", "crashed", "cut off"]
-"""A call is cut off when the run's time is up, which is no fault of its point."""
+Kind = Literal["error", "timeout", "crashed", "cut off", "dropped"]
+"""A call is cut off when its run's time is up, and dropped if a data file was edited under it.
+Neither is a fault of its point."""
 
 
 class ProgramError(RuntimeError):

@@ -3,8 +3,10 @@
 import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,7 +56,9 @@ class Program:
         with (place / _STDOUT).open("wb") as stdout, (place / _STDERR).open("wb") as stderr:
             streams: Any = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
             try:
-                return subprocess.call(words, cwd=place, env=variables, **streams)
+                return subprocess.call(
+                    _startable(words, place), cwd=place, env=variables, **streams
+                )
             except OSError as error:
                 raise ProgramError(f"{words[0]} cannot be started: {error.strerror}") from None
 
@@ -68,6 +72,29 @@ class Program:
             return read_result(_end_of(file, _MOST_RESULT_BYTES), self.vector, bool(self.output))
         except ValueError as error:
             raise _error(f"{subject} {error}.", 0, place) from None
+
+
+def has_folder(word: str) -> bool:
+    return "/" in word or os.sep in word
+
+
+def on_the_path(name: str) -> str | None:
+    """Windows has no python3, or one that only opens its store. Ours stands in for it."""
+    found = shutil.which(name)
+    lacking = (
+        os.name == "nt"
+        and name in ("python", "python3")
+        and "WindowsApps" in (found or "WindowsApps")
+    )
+    return sys.executable if lacking else found
+
+
+def _startable(words: list[str], place: Path) -> list[str]:
+    """Windows looks for a program from our folder, and starts no script by its first line."""
+    if os.name != "nt":
+        return words
+    first = str(place / words[0]) if has_folder(words[0]) else on_the_path(words[0]) or words[0]
+    return [*[sys.executable] * first.lower().endswith(".py"), first, *words[1:]]
 
 
 def _error(text: str, code: int, place: Path) -> ProgramError:

@@ -26,7 +26,7 @@ def files_made_in(folder: str) -> dict[str, bytes]:
     sizes = {file: s.st_size for file in files if (s := file.stat()).st_mtime != _COPIED_AT}
     kept, room, too_large = {}, MOST_KEPT_BYTES, []
     for file in sorted(sizes, key=sizes.__getitem__):
-        name = os.fsencode(file.relative_to(folder)).decode(errors="replace")
+        name = os.fsencode(file.relative_to(folder).as_posix()).decode(errors="replace")
         if (room := room - sizes[file]) >= 0 and os.access(file, os.R_OK):
             kept[name] = file.read_bytes()
         else:

@@ -31,7 +31,9 @@ def seed_global_generators(seed: int) -> None:
 def seeded(objective: Callable[[Call], Answer], call: Call) -> Answer:
     """For a process of our own, whose generators nobody misses."""
     seed_global_generators(call.seed)
-    return objective(call)
+    before = (position := _position_reader())()
+    answer = objective(call)
+    return answer if position() == before else answer._replace(drew=True)
 
 
 def _states() -> tuple[Any, Any]:

@@ -42,10 +42,23 @@ class Variable:
         numeric = all(map(is_number, self.values))
         return [float(value if numeric else place) for place, value in enumerate(self.values)]
 
+    @property
+    def meaning(self) -> Any:
+        """What the model gets for a number in x: a whole number, a float, or one of a list."""
+        if self.values and {type(value) for value in self.values} not in ({int}, {float}):
+            return [[type(value) is int, value] for value in self.values]
+        return "whole" if self.integer or (self.values and type(self.values[0]) is int) else "real"
+
     def coordinate(self, number: float) -> float:
         if not self.in_logarithms:
             return number
-        return -math.inf if number == 0 else math.log10(number)
+        return -math.inf if number <= 0 else math.log10(number)
+
+    def place(self, number: float) -> float:
+        """The coordinate of a number in x."""
+        if not self.values:
+            return self.coordinate(number)
+        return self.numbers.index(number) if number in self.numbers else math.nan
 
     def true(self, coordinates: list[float]) -> list[float]:
         """Python's own power rounds alike for any count of points, and NumPy's may not."""
@@ -78,10 +91,6 @@ class Variables:
             if member.values or member.in_logarithms:
                 x[:, place] = member.true(x[:, place].tolist())
         return x.reshape(points.shape)
-
-    def coordinates(self, x: Floats) -> Floats:
-        pairs = zip(self.members, x.tolist(), strict=True)
-        return np.array([m.numbers.index(v) if m.values else m.coordinate(v) for m, v in pairs])
 
     def slopes(self, x: Floats) -> Floats:
         """The derivative of x by its coordinates."""

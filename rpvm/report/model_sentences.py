@@ -23,7 +23,12 @@ def trust(analysis: Analysis) -> Iterator[str]:
     every = list(analysis.ends.values())
     for topic in (_noise, _limits, _unpinned, _bounds):
         yield from topic(every)
-    if analysis.leaders["f_star"].isna().any():
+    if "start_from" in analysis.info.options and analysis.info.repeats > 1:
+        yield (
+            "Runs with start_from began at the best points of earlier results. Their agreement "
+            "proves less, and their counts leave out the evaluations that found those points."
+        )
+    elif analysis.leaders["f_star"].isna().any():
         yield from _same_start(every)
     yield from _folders(analysis, every)
 

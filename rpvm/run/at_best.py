@@ -25,6 +25,8 @@ class BestAnswers:
     def note(self, run: int, answer: Answer, winner: int | None) -> None:
         """`winner` is the place of the answer's point that is now the best, if one is."""
         beaten = answer.folder
+        if beaten and self.folders:
+            self.folders.hold(beaten)
         if self.draws is not None:
             beaten = beaten if self.draws or not answer.values[0] < np.inf else None
             self.draws += [_at(answer, place) for place in np.flatnonzero(answer.values < np.inf)]
@@ -61,7 +63,7 @@ class BestAnswers:
 
     def _discard(self, folder: str | None) -> None:
         if folder and self.folders:
-            self.folders.discard(folder)
+            self.folders.release(folder)
 
 
 def _at(answer: Answer, place: Any) -> AtBest:

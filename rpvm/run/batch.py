@@ -33,6 +33,9 @@ def admit(state: State, request: Request) -> "Batch":
 class Batch:
     """The points of a request that may be evaluated: inside the box, and within the budget."""
 
+    is_check = False
+    """Whether it tests that the model still works, so that no earlier answer will do."""
+
     def __init__(self, state: State, request: Request) -> None:
         self._take(state, request)
         wanted = request.points.shape[1] if request.counts is None else request.counts
@@ -111,8 +114,10 @@ class Batch:
     def count_first(self, earlier: list[tuple[Floats, Answer] | None]) -> None:
         """In a pack of one: evaluations that were made at other points, or lost, are spent."""
         state, box = self.state, self.state.spec.box
-        coordinates = box.variables.coordinates if box.variables else np.array
-        points = [coordinates(one[0])[box.free] if one else state.best_x[0] for one in earlier]
+        points = [
+            box.coordinates(one[0][None])[0, box.free] if one else state.best_x[0]
+            for one in earlier
+        ]
         old = admit(state, Request(ONLY, np.array(points)[None]))
         for call, one in zip(old.call(0).split(1), earlier, strict=False):
             state.nfail[0] += bool(one and one[1].failure)
@@ -238,6 +243,28 @@ class _Alone(Batch):
                 state.remaining[0] = remaining
             else:
                 state.finish(ONLY, Stop.BUDGET)
+
+
+class LastLook(Batch):
+    """An uncounted call at the best point of a run that has ended on failures."""
+
+    is_check = True
+
+    def __init__(self, state: State, run: int) -> None:
+        super().__init__(state, Request(np.array([run]), state.best_x[None, None, run]))
+        self.counts[0] = 1
+
+    def call(self, row: int) -> Call:
+        return super().call(row)._replace(before=-1, to_beat=None)
+
+    def put(self, row: int, call: Call, answer: Answer) -> bool:
+        self.done[row] = 1
+        if answer.failure:
+            self.fail(row, answer.failure, Stop.FAILING)
+        return False
+
+    def close(self) -> None:
+        return None
 
 
 def _check_level(state: State, runs: Ints, values: Floats) -> None:

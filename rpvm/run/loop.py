@@ -12,12 +12,12 @@ from rpvm.files.kept_folders import KeptFolders
 from rpvm.methods.protocol import CannotYield, Iteration, Message, Request, next_message
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.failure import Failure
-from rpvm.run.batch import MANY_FAILURES, Batch, admit
+from rpvm.run.batch import MANY_FAILURES, Batch, LastLook, admit
 from rpvm.run.spec import RunSpec
 from rpvm.run.state import State
 from rpvm.run.steps import whole_run
 
-_CHECKS = 3
+_CHECKS, _LAST_FAILURES = 3, 5
 
 
 class Loop:
@@ -32,7 +32,8 @@ class Loop:
         self._serve: Any = None
         self.observers: list[Callable[[], None]] = []
         """Called after each iteration."""
-        self.done = self._checking = False
+        self.done = False
+        self._looks: list[int] | None = None
         self._failed_checks: Counter[int] = Counter()
         # Methods compute with infinite values on purpose. Users' code keeps the caller's setting.
         self._quiet = copy_context()
@@ -40,23 +41,25 @@ class Loop:
 
     def ask(self) -> Batch | None:
         """The next points, or None once the method has returned."""
-        while not self.done:
+        while not self.done and self._looks is None:
             if self.state.failed_row and (check := self._check_of_model()):
                 return check
             message = self._quiet.run(next_message, self._steps, self._reply)
             if message is None:
-                self.done = True
+                self._looks = self._ended_on_failures()
             elif batch := self._receive(message):
                 return batch
+        if self._looks and not self.done:
+            return LastLook(self.state, self._looks.pop())
+        self.done = True
         return None
 
     def tell(self, batch: Batch) -> None:
         state, reply = self.state, batch.close()
-        if not self._checking:
+        if not batch.is_check:
             self._reply = reply
             return
-        self._checking = False
-        for run in batch.runs.tolist():
+        for run in batch.runs.tolist() if self._looks is None else ():
             failed = state.pack.failed_in_a_row(run)
             self._failed_checks[run] = self._failed_checks[run] + 1 if failed else 0
             if self._failed_checks[run] == _CHECKS and state.stop[run] not in FROM_OUTSIDE:
@@ -107,8 +110,22 @@ class Loop:
             for run in state.failed_row
             if state.pack.failed_in_a_row(run) >= MANY_FAILURES and state.remaining[run]
         ]
-        self._checking = bool(runs)
-        return admit(state, Request(np.array(runs), state.best_x[runs, None])) if runs else None
+        if not runs:
+            return None
+        check = admit(state, Request(np.array(runs), state.best_x[runs, None]))
+        check.is_check = True
+        return check
+
+    def _ended_on_failures(self) -> list[int]:
+        """Too few for `_check_of_model` may still be a model that has broken."""
+        state = self.state
+        return [
+            run
+            for run in state.failed_row
+            if state.pack.failed_in_a_row(run) >= min(_LAST_FAILURES, state.nfev[run] / 4)
+            and state.best_f[run] < np.inf
+            and state.stop[run] not in (*FROM_OUTSIDE, Stop.TARGET)
+        ]
 
     def _receive(self, message: Message) -> Batch | None:
         if type(message) is Request:

@@ -11,7 +11,7 @@ from rpvm.errors import InputError
 from rpvm.goal.constraints import Rules
 from rpvm.goal.loss import Loss
 from rpvm.methods.options import Options
-from rpvm.methods.protocol import Limits, Method
+from rpvm.methods.protocol import Known, Limits, Method
 from rpvm.model.box import Box
 
 
@@ -36,6 +36,7 @@ class RunSpec:
     """Values at which a run's history must stay exact. None keeps all of it."""
     near_minimum: tuple[float, float] | None = None
     """f* and a tolerance, which make the target closer where f is small throughout."""
+    known: Known | None = None
     shared: bool = False
     """Whether one loop serves several runs or horizons, which it cannot under constraints."""
 

@@ -126,6 +126,7 @@ class State:
             "has_gradient": spec.has_gradient and box.integral is None,
             "noisy": spec.noisy,
             "ranges": None,
+            "known": spec.known,
             "callers_errstate": np.geterr(),
         }
         self.pack = Pack(*(_read_only(shown[field.name]) for field in fields(Pack)))

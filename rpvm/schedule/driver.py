@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rpvm.evaluate.evaluator import news_of
 from rpvm.evaluate.interrupts import uninterrupted
 from rpvm.evaluate.workers import Lost, Needs, Workers, least_report_seconds
 from rpvm.formatting import listed
@@ -74,7 +75,7 @@ class Driver:
             while self._submit(workers, go_on):
                 if workers.blocks:  # No chance to save until it has news.
                     self._save_if_due(sum(q.seconds_to_news() for q in self._queues.values()))
-                events = workers.poll()
+                events = news_of(workers, sum(queue.tasks for queue in self._queues.values()))
                 with uninterrupted():
                     for event in events:
                         if isinstance(event, Lost):
@@ -85,6 +86,8 @@ class Driver:
                 self._progress.update(lambda: self._progress_line(workers))
         finally:
             self._save()
+        with uninterrupted():
+            self._journal.files.save(last=True)
 
     def _fill_workers(self, workers: Workers) -> None:
         for needs, queue in self._queues.items():

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+from rpvm.cluster.choice import many_workers
 from rpvm.cluster.connection import callers_ray
 from rpvm.evaluate.children import Children
 from rpvm.evaluate.interrupts import uninterrupted
@@ -12,6 +13,8 @@ from rpvm.evaluate.workers import InProcess, Needs, Workers
 from rpvm.files.folder import Folder
 from rpvm.files.lock import exclusive
 from rpvm.formatting import counted, listed
+from rpvm.journal.journal import Journal
+from rpvm.model.call import Answer, Call
 from rpvm.schedule.costs import Costs, Estimate
 from rpvm.schedule.driver import Driver
 from rpvm.schedule.noise import NoiseNoticed, compare_on_workers
@@ -20,10 +23,11 @@ from rpvm.schedule.progress import Progress, duration
 from rpvm.schedule.provenance import new_launch, now, undeclared_notes
 from rpvm.schedule.scheduler import missing_groups
 from rpvm.schedule.slow_runs import Shared
-from rpvm.schedule.study_journal import StudyJournal
+from rpvm.schedule.stages import Stages
+from rpvm.schedule.study_journal import Offers, StudyJournal
 from rpvm.storage.index import ABSENT, Index
-from rpvm.storage.manifest import Manifest
 from rpvm.storage.naming import manifest_of
+from rpvm.storage.older_models import older_models
 from rpvm.storage.results import bring_up_to_date
 from rpvm.storage.rows import OK
 from rpvm.storage.store import Store
@@ -49,27 +53,36 @@ class Placement:
         return self.workers is None and not self.address and not callers_ray()
 
 
-def launched(
-    plan: Plan,
-    title: str,
-    store: Store,
-    progress: Progress,
-    retry_failed: bool,
-    act: Callable[["Launcher"], T],
-) -> T:
+@dataclass
+class Attempt:
+    """What one start of a study has learnt, which holds if it is planned again."""
+
+    title: str
+    store: Store
+    progress: Progress
+    retry_failed: bool
+    dry: bool = False
+    verdicts: dict[int, Verdict] = field(default_factory=dict)
+    offers: Offers = field(default_factory=dict)
+
+
+def launched(plan: Plan, attempt: Attempt, act: Callable[["Launcher"], T]) -> T:
     """Act on a launcher. If a model turns out noisy, begin again with that known."""
-    stored, verdicts = store.manifest(), dict[int, Verdict]()
+    stored, progress = attempt.store.manifest(), attempt.progress
     noisy = set(stored.noisy if stored else ())
     for note in plan.notes:
-        progress.note(note)
+        progress.note_once(note)
     while True:
         plan = plan.with_noise(noisy)
         try:
-            return act(
-                Launcher(plan, manifest_of(plan, title), store, progress, retry_failed, verdicts)
-            )
+            stages = Stages(plan, attempt.store, progress, attempt.offers)
+            if not attempt.dry and (first := stages.first()):
+                act(Launcher(first, attempt))
+                attempt.retry_failed = False
+                progress.remark("Going on with the runs that start from these results.")
+            return act(Launcher(stages.planned(record=not attempt.dry), attempt))
         except NoiseNoticed as noticed:
-            noisy = {plan.workload.instances[index].noise_key for index in noticed.instances}
+            noisy = {plan.workload.instances[index].noise_keys[0] for index in noticed.instances}
             names = listed(progress.labels[index] for index in noticed.instances)
             progress.note(
                 f"There is noise in {names}: calls at one point gave different values. So the "
@@ -81,18 +94,13 @@ def launched(
 class Launcher:
     """Holds the folder's index as it was at the start."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        manifest: Manifest,
-        store: Store,
-        progress: Progress,
-        retry_failed: bool,
-        verdicts: dict[int, Verdict],
-    ) -> None:
-        """`verdicts` holds those of the objectives that have been tried, and gets the others."""
+    def __init__(self, plan: Plan, attempt: Attempt) -> None:
+        store, progress, retry_failed = attempt.store, attempt.progress, attempt.retry_failed
+        older = older_models(plan, store, store.manifest())
+        journal = Journal(store.folder, in_study=True, older=older)
+        manifest = manifest_of(plan, attempt.title).model_copy(update={"older_models": older})
         self._plan, self._manifest, self._store = plan, manifest, store
-        self._progress, self._verdicts = progress, verdicts
+        self._progress, self._verdicts, self._offers = progress, attempt.verdicts, attempt.offers
         self._undeclared: list[str] = []
         self._written: list[str] = []
         index = Index(store, manifest)
@@ -100,8 +108,8 @@ class Launcher:
         self._groups = missing_groups(plan, missing)
         self._to_do, self._stale = int(missing.sum()), int(index.stale.sum())
         self._stored, self._damaged = index.counts(), index.damaged
-        cells = {cell for group in self._groups for cell, _ in group.cells}
-        self._journal = StudyJournal(plan, store.folder, cells, missing & (index.status != ABSENT))
+        retried = missing & (index.status != ABSENT)
+        self._journal = StudyJournal(plan, store, journal, retried, attempt.offers)
         progress.labels = [instance.label for instance in manifest.instances]
         self._kept_failures = int((~missing & (index.status != OK)).sum())
 
@@ -130,8 +138,15 @@ class Launcher:
                 self._progress.note_once(note)
             if noisy := self._undecided(True):
                 raise NoiseNoticed(noisy)
+            self._offer({index: one.first for index, one in verdicts.items() if one.first})
             costs = Costs(workload, seconds | {i: v.point_seconds for i, v in verdicts.items()})
             yield Driver(Shared(plan, costs, self._journal, self._progress), self._groups), nearby
+
+    def _offer(self, firsts: dict[int, tuple[Call, Answer]]) -> None:
+        for index, (call, answer) in firsts.items():
+            if not (answer.failure or answer.drew):
+                model = self._plan.workload.instances[index].model
+                self._offers.setdefault(model, {})[call.points.tobytes()] = answer
 
     def _undecided(self, verdict: bool | None) -> list[int]:
         """The instances whose noise is left to us, and of which their trial says this."""
@@ -194,7 +209,7 @@ class Launcher:
             if undecided := self._undecided(None):
                 self._progress.remark("Checking for noise, with two calls at the start.")
                 self._verdicts |= {i: replace(self._verdicts[i], noisy=False) for i in undecided}
-                compare_on_workers(self._plan.workload.instances, undecided, workers)
+                self._offer(compare_on_workers(self._plan.workload, undecided, workers))
             self._store.write_launch(launch)
             left = duration(driver.seconds_left(workers.slots))
             runs = counted(self._to_do - driver.made, "run")
@@ -209,11 +224,10 @@ class Launcher:
                 # The estimate may prove wrong. Then Ray takes over.
                 drive(nearby, lambda: driver.seconds_left() < 2 * _RAY_START_SECONDS)
             if driver.unfinished and not driver.hopeless:
-                from rpvm.cluster.ray_workers import on_ray  # Loads Ray.
-
+                where = placement.workers, placement.address
                 nearby.abandon()
                 with (
-                    on_ray(self._plan.payload, placement.workers, placement.address) as workers,
+                    many_workers(self._plan.payload, *where, self._progress.note_once) as workers,
                     self._store.folder.patience.also_for_disks(),
                 ):
                     drive(workers)

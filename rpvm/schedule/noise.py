@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from rpvm.arrays import Floats
 from rpvm.evaluate.evaluator import Asker, answers_to
 from rpvm.evaluate.workers import Workers
+from rpvm.methods.streams import Streams
 from rpvm.model.call import Answer, Call
-from rpvm.study.instances import Instance
+from rpvm.study.plan import Workload
+from rpvm.study.seeds import run_seeds
 
 _ROUNDING = 1e-9
 
@@ -22,13 +23,18 @@ class NoiseNoticed(Exception):
         self.instances = sorted(instances)
 
 
-def start_of(instance: Instance, seed: int) -> Floats:
-    shares = np.random.default_rng(seed).random(instance.n)
-    return instance.box.allowed(instance.box.start(instance.x0, shares))
-
-
-def start_call(instance: Instance, seed: int) -> Call:
-    return Call(instance.box.true(start_of(instance, seed))[None], seed)
+def start_call(workload: Workload, index: int, repeat: int) -> Call:
+    """At the point where a run begins, so that the answer serves it too."""
+    instance = workload.instances[index]
+    seeds = run_seeds(workload.seed, instance.name, np.array([repeat]))
+    shares = Streams(seeds.tolist(), instance.n).generators[0].random(instance.n)
+    x = instance.box.true(instance.box.allowed(instance.box.start(instance.x0, shares)))
+    if all(starts := [workload.starts_of(instance, setting) for setting in workload.settings]):
+        points = starts[0].points if starts[0] else []
+        x = np.array(points[repeat % len(points)]) if points else x
+    return Call(
+        x[None], repeat, to_beat=math.inf if instance.own and instance.own.is_program else None
+    )
 
 
 def differ(answers: list[Answer]) -> bool:
@@ -40,16 +46,27 @@ def differ(answers: list[Answer]) -> bool:
     return bool((np.ptp(rows, axis=0) > _ROUNDING * np.abs(rows).max(axis=0)).any())
 
 
-def compare_on_workers(instances: list[Instance], undecided: list[int], workers: Workers) -> None:
-    """For models too slow to wait for: two calls at once, for the last instance of each entry."""
-    last = {instances[index].entry: index for index in undecided}
-    answers: dict[int, list[Answer]] = {}
-    for entry, index in last.items():
-        one, call = instances[index], start_call(instances[index], 0)
-        asker = Asker(
-            one.terms(index)._replace(isolated=True), partial(float, one.time_limit or math.inf)
-        )
-        calls = [(asker, call._replace(seed=seed)) for seed in (1, 2)]
-        answers[entry] = [answer for *_, answer in answers_to(calls, workers)]
-    if noisy := [index for index in undecided if differ(answers[instances[index].entry])]:
-        raise NoiseNoticed(noisy)
+def compare_on_workers(
+    workload: Workload, undecided: list[int], workers: Workers
+) -> dict[int, tuple[Call, Answer]]:
+    """For models too slow to wait for: two calls at once, for the last instance of each entry.
+
+    Returns the first of each pair.
+    """
+    instances, firsts, noisy = workload.instances, {}, set()
+    last = {instances[index].entry: index for index in undecided}.values()
+    for needs in {instances[index].needs for index in last}:
+        calls = []
+        for index in (index for index in last if instances[index].needs == needs):
+            terms, call = instances[index].terms(index), start_call(workload, index, 0)
+            left = partial(float, instances[index].time_limit or math.inf)
+            calls += [
+                (Asker(terms._replace(isolated=True), left), call._replace(seed=s)) for s in (1, 2)
+            ]
+        answers = answers_to(calls, workers)
+        for (asker, call), *pair in zip(calls[::2], answers[::2], answers[1::2], strict=True):
+            firsts[asker.terms.instance] = call, pair[0]
+            noisy |= {instances[asker.terms.instance].entry} if differ(pair) else set()
+    if noisy:
+        raise NoiseNoticed(index for index in undecided if instances[index].entry in noisy)
+    return firsts

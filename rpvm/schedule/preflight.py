@@ -18,10 +18,10 @@ from rpvm.methods.protocol import cache_points
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import describe
 from rpvm.model.seeding import Seeding, global_generators_kept
-from rpvm.schedule.noise import differ, start_call, start_of
+from rpvm.schedule.noise import differ, start_call
 from rpvm.schedule.whole_runs import SLOW_SECONDS
 from rpvm.study.instances import Instance
-from rpvm.study.plan import Plan
+from rpvm.study.plan import Plan, Workload
 from rpvm.usercode.file_use import Snapshot, changed_since, files_used, snapshot
 
 _LOADING_SECONDS = 60.0
@@ -43,19 +43,21 @@ class Verdict:
     """The user's files that the objective read, and that `data` does not list."""
     written: frozenset[str] = frozenset()
     appended: frozenset[str] = frozenset()
+    first: tuple[Call, Answer] | None = None
+    """A call at the start, which the runs need not make again."""
 
 
 @dataclass(frozen=True)
 class Preflight:
     """A task that tries instances of one [[problems]] entry, for as long as that is quick.
 
-    It yields a snapshot of their folder when it has loaded them, and None between slow calls.
+    It yields a snapshot of their folder when it has loaded them, and False between slow calls.
     """
 
     instances: list[int]
     needs = Needs()
 
-    def run(self, context: Context) -> Iterator[Verdict | Snapshot | None]:
+    def run(self, context: Context) -> Iterator[Verdict | Snapshot | bool]:
         payload, passed = context.payload, False
         with files_used() as on_import, payload.opened() as workload:
             workload.objective(self.instances[0])
@@ -65,7 +67,8 @@ class Preflight:
         began = time.monotonic()
         for index in self.instances:
             with files_used() as use, payload.opened() as workload:
-                verdict = yield from _try(index, workload.instances[index])
+                verdict = yield from _try(workload, index)
+                verdict = replace(verdict, first=None) if payload.edited() else verdict
             read = payload.users(on_import.read | use.read)
             yield replace(
                 verdict,
@@ -84,23 +87,29 @@ def _try_constraints(instance: Instance) -> None:
     for seed in range(_ATTEMPTS):
         try:
             with global_generators_kept():
-                System(
-                    instance.rules(), instance.box, np.array([start_of(instance, seed)] * 2), (0, 0)
-                )
+                shares = np.random.default_rng(seed).random((2, instance.n))
+                starts = np.broadcast_to(instance.box.start(instance.x0, shares), shares.shape)
+                System(instance.rules(), instance.box, starts, (0, 0))
             return
         except (Exception, SystemExit) as error:
             cause = describe(error)
     raise InputError(f"a constraint of {instance.name!r} fails at its starting point:\n{cause}")
 
 
-def _try(index: int, instance: Instance) -> Generator[None, None, Verdict]:
+def _try(workload: Workload, index: int) -> Generator[bool, None, Verdict]:
     """A function may fail by chance, or at some random starts only, so it gets several tries."""
-    trial = _Trial(instance)
+    trial = _Trial(instance := workload.instances[index])
     try:
         for seed in range(_ATTEMPTS):
-            call = start_call(instance, seed)
+            call = start_call(workload, index, seed)
             answers = [trial(call._replace(gradient=bool(trial.objective.jac)))]
-            if not answers[0].failure and answers[0].seconds <= _QUICK_SECONDS:
+            seconds, plain = answers[0].seconds, not trial.objective.vectorized
+            dear = (
+                plain
+                and (instance.journal or seconds >= SLOW_SECONDS)
+                and instance.noisy is not None
+            )
+            if not (answers[0].failure or dear) and seconds <= _QUICK_SECONDS:
                 answers.append(trial(_full_block(trial.objective, call, answers[0].seconds)))
             if not (last := answers[-1]).failure or last.seconds > _QUICK_SECONDS:
                 break
@@ -109,29 +118,30 @@ def _try(index: int, instance: Instance) -> Generator[None, None, Verdict]:
         noisy = instance.noisy is None and (yield from trial.shows_noise(call, answers))
     except RunTimeout:  # That is for the runs to report.
         return Verdict(index, trial.limit or 0.0)
-    return Verdict(index, last.seconds / len(last.values), noisy=noisy)
+    first = (call, answers[0]) if instance.own and not trial.draws else None
+    return Verdict(index, last.seconds / len(last.values), noisy=noisy, first=first)
 
 
 class _Trial:
     def __init__(self, instance: Instance) -> None:
-        self.objective, self._draws = instance.objective(), False
+        self.objective, self.draws = instance.objective(), False
         self.limit = min(filter(None, [instance.time_limit, instance.eval_timeout]), default=None)
 
     def __call__(self, call: Call) -> Answer:
         with time_limit(self.limit), Seeding() as seeding, blas_limited(self.objective.threads):
             answer = seeding(self.objective, call)
         raise_if_swallowed()
-        self._draws |= seeding.drawn
+        self.draws |= seeding.drawn
         return answer
 
-    def shows_noise(self, call: Call, answers: list[Answer]) -> Generator[None, None, bool]:
+    def shows_noise(self, call: Call, answers: list[Answer]) -> Generator[bool, None, bool]:
         """Only calls of one shape decide, since rounding can depend on the shape."""
-        if len(answers) > 1 and not (self._draws or differ(answers)):
+        if len(answers) > 1 and not (self.draws or differ(answers)):
             return False
-        most = _QUICK_DRAWS if self._draws and answers[-1].seconds < _QUICK_SECONDS else 2
+        most = _QUICK_DRAWS if self.draws and answers[-1].seconds < _QUICK_SECONDS else 2
         answers = [answer for answer in answers if len(answer.values) == 1]
         while len(answers) < most and not differ(answers):
-            yield None
+            yield False
             answers.append(self(call._replace(seed=_ATTEMPTS + len(answers))))
         return differ(answers)
 
@@ -158,7 +168,11 @@ def try_objectives(
             verdicts = _verdicts(plan, Preflight(indices), apart if first.own else here, patience)
         errors = [verdict.error for verdict in verdicts if verdict.error]
         misread = any(error.endswith(GIVE_LOSS) for error in errors)
-        if errors and len(errors) == len(verdicts) and (misread or not first.skips):
+        if (
+            errors
+            and len(errors) == len(verdicts)
+            and (misread or not (first.skips or first.retries))
+        ):
             message = f"the objective of {first.name!r} fails at its starting point:\n{errors[0]}"
             if first.own and first.own.data is not None and "FileNotFoundError" in errors[0]:
                 message += "\nIts folder holds the files that are listed under data, and no others."

@@ -65,6 +65,8 @@ def start_runs(workload: Workload, group: RunGroup, folders: KeptFolders | None 
         near_minimum=(f_star or 0.0, tolerance) if own and aimed else None,
         shared=len(group.cells) * len(group.repeats) > 1,
     )
+    if starts := workload.starts_of(instance, setting):
+        spec = starts.applied(spec, int(group.repeats[0]))
     try:
         return Loop(spec, folders)
     except (Exception, SystemExit) as error:  # Of a constraint, at this run's start.

@@ -54,11 +54,10 @@ class _SlowRun(OpenRun):
         self.instance = instance = workload.instances[self.group.instance]
         self._own_solver = bool(workload.settings[self.group.longest_setting].own)
         self._solvers_seconds = 0.0
-        assert instance.own
         with self._methods_turn():
             loop = start_runs(workload, self.group, folders)
         super().__init__(
-            loop, instance.terms(self.group.instance), instance.own.width, self._left, replay
+            loop, instance.terms(self.group.instance), instance.width, self._left, replay
         )
 
     def _left(self) -> float:
@@ -77,7 +76,7 @@ class _SlowRun(OpenRun):
         if timed:
             self._solvers_seconds += time.monotonic() - began
 
-    def take(self, opened: OpenBatch, call: Call, answer: Answer) -> None:
+    def take(self, opened: OpenBatch, call: Call, answer: Answer | None) -> None:
         if not self.instance.constraints:
             opened.take(call, answer)
             return
@@ -111,7 +110,7 @@ class SlowRuns:
         self._open: dict[_SlowRun, None] = {}
         self._due: dict[_SlowRun, None] = {}
         """The runs whose batch is complete."""
-        self._evaluator = Evaluator[OpenBatch]()
+        self.evaluator = Evaluator[OpenBatch]()
         self._untried: set[tuple[int, str]] = set()
         self.finished: list[Rows] = []
         self.worked_seconds = 0.0
@@ -122,10 +121,6 @@ class SlowRuns:
     @property
     def all_tried(self) -> bool:
         return not self._untried
-
-    @property
-    def tasks(self) -> int:
-        return self._evaluator.tasks
 
     def add(self, groups: list[RunGroup]) -> None:
         workload = self._plan.workload
@@ -146,7 +141,7 @@ class SlowRuns:
 
         for (name, repeat), series in sorted(all_series.items(), key=lambda item: item[0][1]):
             series.groups.sort(key=budget)
-            series.journaled = self._journal.count(name, repeat)
+            series.journaled = self._journal.counts.get((name, repeat), 0)
             self._waiting.append(series)
 
     def remove(self, instance: int) -> list[RunGroup]:
@@ -191,27 +186,33 @@ class SlowRuns:
         while may_begin and self._waiting and self._wants_more(slots):
             self._begin(self._waiting.popleft())
             self.advance()
-        if not (terms := self._evaluator.next_terms()):
+        if not (terms := self.evaluator.next_terms()):
             return None
-        return self._evaluator.take(slots, self._costs.call_seconds(terms.instance))
+        return self.evaluator.take(slots, self._costs.call_seconds(terms.instance))
 
     def _wants_more(self, slots: int) -> bool:
         """Runs are begun ahead of need, so that the last ones do not go on alone."""
-        if len(self._open) < 2 * slots - 1 or not (terms := self._evaluator.next_terms()):
+        if not 2 * slots - 1 <= len(self._open) < _MOST_OPEN * slots:
+            return len(self._open) < 2 * slots - 1
+        if not (terms := self.evaluator.next_terms()):
             return True
         full = task_size(self._costs.call_seconds(terms.instance), sys.maxsize, 0, slots)
-        return self._evaluator.waiting < full and len(self._open) < _MOST_OPEN * slots
+        return self.evaluator.waiting < full
 
     def handle(self, event: Event) -> None:
-        for opened, call, answer in self._evaluator.read(event):
+        for opened, call, answer in self.evaluator.read(event):
             run = cast(_SlowRun, opened.run)
             self._take_answer(run, opened, call, answer)
             if opened is run.opened and run in self._open:
                 opened.watch_clock()
                 self._queue(run, opened)
 
-    def _take_answer(self, run: _SlowRun, opened: OpenBatch, call: Call, answer: Answer) -> None:
+    def _take_answer(
+        self, run: _SlowRun, opened: OpenBatch, call: Call, answer: Answer | None
+    ) -> None:
         run.take(opened, call, answer)
+        if not answer:
+            return
         self.worked_seconds += answer.seconds
         if not answer.failure:
             self._costs.learn_call(run.group.instance, len(call.points), answer.seconds)
@@ -235,7 +236,7 @@ class SlowRuns:
         group = series.groups[0]
         self._untried.discard(self._costs.kind(group))
         say = partial(self._progress.about_run, group.instance, int(group.repeats[0]))
-        replay = self._journal.replay_of(group.longest_cell, int(group.repeats[0]), say)
+        replay = self._journal.replay(group.longest_cell, int(group.repeats[0]), say)
         folders = self._journal.folders(group.longest_cell, int(group.repeats[0]))
         run = _SlowRun(self._plan, series, replay, folders)
         self._open[run] = self._due[run] = None
@@ -248,10 +249,9 @@ class SlowRuns:
         self.finished.append(replace(rows[0], host=replay.host, skipped={}))
         self._costs.learn_length(run.group, replay.count)
         series.groups, series.journaled = series.groups[1:], max(series.journaled, replay.count)
+        self._journal.close(replay)
         if series.groups:
             self._begin(series)
-        else:
-            self._journal.forget(run.group.longest_cell, int(run.group.repeats[0]))
 
     def _queue(self, run: _SlowRun, opened: OpenBatch) -> None:
         """The run with the most work left goes first."""
@@ -259,4 +259,4 @@ class SlowRuns:
             self._due[run] = None
         elif opened.unsent:
             left = self._evaluations_left(run.series, run.replay.count)
-            opened.submit(self._evaluator, left * self._costs.point_seconds[run.group.instance])
+            opened.submit(self.evaluator, left * self._costs.point_seconds[run.group.instance])

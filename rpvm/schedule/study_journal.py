@@ -1,61 +1,70 @@
 """A study's journal, as the runs that are still to be made need it."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from rpvm.arrays import Mask
-from rpvm.files.folder import Folder
-from rpvm.files.kept_folders import KeptFolders
+from rpvm.files.kept_folders import Holders, KeptFolders
 from rpvm.journal.journal import Journal
-from rpvm.journal.replay import Replay
+from rpvm.journal.replay import Replay, Reuse
+from rpvm.journal.steps import RunName
+from rpvm.model.call import Answer
 from rpvm.storage.naming import place_of
+from rpvm.storage.store import Store
 from rpvm.study.plan import Plan
 from rpvm.usercode.identity import key_of
 
+Offers = dict[str, dict[bytes, Answer]]
+"""By model and point: answers that have been paid for elsewhere."""
 
-class StudyJournal(Journal):
-    """Runs of one family differ in limits alone, so they begin with the same evaluations."""
 
-    def __init__(self, plan: Plan, folder: Folder, cells: set[int], retried: Mask) -> None:
+class StudyJournal:
+    def __init__(
+        self, plan: Plan, store: Store, journal: Journal, retried: Mask, offers: Offers
+    ) -> None:
         """`retried` marks the runs, by cell and repeat, that have failed and get another try."""
-        self._retried, self._folder = retried, folder
-        self._plan, self.family = plan, cache(self._family)
-        instances = {self.family(cell): plan.cells[cell].instance for cell in cells}
-        super().__init__(folder, True, pc.field("family").isin(pa.array([*instances], pa.string())))
-        seconds = defaultdict(list)
-        for (family, _), runs in self.runs.items():
-            for entry in (entry for entries in runs.values() for entry in entries):
-                seconds[instances[family]].append((entry.seconds, entry.seconds * entry.call_size))
-        self.timings = {index: np.median(pairs, axis=0) for index, pairs in seconds.items()}
+        self._plan, self._store, self._retried, self._offers = plan, store, retried, offers
+        self._journal, self.files = journal, journal.files
+        self.family = cache(plan.family)
+        seconds = {
+            m: [(a.seconds,) * 2 for a in some.values() if a.reused] for m, some in offers.items()
+        }
+        self.timings = {
+            index: np.median(known, axis=0)
+            for index, one in enumerate(plan.workload.instances)
+            if one.own and (known := journal.seconds.get(one.model) or seconds.get(one.model))
+        }
         """The median seconds of a point and of a call, for the instances that have evaluations."""
+        self.counts: dict[tuple[str, int], int] = defaultdict(int)
+        """How far the longest run of each family and repeat has come."""
+        for name, steps in journal.runs.items():
+            place = name.family, name.repeat
+            self.counts[place] = max(self.counts[place], *(step.evaluation for step in steps))
+        self._holders: Holders | None = None
 
-    def _family(self, index: int) -> str:
-        workload, cell = self._plan.workload, self._plan.cells[index]
-        instance, setting = workload.instances[cell.instance], workload.settings[cell.setting]
-        return key_of(
-            workload.seed, instance.identity, instance.version, setting.search, setting.version
-        )
-
-    def count(self, family: str, repeat: int) -> int:
-        """How far the family's longest run has come."""
-        return max(map(len, self.runs[family, repeat].values()), default=0)
-
-    def replay_of(self, index: int, repeat: int, say: Callable[[str], None]) -> Replay:
+    def replay(self, index: int, repeat: int, say: Callable[[str], None]) -> Replay:
         cell, retried = self._plan.cells[index], bool(self._retried[index, repeat])
-        instance = self._plan.workload.instances[cell.instance]
-        name = cell.key, cell.version, self.family(index), repeat
-        return self.replay(name, instance.skips, say, retried, instance.eval_timeout)
+        one = self._plan.workload.instances[cell.instance]
+        by_seed, loss = bool(one.noisy or one.reads_seed), one.own.loss if one.own else None
+        offered = {} if by_seed else self._offers.setdefault(one.model, {})
+        name = RunName(cell.key, cell.version, self.family(index), one.model, repeat)
+        reuse = Reuse(one.skips, loss, one.eval_timeout, by_seed, retried, offered)
+        return Replay(self._journal, name, reuse, say)
+
+    def close(self, replay: Replay) -> None:
+        self._journal.doubt_failures(replay.name)
+        del self._journal.runs[replay.name]
 
     def folders(self, index: int, repeat: int) -> KeptFolders | None:
-        cell = self._plan.cells[index]
-        place = place_of(self._plan.workload.instances[cell.instance])
+        cell, store = self._plan.cells[index], self._store
+        if not (place := place_of(self._plan.workload.instances[cell.instance])):
+            return None
+        if not self._holders:
+            tables = filter(None, (store.read(part, ["folder"]) for part in store.parts()))
+            stored = (name for table in tables for name in table["folder"].drop_null().to_pylist())
+            self._holders = Holders(Counter(stored))
         run = f"{key_of(cell.key, cell.version)[:8]}-repeat-{repeat}-"
-        return KeptFolders(self._folder, place, run) if place else None
-
-    def forget(self, index: int, repeat: int) -> None:
-        self.runs.pop((self.family(index), repeat), None)
+        return KeptFolders(store.folder, place, run, self._holders)

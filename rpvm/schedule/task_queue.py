@@ -42,12 +42,12 @@ class TaskQueue:
 
     @property
     def tasks(self) -> int:
-        return len(self._delivered) + self.slow.tasks
+        return len(self._delivered) + self.slow.evaluator.tasks
 
     @property
     def awaits_news(self) -> bool:
         """A call whose run has ended without it is not waited for: it may never return."""
-        return bool(self._delivered or (self.slow.tasks and self.unfinished))
+        return bool(self._delivered or (self.slow.evaluator.awaits_news and self.unfinished))
 
     def advance(self) -> None:
         self.slow.advance()
@@ -120,7 +120,9 @@ class TaskQueue:
 
     def seconds_to_news(self) -> float:
         """If one worker does the tasks in flight."""
-        calls = map(self._costs.call_seconds, self.routing.slow if self.slow.tasks else ())
+        calls = map(
+            self._costs.call_seconds, self.routing.slow if self.slow.evaluator.tasks else ()
+        )
         return max(calls, default=0.0) + sum(map(self._seconds_left_of, self._delivered))
 
     def _seconds_left_of(self, task: RunsTask) -> float:

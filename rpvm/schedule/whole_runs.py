@@ -20,6 +20,7 @@ from rpvm.evaluate.users_map import Mapped
 from rpvm.evaluate.workers import Context, Needs
 from rpvm.goal.objective import blas_limited
 from rpvm.methods.stops import Stop
+from rpvm.model.call import Answer, Call
 from rpvm.model.failure import CUT_OFF, Failure
 from rpvm.model.seeding import Seeding
 from rpvm.run.batch import Batch
@@ -76,17 +77,24 @@ class RunsTask:
             yield done
 
 
+class _DataEdited(Exception):
+    """What the runs have found is dropped."""
+
+
 def _carry_out(
     group: RunGroup, context: Context, isolated: bool, note: str
 ) -> Iterator[Pulse | list[Rows] | TooSlow]:
     try:
         yield from _Work(group, context, isolated).carry_out(note)
         return
+    except _DataEdited:
+        yield from _carry_out(group, context, isolated, note)
+        return
     except NeedsOwnLoop:
         rows: list[Rows] = []
     for cell, place in product(group.cells, range(len(group.repeats))):
         single = RunGroup(group.instance, (cell,), group.repeats[place : place + 1])
-        for news in _Work(single, context, isolated).carry_out(note):
+        for news in _carry_out(single, context, isolated, note):
             if isinstance(news, list):
                 rows += news
                 continue
@@ -145,20 +153,29 @@ class _Work:
                 failure = Failure.of(error, "timeout" if timed_out else "error")
                 loop.fail(failure, ended_too=timed_out)
         raise_if_swallowed()
+        if not self._isolated and self._context.payload.edited():
+            raise _DataEdited
         return not loop.done
 
     def _evaluator(self, stack: ExitStack, seeding: Seeding) -> Callable[[Batch], None]:
         payload, index, own = self._context.payload, self._group.instance, self._instance.own
         if not (own and self._isolated):
-            return Direct(stack.enter_context(loaded(payload, index)), seeding, raise_if_swallowed)
+            objective = stack.enter_context(loaded(payload, index))
+            if not self._instance.retries:
+                return Direct(objective, seeding, raise_if_swallowed)
+            return self._through_evaluator(partial(seeding, objective))
         terms, quiet = self._instance.terms(index), self._context.quiet
         with borrowed(payload, quiet) as process:
             process.load(index)
         stack.enter_context(payload.opened())
         stack.enter_context(blas_limited(own.threads))
         make = partial(isolated_answer, payload, index, terms.timeout, self._left, quiet=quiet)
-        run = OpenRun(self._loop, terms, own.width, self._left)
-        return partial(run.fill, Evaluator(), Mapped(partial(map, make)), None)
+        return self._through_evaluator(make)
+
+    def _through_evaluator(self, make: Callable[[Call], Answer]) -> Callable[[Batch], None]:
+        instance, workers = self._instance, Mapped(partial(map, make))
+        run = OpenRun(self._loop, instance.terms(self._group.instance), instance.width, self._left)
+        return partial(run.fill, Evaluator(), workers, None)
 
     def _evaluate(self, evaluate: Callable[[Batch], None], batch: Batch) -> None:
         instance, began = self._instance, time.perf_counter()

@@ -18,6 +18,7 @@ class StoredInstance(_Stored):
     arguments: dict[str, Any]
     variables: int
     f_star: float | None
+    model: str = ""
 
 
 class StoredSetting(_Stored):
@@ -45,4 +46,6 @@ class Manifest(_Stored):
     settings: list[StoredSetting]
     cells: list[StoredCell]
     noisy: list[str] = []
-    """The `noise_key` of each noisy instance, so that noise is looked for once."""
+    """The model of each noisy instance, so that noise is looked for once."""
+    older_models: dict[str, tuple[str, bool]] = {}
+    """For the families of runs that format 2 has journaled: their model, and if it is noisy."""

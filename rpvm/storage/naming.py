@@ -31,7 +31,7 @@ def manifest_of(plan: Plan, title: str) -> Manifest:
         for c in plan.cells
     ]
     used_limits = [name for name in _LIMITS if any(cell[name] is not None for cell in limits)]
-    options = _columns((s.options for s in workload.settings), "option_", _TAKEN)
+    options = _columns((s.shown for s in workload.settings), "option_", _TAKEN)
     taken = {*_TAKEN, *_LIMITS, *options.values()}
     arguments = _columns((i.arguments for i in workload.instances), "arg_", taken)
     blocks = [_renamed(block, options) for block in plan.blocks]
@@ -55,7 +55,7 @@ def manifest_of(plan: Plan, title: str) -> Manifest:
         models=_models(labelled),
     )
     cells = [StoredCell(**vars(c), **limit) for c, limit in zip(plan.cells, limits, strict=True)]
-    noisy = [instance.noise_key for instance in workload.instances if instance.noisy]
+    noisy = [instance.noise_keys[0] for instance in workload.instances if instance.noisy]
     settings = _settings(plan, options)
     return Manifest(info=info, instances=instances, settings=settings, cells=cells, noisy=noisy)
 
@@ -138,6 +138,7 @@ def _instances(plan: Plan, columns: dict[str, str]) -> list[StoredInstance]:
             arguments={columns[name]: value for name, value in own.items()},
             variables=instance.n,
             f_star=instance.f_star,
+            model=instance.model,
         )
         for instance, own in zip(instances, values, strict=True)
     ]
@@ -146,7 +147,7 @@ def _instances(plan: Plan, columns: dict[str, str]) -> list[StoredInstance]:
 def _settings(plan: Plan, columns: dict[str, str]) -> list[StoredSetting]:
     """A label names what its entry sweeps, and what differs from the method's usual value."""
     settings = plan.workload.settings
-    values = [plain(s.options | {name: getattr(s, name) for name in _LIMITS}) for s in settings]
+    values = [plain(s.shown | {name: getattr(s, name) for name in _LIMITS}) for s in settings]
     seen = _tally(zip((setting.name for setting in settings), values, strict=True))
     block_of = {key: b for b, block in reversed([*enumerate(plan.blocks)]) for key in block.cells}
     blocks = {cell.setting: block_of[cell.key] for cell in plan.cells}
@@ -160,7 +161,7 @@ def _settings(plan: Plan, columns: dict[str, str]) -> list[StoredSetting]:
             and (name in plan.blocks[block].grid or _varies(counts, name))
             and (name in plan.blocks[block].grid or not _usual(counts, name, value))
         }
-        options = {columns[name]: own[name] for name in setting.options}
+        options = {columns[name]: own[name] for name in setting.shown}
         label = _label(setting.name, told, short)
         stored.append(StoredSetting(method=setting.name, label=label, block=block, options=options))
     return stored

@@ -9,14 +9,11 @@ _LIST = ".report.json"
 
 def replace_report(folder: Folder, files: dict[str, bytes]) -> None:
     """Write these files, and remove those of the last report that are not among them."""
-    try:
-        before = set(json.loads(folder.read(_LIST)))
-    except (FileNotFoundError, ValueError):
-        before = set()
+    before = set(folder.read_latest(_LIST) or ())
     present = {f"{part}/{name}" for part in ("figures", "tables") for name in folder.names(part)}
     for name in (before - set(files)) & {*present, "report.html"}:
         folder.remove(name)
     if files or before:
-        folder.write(_LIST, json.dumps(sorted(files)).encode())
+        folder.write_anew(_LIST, json.dumps(sorted(files)).encode())
     for name, data in files.items():
         folder.write(name, data)

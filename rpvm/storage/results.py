@@ -18,7 +18,9 @@ import pyarrow.parquet as pq
 
 from rpvm.errors import InputError, unknown
 from rpvm.files.folder import Folder
-from rpvm.journal.parts import COLUMNS, Parts, model_misses
+from rpvm.journal.parts import Parts
+from rpvm.journal.present import present_rows
+from rpvm.journal.rows import COLUMNS, model_misses
 from rpvm.storage.index import Index
 from rpvm.storage.keys import varying_keys
 from rpvm.storage.manifest import Manifest
@@ -44,10 +46,8 @@ class Results:
         about = pq.read_schema(self._files["summary"]).metadata
         self.info = StudyInfo.model_validate_json(about[b"rpvm_info"])
         self.location = folder.location
-        self._journal = Parts(folder, in_study=True)
-        manifest = Store(folder).manifest() if self._journal.exists() else None
-        self._versions = [cell.version for cell in manifest.cells] if manifest else []
-        self._cells = [cell.key for cell in manifest.cells] if manifest else []
+        manifest = Store(folder).manifest() if Parts(folder, in_study=True).exists() else None
+        self._versions = {cell.key: cell.version for cell in manifest.cells} if manifest else {}
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -85,7 +85,7 @@ class Results:
             chosen &= pc.field("cell").isin(pa.array(list(cells), pa.string()))
         if repeats is not None and table != "summary":
             chosen &= pc.field("repeat") < repeats
-        journaled = self._journaled(chosen) if table == "evaluations" else None
+        journaled = self._journaled(chosen, names) if table == "evaluations" else None
         known = (
             pq.read_schema(self._files[table]) if journaled is None else journaled.schema
         ).names
@@ -97,9 +97,14 @@ class Results:
         frame: pd.DataFrame = found.to_pandas(self_destruct=True)
         return frame
 
-    def _journaled(self, chosen: Any) -> Any:
+    def _journaled(self, chosen: Any, names: list[str] | None) -> Any:
         keys = pq.read_table(self._files["summary"], columns=varying_keys(self.info))
-        rows = self._journal.read_present(self._cells, self._versions, self.info.repeats, chosen)
+        unwanted = {"parts", "gradient"} - {*names} if names else set()
+        stored = [name for name in ("repeat", *COLUMNS.names, "reused") if name not in unwanted]
+        parts = Parts(self.folder, in_study=True)
+        rows = present_rows(parts, self._versions, self.info.repeats, stored, chosen)
+        for path in parts.damaged:
+            warnings.warn(f"{path} is damaged, and its evaluations are left out.", stacklevel=3)
         place = pc.index_in(rows["cell"], keys["cell"].combine_chunks().cast(pa.string()))
         rows = rows.append_column("place", place).filter(pc.is_valid(place))
         rows = rows.sort_by([(name, "ascending") for name in ("place", "repeat", "evaluation")])
@@ -107,7 +112,7 @@ class Results:
         models = [by_label.get(labels[place]) for place in rows["place"].to_pylist()]
         named = NamedColumns(self.info.models, rows["outputs"].drop_null().to_pylist())
         apart = np.array([bool(model and model.has_constraints) for model in models], dtype=bool)
-        columns = {name: rows[name] for name in ("repeat", *COLUMNS.names, "reused")}
+        columns = {name: rows[name] for name in stored}
         columns["maxcv"] = pa.array(
             model_misses(rows), mask=apart | rows["fun"].is_null().to_numpy()
         )
@@ -115,7 +120,7 @@ class Results:
         del columns["outputs"]
         table = keys.take(rows["place"])  # An argument may have the name of one of these columns.
         table = table.rename_columns(
-            [f"arg_{n}" if n in columns else n for n in table.column_names]
+            [f"arg_{n}" if n in {*columns, *unwanted} else n for n in table.column_names]
         )
         for name, column in columns.items():
             table = table.append_column(name, column)
@@ -147,7 +152,11 @@ class Results:
 
 def load(folder: str | os.PathLike[str]) -> Results:
     """Open a results folder or URI. It may be unfinished, running or moved, and is not changed."""
-    store = Store(Folder(folder))
+    return results_in(Folder(folder))
+
+
+def results_in(folder: Folder) -> Results:
+    store = Store(folder)
     manifest, stamped = store.manifest(), _stamp_of(store.folder)
     parts = store.parts()
     if stamped and (not manifest or not parts or stamped == stamp(manifest, parts)):

@@ -10,7 +10,9 @@ import pyarrow.compute as pc
 from rpvm.arrays import Floats, Ints
 from rpvm.files.folder import Folder
 from rpvm.files.lock import driver_of
-from rpvm.journal.parts import Parts, model_misses
+from rpvm.journal.parts import Parts
+from rpvm.journal.present import present_rows
+from rpvm.journal.rows import model_misses
 from rpvm.storage.index import ABSENT, Index
 from rpvm.storage.results import stored_manifest
 from rpvm.storage.rows import OK
@@ -50,7 +52,8 @@ def status_of(location: str) -> Status:
     tally = np.zeros((len(manifest.instances), 4), dtype=np.int64)
     kinds = index.status != ABSENT, index.status > OK, index.status >= ABSENT
     owners = [cell.instance for cell in manifest.cells]
-    evaluations, lowest = _evaluations(store, index)
+    journal = Parts(store.folder, in_study=True)
+    evaluations, lowest = _evaluations(journal, index)
     np.add.at(tally, owners, np.column_stack([*(kind.sum(axis=1) for kind in kinds), evaluations]))
     best = np.full(len(tally), np.inf)
     np.fmin.at(best, owners, lowest)
@@ -60,7 +63,7 @@ def status_of(location: str) -> Status:
         manifest.info.planned,
         index.counts(),
         int(index.stale.sum()),
-        index.damaged,
+        [f"store/{part}" for part in index.damaged] + journal.damaged,
         launches[-1] if launches else None,
         {
             one.label: ProblemStatus(*tally[place].tolist(), best=float(best[place]))  # type: ignore[misc]
@@ -69,13 +72,12 @@ def status_of(location: str) -> Status:
     )
 
 
-def _evaluations(store: Store, index: Index) -> tuple[Ints, Floats]:
+def _evaluations(journal: Parts, index: Index) -> tuple[Ints, Floats]:
     """For each cell, how many there have been, and their best value."""
     cells = index.manifest.cells
-    keys, versions = [cell.key for cell in cells], [cell.version for cell in cells]
-    journal = Parts(store.folder, in_study=True)
-    rows = journal.read_present(keys, versions, index.manifest.info.repeats, pc.scalar(True))
-    owners = pc.index_in(rows["cell"], pa.array(keys, pa.string())).to_numpy()
+    versions, repeats = {cell.key: cell.version for cell in cells}, index.manifest.info.repeats
+    rows = present_rows(journal, versions, repeats, ["fun", "ineq", "eq"], pc.scalar(True))
+    owners = pc.index_in(rows["cell"], pa.array([*versions], pa.string())).to_numpy()
     unfinished = index.status[owners, rows["repeat"].to_numpy()] == ABSENT
     best = index.best.copy()
     # Constraints that are given apart are not in the journal, and a lucky draw is no best value.

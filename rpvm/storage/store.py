@@ -5,6 +5,7 @@ import json
 import re
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
@@ -50,10 +51,8 @@ class Store:
         self._small: dict[str, Any] = {}
 
     def manifest(self) -> Manifest | None:
-        if not self.folder.exists(MANIFEST):
-            return None
         try:
-            keys = json.loads(self.folder.read(MANIFEST))
+            keys = self.folder.read_latest(MANIFEST)
             check_format(keys["rpvm_format"], self.folder.location)
             return Manifest.model_validate(keys)
         except InputError:
@@ -73,20 +72,24 @@ class Store:
             )
 
     def write_manifest(self, manifest: Manifest) -> None:
-        self.folder.write(MANIFEST, manifest.model_dump_json().encode())
+        text = manifest.model_dump_json()
+        if not (stored := self.manifest()) or stored.model_dump_json() != text:
+            self.folder.write_anew(MANIFEST, text.encode())
 
     def launches(self) -> list[Launch]:
         found = []
-        for name in self.folder.names(_LAUNCHES):
-            try:
-                found.append(Launch.model_validate_json(self.folder.read(f"{_LAUNCHES}/{name}")))
-            except ValidationError:
-                continue
+        for name in sorted({name.partition(".")[0] for name in self.folder.names(_LAUNCHES)}):
+            with suppress(ValidationError):
+                found.append(
+                    Launch.model_validate(self.folder.read_latest(f"{_LAUNCHES}/{name}.json"))
+                )
         return found
 
     def write_launch(self, launch: Launch) -> None:
         name = re.sub(r"\D", "", launch.started)
-        self.folder.write(f"{_LAUNCHES}/{name}.json", launch.model_dump_json(indent=1).encode())
+        self.folder.write_anew(
+            f"{_LAUNCHES}/{name}.json", launch.model_dump_json(indent=1).encode()
+        )
 
     def parts(self) -> list[str]:
         """Oldest first."""

@@ -1,7 +1,7 @@
 """An instance: a problem with each of its arguments fixed."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
@@ -10,12 +10,13 @@ from typing import Any
 
 from rpvm import problems
 from rpvm.arrays import Floats
-from rpvm.evaluate.evaluator import Terms
+from rpvm.evaluate.evaluator import Licence, Terms
 from rpvm.evaluate.workers import Needs
 from rpvm.goal.constraints import Rules, read_constraints
 from rpvm.goal.objective import Objective
 from rpvm.goal.targets import size_of
 from rpvm.model.box import Box, read_domain
+from rpvm.model.variables import Variable
 from rpvm.usercode.identity import key_of, plain
 from rpvm.usercode.workspace import resolved
 
@@ -45,9 +46,15 @@ class Instance:
     """None leaves it to the cost of a call."""
     needs: Needs
     version: str
+    code_version: str
+    """The same, without the constraints."""
+    retries: int
+    max_concurrent: int | None
     constraint_tol: float
     constraints: tuple[Any, ...] = ()
     """In SciPy's forms, with References for functions given by name."""
+    reads_seed: bool = False
+    """For a program that is said to have no noise: whether its files name RPVM_SEED."""
 
     @cached_property
     def identity(self) -> str:
@@ -62,10 +69,26 @@ class Instance:
             domain.append([[m.name, m.log, m.values] for m in box.variables.members])
         return key_of(self.name, self.builtin, plain(self.arguments), domain)
 
+    @cached_property
+    def model(self) -> str:
+        """Under which a journal files its evaluations."""
+        members = self.box.variables.members if self.box.variables else ()
+        return self.model_with(members, bool(self.own and self.own.loss), bool(self.noisy))
+
+    def model_with(self, variables: Iterable[Variable], has_loss: bool, noisy: bool) -> str:
+        """Of the variables it holds only what turns x into the values that the model gets."""
+        meanings = [[one.name, one.meaning] for one in variables]
+        return key_of(self.code_version, self.builtin, self.arguments, meanings, has_loss, noisy)
+
     @property
-    def noise_key(self) -> str:
-        """Under which a results folder remembers that this model was found to be noisy."""
-        return key_of(replace(self, noisy=True).identity, self.version)
+    def noise_keys(self) -> list[str]:
+        """Under which a results folder remembers that it is noisy. Format 2 had the last."""
+        noisy = replace(self, noisy=True)
+        return [noisy.model, key_of(noisy.identity, self.version)]
+
+    @property
+    def width(self) -> int:
+        return self.own.width if self.own else 1
 
     @property
     def n(self) -> int:
@@ -117,7 +140,8 @@ class Instance:
         return min(filter(None, [self.timeout, self.max_time]), default=None)
 
     def terms(self, index: int) -> Terms:
-        return Terms(index, self.isolated, self.eval_timeout, self.needs)
+        licence = Licence(self.entry, self.max_concurrent) if self.max_concurrent else None
+        return Terms(index, self.isolated, self.eval_timeout, self.retries, licence, self.needs)
 
     def objective(self) -> Objective:
         """Call this inside the opened payload."""

@@ -12,7 +12,7 @@ from rpvm.model.box import Box
 from rpvm.study.spec import ProblemSpec
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.command import Command, name_of, prepared
-from rpvm.usercode.files import names_in_folder
+from rpvm.usercode.files import names_in_folder, path_from
 from rpvm.usercode.identity import key_of
 
 
@@ -21,16 +21,18 @@ class OwnModel(NamedTuple):
     objective: Objective
     constraints: tuple[Any, ...]
     version: str
+    code_version: str = ""
+    reads_seed: bool = False
 
 
 def load_model(spec: ProblemSpec, box: Box, collector: Collector) -> OwnModel:
     command = _command(spec)
     model = _program(command, spec, box, collector) if command else _function(spec, box, collector)
     constraints, versions = _constraints(spec.constraints, len(box.lower), collector)
+    version = model.version
     if constraints or spec.constraint_tol != Rules.tolerance:
-        version = key_of(model.version, versions, spec.constraint_tol)
-        return model._replace(constraints=constraints, version=version)
-    return model
+        version = key_of(version, versions, spec.constraint_tol)
+    return model._replace(constraints=constraints, version=version, code_version=model.version)
 
 
 def _command(spec: ProblemSpec) -> Command | None:
@@ -44,7 +46,7 @@ def _command(spec: ProblemSpec) -> Command | None:
 
 
 def _function(spec: ProblemSpec, box: Box, collector: Collector) -> OwnModel:
-    data = collector.data(spec.data)
+    data = collector.data(spec.data, copied_in=spec.scratch)
     fun, version = collector.function(spec.objective, "the objective")
     jac, jac_version = spec.jac or None, ""
     if jac not in (None, True):
@@ -78,7 +80,10 @@ def _program(command: Command, spec: ProblemSpec, box: Box, collector: Collector
     templates = {name: hashlib.sha256(text).hexdigest() for name, text in program.templates.items()}
     data = collector.data(objective.files)
     version = key_of(program.words, templates, program.output, data, installed)
-    return OwnModel(name_of(command), objective, (), version)
+    shipped = (collector.code_files.contents.get(path_from(home, f), b"") for f in objective.files)
+    texts = [" ".join(program.words).encode(), *program.templates.values(), *shipped]
+    reads_seed = spec.noisy is False and any(b"RPVM_SEED" in text for text in texts)
+    return OwnModel(name_of(command), objective, (), version, reads_seed=reads_seed)
 
 
 def _constraints(

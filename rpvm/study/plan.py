@@ -2,7 +2,7 @@
 
 import socket
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from rpvm.methods import METHODS
 from rpvm.methods.protocol import Limits
 from rpvm.model.box import Box
 from rpvm.run.spec import check_fit
+from rpvm.run.starts import Starts
 from rpvm.study.info import Block
 from rpvm.study.instances import Instance
 from rpvm.study.problem_entry import ProblemEntry
@@ -37,6 +38,14 @@ class Workload:
     stop_at_target: bool
     versions: str
     """Those of the driver's rpvm, which each worker must have too."""
+    starts: Mapping[tuple[str, str], Starts] = field(default_factory=dict)
+
+    def starts_of(self, instance: Instance, setting: Setting) -> Starts | None:
+        return self.starts.get((instance.identity, setting.search))
+
+    def stage(self, instance: Instance, setting: Setting) -> list[str]:
+        """For a key: what the runs were planned from, if anything."""
+        return [starts.key] if (starts := self.starts_of(instance, setting)) else []
 
     def check_versions(self) -> None:
         if self.versions != our_versions():
@@ -103,12 +112,30 @@ class Plan:
         pairs = zip(outline.solvers, by_entry, strict=True)
         self.blocks = [_block(entry, settings, workload) for entry, settings in pairs]
 
+    def family(self, index: int) -> str:
+        """The same for cells that differ in their limits alone, whose runs begin alike."""
+        workload, cell = self.workload, self.cells[index]
+        instance, setting = workload.instances[cell.instance], workload.settings[cell.setting]
+        code = instance.version, setting.search, setting.version
+        return key_of(workload.seed, instance.identity, *code, *workload.stage(instance, setting))
+
+    def with_starts(self, starts: Mapping[tuple[str, str], Starts]) -> "Plan":
+        workload = replace(self.workload, starts=starts)
+        return Plan(self._outline, workload, self._by_entry, self._collector)
+
+    def only(self, settings: list[Setting]) -> "Plan":
+        kept = {setting.search for setting in settings}
+        by_entry = [[one for one in entry if one.search in kept] for entry in self._by_entry]
+        return Plan(
+            self._outline, replace(self.workload, settings=settings), by_entry, self._collector
+        )
+
     def with_noise(self, keys: set[str]) -> "Plan":
-        """The plan in which the undecided instances with these `noise_key`s are noisy."""
+        """The plan in which the undecided instances with these `noise_keys` are noisy."""
         if not keys:
             return self
         instances = [
-            replace(one, noisy=True) if one.noisy is None and one.noise_key in keys else one
+            replace(one, noisy=True) if one.noisy is None and keys & {*one.noise_keys} else one
             for one in self.workload.instances
         ]
         workload = replace(self.workload, instances=instances)
@@ -184,7 +211,13 @@ def _traits(instance: Instance) -> tuple[Any, ...]:
 
 def _cell_key(workload: Workload, instance: Instance, setting: Setting) -> str:
     limits = workload.limits(instance, setting)
-    return key_of(workload.seed, instance.identity, setting.identity, vars(limits))
+    return key_of(
+        workload.seed,
+        instance.identity,
+        setting.identity,
+        vars(limits),
+        *workload.stage(instance, setting),
+    )
 
 
 def _block(entry: SolverEntry, settings: list[Setting], workload: Workload) -> Block:

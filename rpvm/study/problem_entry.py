@@ -74,6 +74,9 @@ class ProblemEntry:
             raise self._fault("give a model of your own or builtin, not both", "builtin")
         if self._spec.share_calls and not self._spec.vectorized:
             raise self._fault("share_calls needs vectorized = true", "share_calls")
+        if self._spec.max_concurrent and self._spec.journal is False:
+            cause = "max_concurrent needs a journal: take journal = false out"
+            raise self._fault(cause, "journal")
         return self._swept(self._spec.args, whole=False)
 
     def _builtin_axes(self) -> dict[str, list[Any]]:
@@ -153,6 +156,8 @@ class ProblemEntry:
                 f_star=spec.f_star,
                 best_known=False,
                 version=model.version,
+                code_version=model.code_version,
+                reads_seed=model.reads_seed,
             )
 
     def _instance(self, **fields: Any) -> Instance:
@@ -162,6 +167,8 @@ class ProblemEntry:
                 raise InputError("random_start needs finite bounds to draw from")
             fields["x0"] = None
         is_program = bool(own and own.is_program)
+        fields.setdefault("code_version", fields["version"])
+        shared_out = is_program or spec.max_concurrent
         return Instance(
             noisy=spec.noisy if own else False,
             constraint_tol=spec.constraint_tol,
@@ -171,7 +178,9 @@ class ProblemEntry:
             max_time=spec.max_time,
             eval_timeout=spec.eval_timeout,
             skips=spec.on_error == "skip" if spec.on_error else is_program,
-            journal=True if spec.journal is None and is_program else spec.journal,
+            journal=True if spec.journal is None and shared_out else spec.journal,
+            retries=spec.retries,
+            max_concurrent=spec.max_concurrent,
             needs=Needs(spec.cpus, spec.gpus, int(spec.memory or 0)),
             **fields,
         )

@@ -1,6 +1,7 @@
 """From [[solvers]] entries to settings: a method with each of its options fixed."""
 
 import importlib.metadata
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +12,7 @@ import numpy as np
 from rpvm.errors import InputError
 from rpvm.methods import find_method
 from rpvm.methods.options import LimitOptions
-from rpvm.methods.peers.own import check_signature, own_method
+from rpvm.methods.peers.own import check_signature, own_method, takes
 from rpvm.methods.protocol import Method
 from rpvm.study.instances import Instance
 from rpvm.study.source import StudyText
@@ -22,6 +23,7 @@ from rpvm.usercode.identity import key_of
 from rpvm.usercode.workspace import resolved
 
 _LIMITS = tuple(LimitOptions.model_fields)
+_START = "start_from"
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ class Setting:
     """Settings with one search differ in their limits alone, and their runs begin alike."""
     horizon: int | None
     version: str
+    start_from: Any = None
+
+    @property
+    def shown(self) -> dict[str, Any]:
+        """Its columns in the tables."""
+        return self.options | ({} if self.start_from is None else {_START: self.start_from})
 
     def method(self) -> Method:
         """Call this inside the opened payload."""
@@ -50,7 +58,7 @@ class Setting:
         method, own = self.traits(), instance.own
         wide = self.options.get("batch", 1) > 1 if method.sees_parts else False
         detailed = method.sees_parts and own and (own.loss or (own.jac and wide))
-        return method.packed and not (instance.wrapped or detailed)
+        return method.packed and not (instance.wrapped or detailed) and self.start_from is None
 
     def traits(self) -> Method:
         """The method's description, without loading a user's code."""
@@ -90,8 +98,12 @@ class SolverEntry:
 
     def _values(self, key: str, given: Any) -> list[Any]:
         fields = self._method.options.model_fields | LimitOptions.model_fields
-        if key not in fields and (not self._own or key in ("repeats", "seed")):
-            known = [*fields, *SolverSpec.model_fields]
+        if key == _START:  # Results stand for their folder.
+            each = given if isinstance(given, list) else [given]
+            named = (one.location if type(one).__name__ == "Results" else one for one in each)
+            given = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in named]
+        elif key not in fields and (not self._own or key in ("repeats", "seed")):
+            known = [*fields, _START, *SolverSpec.model_fields]
             raise self._fault(stray_key(f"option of {self.name}:", key, known), key)
         if isinstance(given, np.ndarray | tuple) and key in fields:
             given = list(given)
@@ -110,27 +122,35 @@ class SolverEntry:
     def settings(self, collector: Collector) -> Iterator[Setting]:
         """Each point of the grid, followed by its changes of one option."""
         try:
-            own, version = None, ""
+            own, version, passed_on = None, "", (False, False)
             if self._own:
                 own, version = collector.function(self._given, "the solver")
                 solver = self._given if callable(self._given) else collector.loaded[self._given]
-                check_signature(self.name, solver, {*self._axes, *self.vary} - {*_LIMITS})
+                passed_on = takes(solver, _START)
+                ours = {*_LIMITS, *[_START] * (not passed_on[0])}
+                check_signature(self.name, solver, {*self._axes, *self.vary} - ours)
             elif self._method.library:
                 version = importlib.metadata.version(self._method.library)
             collector.value([self._axes, self.vary], f"an option of {self.name}")
             version = key_of(self._method.version, version)
             for point in grid(self._axes):
-                yield self._setting(point, own, version)
+                yield self._setting(point, own, version, passed_on)
                 for key, values in self.vary.items():
-                    yield from (self._setting(point | {key: v}, own, version) for v in values)
+                    yield from (
+                        self._setting(point | {key: v}, own, version, passed_on) for v in values
+                    )
         except InputError as error:
             raise self._fault(str(error)) from None
 
-    def _setting(self, given: dict[str, Any], own: Any, version: str) -> Setting:
+    def _setting(
+        self, given: dict[str, Any], own: Any, version: str, passed_on: tuple[bool, bool]
+    ) -> Setting:
         method = self._method
         max_evals, f_target = limits = [given.get(key) for key in _LIMITS]
-        read = method.options.read({k: v for k, v in given.items() if k not in _LIMITS})
-        options, changed = dict(read), read.changed()
+        ours = {*_LIMITS, *[_START] * (not passed_on[0])}
+        source = None if passed_on[1] else given.get(_START)
+        read = method.options.read({k: v for k, v in given.items() if k not in ours})
+        options, changed = dict(read), read.changed() | ({} if source is None else {_START: source})
         kin = {key: value for key, value in changed.items() if key != method.horizon}
         return Setting(
             self.name,
@@ -143,6 +163,7 @@ class SolverEntry:
             search=key_of(self.name, kin),
             horizon=options[method.horizon] if method.horizon else None,
             version=version,
+            start_from=source,
         )
 
 

@@ -25,7 +25,7 @@ Spec = TypeVar("Spec", bound=BaseModel)
 OF_OWN_MODELS = (
     *("jac", "vectorized", "block_size", "data", "on_error", "eval_timeout", "journal"),
     *("share_calls", "loss", "noisy", "integrality", "variables", "constraints"),
-    *("constraint_tol", "templates", "output", "scratch"),
+    *("constraint_tol", "templates", "output", "scratch", "retries", "max_concurrent"),
 )
 _OF_PROBLEMS = "objective", "command", "x0", "bounds", "timeout", "max_time", "args", *OF_OWN_MODELS
 _HABITS = {
@@ -101,6 +101,8 @@ class ProblemSpec(BaseModel):
     max_time: Seconds | None = None
     eval_timeout: Seconds | None = None
     on_error: Literal["raise", "skip"] | None = None
+    retries: Count = 0
+    max_concurrent: PositiveCount | None = None
     journal: bool | None = None
     share_calls: bool = False
     loss: LossName | None = None
@@ -143,7 +145,7 @@ def stray_key(kind: str, key: str, known: list[str]) -> str:
     if key in StudySpec.model_fields:
         return f"{key} belongs at the top of the file, above the first [[table]]"
     if (
-        key in ("method", "max_evals", "f_target", "k_max", "n_sto", "batch")
+        key in ("method", "max_evals", "f_target", "k_max", "n_sto", "batch", "start_from")
         and "method" not in known
     ):
         return f"{key} belongs under [[solvers]]"

@@ -5,6 +5,7 @@ import hashlib
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -25,6 +26,8 @@ class CodeFiles:
     contents: dict[Path, bytes] = field(default_factory=dict)
     hashes: dict[Path, str] = field(default_factory=dict)
     executables: set[Path] = field(default_factory=set)
+    absolute: set[Path] = field(default_factory=set)
+    """Data that a function knows by its full path, where a copy is of no use."""
 
     def add_module(self, name: str, file: Path, root: Path) -> None:
         self.modules.add(name)
@@ -47,17 +50,26 @@ class CodeFiles:
             self.hashes[file] = present_hash(file)
         return self.hashes[file]
 
-    def prefix(self) -> Path | None:
+    def stays(self, file: Path) -> bool:
+        """Whether it is read where it is, even from the folder of a copy."""
+        return file in self.absolute or file not in self.contents
+
+    def prefix(self, must_copy: bool = False) -> Path | None:
         """None if this node has the very files at their own paths; else the folder of a copy."""
         changed = [file for file, known in self.hashes.items() if present_hash(file) != known]
         # Modules are compiled from the code_files, so it is enough that their files exist.
         changed = [file for file in changed if not (file in self.sources and file.is_file())]
-        if not changed and self.home.is_dir():
+        if not (changed or must_copy) and self.home.is_dir():
             return None
         for file in set(changed) - set(self.contents):
             raise InputError(
                 f"{file} is missing or different on a node. Data past {MOST_BYTES // 2**20} MiB "
                 "is not sent: put it at the same path on each node."
+            )
+        for file in filter(Path.is_file, self.absolute & set(changed)):
+            raise InputError(
+                f"the data file {file} has changed since the study began, and no answer was kept "
+                "since. Put it back, or run the study again to use it as it is."
             )
         key = hashlib.sha256(repr((self.home, sorted(self.hashes.items()))).encode()).hexdigest()
         prefix = scratch_folder() / key[:16]
@@ -86,7 +98,8 @@ class CodeFiles:
             if folder.is_relative_to(self.home.parent) and folder.is_dir():
                 for entry in folder.iterdir():
                     if not os.path.lexists(link := moved(entry, prefix)):
-                        link.symlink_to(entry)
+                        with suppress(OSError):  # Windows lets few users make links.
+                            link.symlink_to(entry)
 
 
 def moved(path: Path, prefix: Path | None) -> Path:
@@ -101,15 +114,23 @@ def scratch_folder() -> Path:
     return folder
 
 
-def present_hash(file: Path) -> str:
+def state_of(file: Path) -> tuple[int, ...]:
+    """It changes with any writing, also one that is undone. Empty if there is no file."""
     try:
         state = file.stat()
-        return _file_hash(os.fspath(file), state.st_ctime_ns, state.st_size)
+    except OSError:
+        return ()
+    return state.st_ctime_ns, state.st_mtime_ns, state.st_size
+
+
+def present_hash(file: Path) -> str:
+    try:
+        return _file_hash(file, state_of(file))
     except OSError:
         return ""
 
 
 @cache
-def _file_hash(file: str, changed: int, size: int) -> str:
-    with Path(file).open("rb") as stream:
+def _file_hash(file: Path, state: tuple[int, ...]) -> str:
+    with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -12,7 +12,7 @@ from rpvm.errors import InputError
 from rpvm.model.failure import describe
 from rpvm.usercode.code_files import CodeFiles
 from rpvm.usercode.digest import Digest
-from rpvm.usercode.files import matching, missing, path_from
+from rpvm.usercode.files import matching, missing, path_from, relative
 from rpvm.usercode.payload import pickled
 from rpvm.usercode.sources import code_hash, installed_hash, is_local, is_theirs, reachable
 from rpvm.usercode.workspace import Reference, Workspace
@@ -58,15 +58,17 @@ class Collector:
         digest = Digest(thing)
         return _joined([digest.hex(), self._take_modules(digest.imports, [])])
 
-    def data(self, patterns: Iterable[str]) -> str:
+    def data(self, patterns: Iterable[str], copied_in: bool = True) -> str:
         """The version of data files, given as files, folders or patterns."""
         home = self.code_files.home
         try:
             names = {
-                file: str(file) if Path(pattern).is_absolute() else os.path.relpath(file, home)
+                file: str(file) if Path(pattern).is_absolute() else relative(file, home)
                 for pattern in patterns
                 for file in matching(pattern, home)
             }
+            if not copied_in:
+                self.code_files.absolute |= {file for file in names if names[file] == str(file)}
             return _joined(
                 f"{names[file]} {self.code_files.add_file(file)}" for file in sorted(names)
             )

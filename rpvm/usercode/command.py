@@ -1,9 +1,9 @@
 """`Command`: a program as its owner describes it, checked before anything is run."""
 
 import os
+import posixpath
 import re
 import shlex
-import shutil
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from rpvm.errors import InputError
-from rpvm.model.program import Program, places_of, template_text
+from rpvm.model.program import Program, has_folder, on_the_path, places_of, template_text
 from rpvm.model.variables import Variables
 from rpvm.usercode.code_files import present_hash
 from rpvm.usercode.files import is_users_file, missing, names_in_folder, path_from
@@ -102,17 +102,21 @@ def prepared(
     _check_words(words, names, made, home)
     named = [
         word
-        for word in words[0 if "/" in first else 1 :]
-        if os.path.normpath(word) not in made and _names_a_file(home, word)
+        for word in words[0 if has_folder(first) else 1 :]
+        if _normal(word) not in made and _names_a_file(home, word)
     ]
-    if not (places_of(names).search(first) or os.path.normpath(first) in templates):
+    if not (places_of(names).search(first) or _normal(first) in templates):
         found = _find_program(first, home)
         installed = "" if first in named or _is_common(found, home) else present_hash(found)
-    outside = frozenset(word for word in named if os.path.normpath(word).startswith("../"))
+    outside = frozenset(word for word in named if _normal(word).startswith("../"))
     patterns = [*command.data, *data, *(word for word in named if word not in outside)]
     files = {k: v for k, v in names_in_folder(patterns, home).items() if k not in made}
     program = Program(words, templates, command.output, vector, outside)
     return Prepared(program, files, installed)
+
+
+def _normal(word: str) -> str:
+    return os.path.normpath(word).replace(os.sep, "/")
 
 
 def _is_path(thing: Any) -> bool:
@@ -128,6 +132,8 @@ def _text(path: Any) -> str:
 def _words(command: Any) -> tuple[str, ...]:
     if isinstance(command, str):
         line = command.replace("\\\n", " ")
+        if os.sep == "\\":  # There a backslash is part of a path, and escapes nothing.
+            line = re.sub(r"'[^']*'|\\", lambda found: found[0] * (1 + (found[0] == "\\")), line)
         try:
             words = shlex.split(line)
         except ValueError as error:
@@ -148,14 +154,14 @@ def _words(command: Any) -> tuple[str, ...]:
 
 
 def _inside(name: Any) -> str:
-    path = PurePosixPath(os.path.normpath(_text(name).strip().replace("\\", "/")))
-    if path.is_absolute() or not path.parts or path.parts[0] == "..":
+    path = PurePosixPath(posixpath.normpath(_text(name).strip().replace("\\", "/")))
+    if Path(path).anchor or not path.parts or path.parts[0] == "..":
         raise InputError(f"{name!r} must be a file inside the evaluation's own folder")
     return str(path)
 
 
 def _names_a_file(home: Path, word: str) -> bool:
-    return not word.startswith("/") and os.path.isfile(home / word)  # noqa: PTH113
+    return not Path(word).anchor and os.path.isfile(home / word)  # noqa: PTH113
 
 
 def _read(file: Path) -> bytes:
@@ -181,7 +187,7 @@ def _check_use(names: list[str], texts: list[str]) -> None:
 def _check_words(words: Sequence[str], names: list[str], made: set[Any], home: Path) -> None:
     for word in words[1:2]:
         script = word.endswith(_SCRIPTS) and not re.search(r"[\s{=]", word)
-        if script and os.path.normpath(word) not in made and not (home / word).exists():
+        if script and _normal(word) not in made and not (home / word).exists():
             raise missing("script", Path(os.path.normpath(home / word)))
     found = (re.fullmatch(r"[-\w./=]*\{([A-Za-z_]\w*)\}[\w./]*", word) for word in words)
     for name in {one[1] for one in found if one} - {*names}:
@@ -190,8 +196,8 @@ def _check_words(words: Sequence[str], names: list[str], made: set[Any], home: P
 
 
 def _find_program(word: str, home: Path) -> Path:
-    if "/" not in word:
-        if found := shutil.which(word):
+    if not has_folder(word):
+        if found := on_the_path(word):
             return Path(found)
         hint = f" For the file of that name, write ./{word}" * _names_a_file(home, word)
         raise InputError(f"the program {word!r} cannot be found on the PATH.{hint}")
@@ -202,7 +208,7 @@ def _find_program(word: str, home: Path) -> Path:
         raise InputError(f"the program {word} may not be run. Allow it: chmod +x {word}")
     with file.open("rb") as stream:
         first = stream.readline(500)
-    if first.startswith(b"#!") and first.endswith(b"\r\n"):
+    if first.startswith(b"#!") and first.endswith(b"\r\n") and os.name == "posix":
         raise InputError(f"the script {word} has Windows' line ends, and cannot be started")
     return file
 

@@ -61,7 +61,7 @@ def names_in_folder(patterns: Iterable[str], home: Path) -> dict[str, str]:
         for file in matching(pattern, home):
             base = home if file.is_relative_to(home) else named
             base = base.parent if base != home and path_from(home, pattern) == base else base
-            name, path = str(file.relative_to(base)), os.path.relpath(file, home)
+            name, path = file.relative_to(base).as_posix(), relative(file, home)
             if names.setdefault(name, path) != path:
                 raise InputError(f"the data files {names[name]} and {path} have the same name")
     return names
@@ -69,7 +69,13 @@ def names_in_folder(patterns: Iterable[str], home: Path) -> dict[str, str]:
 
 def is_users_file(file: Path, home: Path) -> bool:
     installed = any(file.is_relative_to(folder) for folder in (*_SYSTEM, str(_PACKAGE)))
-    return not installed and _in_plain_sight(file, Path(os.path.commonpath([file, home])))
+    shared = os.path.commonpath([file, home]) if file.drive == home.drive else file.anchor
+    return not installed and _in_plain_sight(file, Path(shared))
+
+
+def relative(file: Path, home: Path) -> str:
+    """The same on every system. On another drive of Windows it stays whole."""
+    return Path(os.path.relpath(file, home) if file.drive == home.drive else file).as_posix()
 
 
 def _inside(place: Path, above: tuple[Path, ...]) -> Iterator[Path]:

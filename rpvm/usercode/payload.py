@@ -17,18 +17,21 @@ import cloudpickle
 import numpy as np
 
 from rpvm.errors import InputError
-from rpvm.usercode.code_files import CodeFiles
-from rpvm.usercode.files import is_users_file
+from rpvm.usercode.code_files import CodeFiles, state_of
+from rpvm.usercode.files import is_users_file, relative
 from rpvm.usercode.sources import is_local, is_theirs
 from rpvm.usercode.workspace import Workspace
 
 Content = TypeVar("Content")
+_MOST_EDITS = 20
 _UNOPENED: Any = object()
 _CACHE: Any = type(lru_cache(len))
 
 
 class Payload(Generic[Content]):
     """In the process that made it, the content is the caller's own objects and not a copy."""
+
+    _edits = 0
 
     def __init__(
         self, content: Content, code_files: CodeFiles, subject: str, portable: bool = True
@@ -53,7 +56,10 @@ class Payload(Generic[Content]):
     @contextmanager
     def opened(self) -> Iterator[Content]:
         # Asked each time, so that a data file edited during a study does not reach later runs.
-        prefix = self._code_files.prefix()
+        files = self._code_files
+        states = {file: state_of(file) for file in files.hashes.keys() - files.sources}
+        prefix = files.prefix(must_copy=self._edits > 0)
+        self._states = {file: states[file] for file in states if not prefix or files.stays(file)}
         if self._workspace is None or self._workspace.prefix != prefix:
             self._workspace = Workspace(self._code_files, prefix)
         with self._workspace.entered():
@@ -61,10 +67,19 @@ class Payload(Generic[Content]):
                 self._content = pickle.loads(self._pickled)
             yield self._content
 
+    def edited(self) -> bool:
+        """Whether data in use has been written to since the last opening. If so, open it again."""
+        if not (edited := [file for file, was in self._states.items() if state_of(file) != was]):
+            return False
+        self._edits += 1
+        if self._edits > _MOST_EDITS:
+            raise InputError(f"the data file {edited[0]} is written to again and again")
+        return True
+
     def users(self, files: set[Path]) -> set[str]:
         """Those of `files` that are the user's, named from the collected home."""
         home = self._code_files.home
-        return {os.path.relpath(file, home) for file in files if is_users_file(file, home)}
+        return {relative(file, home) for file in files if is_users_file(file, home)}
 
     def holds(self, name: str) -> bool:
         return Path(os.path.normpath(self._code_files.home / name)) in self._code_files.hashes

@@ -17,7 +17,7 @@ from rpvm.methods.protocol import ONLY, End, Method
 from rpvm.methods.stops import Stop
 from rpvm.model.seeding import global_generators_kept, seed_global_generators
 
-_OFFERS = ("x0", "bounds", "jac", "max_evals", "rng", "seed", "args")
+_OFFERS = ("x0", "bounds", "jac", "max_evals", "rng", "seed", "args", "known")
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
@@ -40,6 +40,15 @@ def own_method(name: str, solver: Callable[..., Any]) -> Method:
     )
 
 
+def takes(solver: Callable[..., Any], name: str) -> tuple[bool, bool]:
+    """For a keyword that was once an option like any other: whether the solver gets it, and
+    whether it names it, so that the keyword is its alone.
+    """
+    parameters = inspect.signature(solver).parameters
+    named = name in parameters
+    return named or any(p.kind is p.VAR_KEYWORD for p in parameters.values()), named
+
+
 def check_signature(name: str, solver: Callable[..., Any], options: Iterable[str]) -> None:
     """Refuse, before any run, options that the solver does not take or lacks."""
     _keywords(name, solver, dict.fromkeys(_OFFERS), dict.fromkeys(options))
@@ -57,6 +66,7 @@ def _search(name: str, solver: Callable[..., Any], run: Functions, options: OwnO
         "rng": run.rng,
         "seed": seed,
         "args": (),
+        "known": pack.known and (pack.known.points.copy(), pack.known.values.copy()),
     }
     keywords = _keywords(name, solver, offers, dict(options))
     with np.errstate(**pack.callers_errstate):

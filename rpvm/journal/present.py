@@ -1,0 +1,44 @@
+"""Reading a study's journal: the rows that its cells have, as their code is now."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rpvm.journal.parts import Parts
+from rpvm.journal.rows import LONG_COLUMNS, points_as_bytes
+
+_CALL = ["x", "call_seed", "finished"]
+
+
+def present_rows(
+    parts: Parts, cells: dict[str, str], repeats: int, columns: list[str], chosen: Any
+) -> Any:
+    """`cells` gives the version of each. The long columns are read for the chosen rows alone."""
+    long = [name for name in LONG_COLUMNS if name in columns]
+    needed = {"cell", "version", "repeat", "evaluation", *columns, *[*_CALL, "refers"] * bool(long)}
+    present = pa.array([key + version for key, version in cells.items()], pa.string())
+    name = pc.binary_join_element_wise(pc.field("cell"), pc.field("version"), "")
+    chosen &= name.isin(present) & (pc.field("repeat") < repeats) & (pc.field("evaluation") > 0)
+    while True:
+        every = parts.read([*needed - {*long}])
+        rows = every.append_column("row", [np.arange(len(every))]).filter(chosen)
+        try:
+            whole = parts.take(_origins(every)[rows["row"].to_numpy()], long) if long else {}
+        except FileNotFoundError:  # A running driver has merged a part.
+            continue
+        for name in long:
+            rows = rows.append_column(name, whole[name])
+        return rows
+
+
+def _origins(rows: Any) -> Any:
+    """For each row, the one that holds its long columns."""
+    origins, refers = np.arange(len(rows)), rows["refers"].fill_null(False).to_numpy()
+    if refers.any():
+        times, seeds = rows["finished"].cast(pa.int64()).to_pylist(), rows["call_seed"].to_pylist()
+        calls = [*zip(points_as_bytes(rows), seeds, times, strict=True)]
+        made = {calls[row]: row for row in np.flatnonzero(~refers).tolist()}
+        origins[refers] = [made.get(calls[row], row) for row in np.flatnonzero(refers).tolist()]
+    return origins

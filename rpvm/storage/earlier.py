@@ -1,0 +1,202 @@
+"""Reading what `start_from` names: a table, the journal of one run, or a study's results."""
+
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+from pyarrow import csv
+
+from rpvm.errors import InputError
+from rpvm.files.folder import Folder
+from rpvm.goal.loss import Loss, loss_of
+from rpvm.journal.entry import Entry, answer_of
+from rpvm.journal.journal import Journal
+from rpvm.model.call import Answer
+from rpvm.model.variables import Variable, Variables
+from rpvm.run.starts import Earlier
+from rpvm.storage.results import Results, load
+from rpvm.storage.store import Store
+from rpvm.study.info import PARAM
+from rpvm.study.instances import Instance
+from rpvm.usercode.identity import key_of
+
+
+class Found(NamedTuple):
+    points: Earlier
+    answers: dict[bytes, Answer]
+    """By their points, those that are known whole."""
+
+
+def opened(source: Any, home: Path) -> pd.DataFrame | Results | Folder:
+    """The folder is a journal's."""
+    if isinstance(source, pd.DataFrame | Results):
+        return source
+    if not isinstance(source, str | os.PathLike) or not os.fspath(source):
+        raise InputError(f"start_from must be a table, a folder or Results, not {source!r:.80}")
+    text = str(os.fspath(source))
+    if "://" not in text:
+        if not (path := home / Path(text.replace("\\", "/")).expanduser()).exists():
+            raise InputError(f"start_from: {path} does not exist")
+        if path.is_file():
+            try:
+                read = pq.read_table if path.suffix == ".parquet" else csv.read_csv
+                return pd.DataFrame(read(path).to_pandas())
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"start_from: {path} is no CSV or Parquet table: {error}"
+                ) from None
+        text = str(path)
+    return Folder(text) if Folder(text).exists("_run.json") else load(text)
+
+
+def for_one_run(
+    source: Any, variables: Variables | None, n: int | None, loss: Loss | None
+) -> Found:
+    """Whether the answers are those of the present function is left to the caller."""
+    source, entries = opened(source, Path.cwd()), list[Entry]()
+    if isinstance(source, Folder):
+        table, entries = journal_table(source)
+    elif isinstance(source, Results):
+        if len(labels := source.summary["instance"].unique()) > 1:
+            raise InputError(
+                f"start_from: these results have {len(labels)} problems. Give the rows of one, "
+                "from their runs or evaluations."
+            )
+        table = rows_of(source, labels[0])
+        if manifest := Store(source.folder).manifest():
+            entries = [
+                *Journal(source.folder, in_study=True).values_of(manifest.instances[0].model)
+            ]
+    else:
+        table = source
+    points = in_table(table, variables, n, loss)
+    if entries or loss:
+        return Found(points, answers_in(entries))
+    pairs = zip(points.x, points.values[:, None], strict=True)
+    return Found(points, {x.tobytes(): Answer(value, reused=True) for x, value in pairs})
+
+
+def rows_of(results: Results, label: str, with_evaluations: bool = True) -> pd.DataFrame:
+    """The best points of an instance's runs, and all its evaluations unless they are noisy."""
+    cells = results.summary.loc[results.summary["instance"] == label, "cell"]
+    model = results.info.models_by_instance().get(label)
+    names = ["runs", "evaluations"][: 1 + bool(with_evaluations and model and not model.noisy)]
+    tables = [results.read(name, cells=cells) for name in names]
+    tables = [table.dropna(axis=1, how="all") for table in tables if len(table)]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+
+
+def in_table(
+    table: pd.DataFrame, variables: Variables | None, n: int | None, loss: Loss | None
+) -> Earlier:
+    """By the variables' names where it has them, and else by its column x."""
+    members = variables.members if variables else ()
+    columns = [next((c for c in (PARAM + m.name, m.name) if c in table), None) for m in members]
+    if len(table) and not (any(columns) or "x" in table or "status" in table):
+        wanted = (
+            f"a column for a variable, such as {members[0].name!r}" if members else "a column x"
+        )
+        raise InputError(f"start_from needs {wanted}, and has {[*table.columns]!r:.200}")
+    try:
+        x = _points(table, members, columns, len(members) or n)
+        values = (
+            table["fun"].to_numpy(dtype=float, copy=True) if "fun" in table else np.zeros(len(x))
+        )
+        misses = table["maxcv"].fillna(0).to_numpy(float) if "maxcv" in table else np.zeros(len(x))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"start_from has a point or a value that cannot be read: {error}"
+        ) from None
+    for row, parts in enumerate(table["parts"]) if loss and "parts" in table else ():
+        values[row] = loss_of(loss or "l2", np.array(parts)) if np.iterable(parts) else values[row]
+    values[np.isnan(x).all(axis=1)] = np.nan
+    return Earlier(x, values, misses, np.zeros(len(x), dtype=bool))
+
+
+def in_entries(entries: Iterable[Entry], n: int, loss: Loss | None) -> Earlier:
+    """Those of the present model."""
+    rows = [
+        [
+            *one.x,
+            loss_of(loss, one.parts) if loss and one.parts is not None else one.fun,
+            _miss(one),
+        ]
+        for one in entries
+        if len(one.x) == n
+    ]
+    table = np.array(rows).reshape(-1, n + 2)
+    return Earlier(table[:, :n], table[:, n], table[:, -1], np.ones(len(table), dtype=bool))
+
+
+def answers_in(entries: Iterable[Entry]) -> dict[bytes, Answer]:
+    return {
+        one.x.tobytes(): answer_of([one])._replace(
+            seconds=one.seconds, host=one.host, folder=None, reused=True
+        )
+        for one in entries
+        if one.call_size == 1 and not one.by_seed
+    }
+
+
+def _points(
+    table: pd.DataFrame, members: tuple[Variable, ...], columns: list[str | None], n: int | None
+) -> Any:
+    if any(columns):
+        pairs = zip(members, columns, strict=True)
+        numbers = [
+            _numbers(one, table[name]) if name else [np.nan] * len(table) for one, name in pairs
+        ]
+        return np.array(numbers, dtype=float).T.copy()
+    given = [list(x) if np.iterable(x) else None for x in table.get("x", [None] * len(table))]
+    lengths = {len(x) for x in given if x is not None}
+    n = n or max(lengths, default=1)
+    if lengths - {n}:
+        raise InputError(f"its points have {max(lengths - {n})} variables, and not {n}")
+    return np.array([[np.nan] * n if x is None else x for x in given], dtype=float).reshape(-1, n)
+
+
+def _numbers(variable: Variable, column: pd.Series) -> list[float]:
+    if not variable.values:
+        return list(column.to_numpy(dtype=float, na_value=np.nan))
+    listed = [*zip(variable.values, variable.numbers, strict=True)]
+    return [
+        next((n for one, n in listed if value in (one, str(one))), np.nan)
+        for value in column.astype(object).fillna(np.nan)
+    ]
+
+
+def _miss(entry: Entry) -> float:
+    rows = np.r_[-entry.extras.ineq[0], np.abs(entry.extras.eq[0])] if entry.extras else np.zeros(0)
+    return float(np.fmin(rows, np.inf).max(initial=0.0))
+
+
+def journal_table(folder: Folder) -> tuple[pd.DataFrame, list[Entry]]:
+    entries = [*Journal(folder, in_study=False).values_of("")]
+    members = json.loads(folder.read("_run.json")).get("variables")
+    variables = Variables(tuple(Variable(**member) for member in members or ()))
+    return pd.DataFrame(
+        {"x": one.x, "fun": one.fun, "parts": one.parts, "maxcv": _miss(one)}
+        | {PARAM + k: v for k, v in (variables.params(one.x) if members else {}).items()}
+        for one in entries
+    ), entries
+
+
+def nearest_labels(results: Results, instance: Instance) -> list[str]:
+    """That of the same problem with the most arguments in common, or else of the only problem."""
+    cells = results.summary.drop_duplicates("instance")
+    if cells["problem"].nunique() > 1 or instance.name in {*cells["problem"]}:
+        cells = cells[cells["problem"] == instance.name]
+    if not instance.box.variables:
+        cells = cells[cells["variables"] == instance.n]
+
+    def shared(cell: dict[Any, Any]) -> int:
+        return sum(
+            key_of(cell.get(name)) == key_of(one) for name, one in instance.arguments.items()
+        )
+
+    return [cell["instance"] for cell in sorted(cells.to_dict("records"), key=shared)[-1:]]
