@@ -3,7 +3,7 @@ PYTHON ?= python3
 STUDY ?= budget
 BIN := .venv/bin
 
-.PHONY: run test test-clusters test-lowest
+.PHONY: run test test-hosts test-windows test-clusters test-lowest
 
 run: .venv/installed-cma
 	$(BIN)/rpvm run $(STUDY)
@@ -13,6 +13,14 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Several nodes, SLURM and network calls, in namespaces: as root.
+test-hosts: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m hosts
+
+# Python for Windows, under Wine: as root.
+test-windows: .venv/installed-dev
+	tests/windows/rig.sh -P -m pytest -q -p no:cacheprovider tests/windows
 
 # Launches over SSH, an autoscaler and a soak of faults: half an hour, as root.
 test-clusters: .venv/installed-dev

@@ -1,4 +1,8 @@
+import os
+
 import pytest
+
+collect_ignore = [] if os.name == "nt" else ["windows"]
 
 
 @pytest.fixture(autouse=True)

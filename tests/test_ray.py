@@ -220,6 +220,7 @@ def test_one_worker_gives_the_same_rows_and_leaves_nothing_behind(tmp_path, monk
     assert not [name for name in set(os.environ) - set(environment) if "RAY_AUTH" in name]
 
 
+@pytest.mark.hosts
 def test_laptop_mode_never_names_an_outside_address(tmp_path):
     """Every network call of every process, in a namespace from which nothing could get out."""
     need_namespaces()

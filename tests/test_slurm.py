@@ -50,6 +50,7 @@ def calls(scratch, job):
 
 
 @pytest.mark.parametrize(("job", "cpus"), [("cancelled", 3), ("timed-out", 2)])
+@pytest.mark.hosts
 def test_a_job_that_is_cut_short_goes_on_to_the_laptops_rows(scratch, found, job, cpus):
     log, gpus = (scratch / f"{job}.log").read_text(), "and 2 GPUs " * (job == "timed-out")
     assert log.endswith("exit code 0\n") and f"with {cpus} CPUs {gpus}on 2 nodes" in log, log
@@ -65,16 +66,19 @@ def test_a_job_that_is_cut_short_goes_on_to_the_laptops_rows(scratch, found, job
     assert len(calls(scratch, job)) <= 300 + 2 * cpus
 
 
+@pytest.mark.hosts
 def test_jobs_side_by_side_do_not_meet(scratch, found):
     pairs = {tuple(call) for job in JOBS for call in calls(scratch, job)}
     assert len({number for number, _ in pairs}) == len({token for _, token in pairs}) == len(pairs)
     assert len(pairs) >= 3
 
 
+@pytest.mark.hosts
 def test_no_process_or_file_outlives_its_job(found):
     assert found["left"] == []
 
 
+@pytest.mark.hosts
 def test_only_the_test_hosts_are_contacted(scratch, found):
     hosts = {"10.77.0.1", "10.77.0.2", "10.77.0.3"}
     assert addresses_in(*scratch.glob("*.trace")) - {"127.0.0.1", "::1", "0.0.0.0", "::"} == hosts

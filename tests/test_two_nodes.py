@@ -7,6 +7,7 @@ from study_support import assert_same_rows, on_hosts, run, stored
 
 import rpvm
 
+pytestmark = pytest.mark.hosts
 PROJECT = {
     "study.toml": """
         repeats = 300
