@@ -42,7 +42,8 @@ class TestOnAClusterThatMayGrow:
 
         monkeypatch.setattr(Store, "append", stop_once_the_others_are_done)
         monkeypatch.setattr(progress, "_LINE_SECONDS", 0)
-        problems = [problem("huge", cpus=64, journal=journal), problem("small", journal=journal)]
+        huge = problem("huge", cpus=64, x0=[1], journal=journal)
+        problems = [huge, problem("small", journal=journal)]
         with pytest.raises(KeyboardInterrupt):
             study = {"problems": problems, "solvers": {"max_evals": 1}, "repeats": 200}
             run(study, tmp_path, workers=None, progress=True)

@@ -220,7 +220,7 @@ def test_a_driver_that_is_stopped_keeps_its_runs_and_frees_the_folder(
     if number != signal.SIGKILL:
         assert driver.returncode == 130
         assert b"Run the study again to go on" in said
-        assert len(rpvm.load(out).runs) == 2
+        assert len(rpvm.load(out).runs) == 3  # Seven calls: they share their start.
     assert command("status", out) == 0
     assert "stopped" in capsys.readouterr().out
     assert_same_rows(run(study, out), run(study, tmp_path / "fresh"))

@@ -55,6 +55,10 @@ def calls(folder):
     return count
 
 
+def points_in(evaluations):
+    return evaluations["x"].map(bytes).nunique()
+
+
 @pytest.mark.parametrize(
     ("fun", "keys"),
     [
@@ -130,14 +134,15 @@ def test_an_interrupted_study_shows_its_state_and_repeats_nothing(tmp_path, caps
     with pytest.raises(KeyboardInterrupt):
         run(study, out)
     done = rpvm.load(out).evaluations
-    assert 50 <= len(done) <= calls(tmp_path) - 2  # The trial takes two.
+    assert 50 <= points_in(done) <= calls(tmp_path) - 1  # The check for noise takes one.
     assert command("status", out) == 0
     said = f"{len(done)} evaluations done, best value {done['fun'].min():.8g}"
     assert said in capsys.readouterr().out
     (tmp_path / "most").unlink()
     assert rpvm.Study(**study).estimate(out).evaluations == 80 - len(done)
     resumed = run(study, out)
-    assert calls(tmp_path) == 80 - len(done) and len(resumed.evaluations) == 80
+    assert calls(tmp_path) == points_in(resumed.evaluations) - points_in(done)
+    assert len(resumed.evaluations) == 80
     assert_same_rows(resumed, run(study_of(bent), tmp_path / "calm"))
 
 
@@ -145,11 +150,11 @@ def test_a_larger_budget_reuses_the_smaller_ones_evaluations(tmp_path):
     def study(budgets):
         return study_of(logged(tmp_path), {"max_evals": budgets}, journal=True)
 
-    run(study([10, 30]), tmp_path / "out")
-    assert calls(tmp_path) == 2 * 30 + 2
+    before = points_in(run(study([10, 30]), tmp_path / "out").evaluations)
+    assert calls(tmp_path) == before + 1 <= 2 * 30
     results = run(study([10, 30, 20, 50]), tmp_path / "out")
-    assert calls(tmp_path) == 2 * 20
-    assert (~results.evaluations["reused"]).sum() == 2 * 50
+    assert calls(tmp_path) == points_in(results.evaluations) - before <= 2 * 20
+    assert (~results.evaluations["reused"]).sum() == points_in(results.evaluations)
     assert_same_rows(results, run(study_of(bent, {"max_evals": [10, 30, 20, 50]}), tmp_path / "b"))
 
 

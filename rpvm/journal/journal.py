@@ -31,6 +31,8 @@ class Journal:
         """For each model, those of a point and of its call."""
         self.drawing: set[str] = set()
         """The models with an evaluation that holds for its seed alone."""
+        self._undrawn: set[str] = set()
+        """Those with a value that came without random numbers."""
         self._at: dict[int, tuple[int, ...]] = {}
         self._doubted: set[int] = set()
         table = self.files.read([*_NAMES, *_READ, "seconds"])
@@ -53,14 +55,20 @@ class Journal:
         self.runs[name].append(Step(row["evaluation"], place, failed, valued, size))
         if not row.get("refers"):
             self.seconds[name.model].append((row["seconds"], row["seconds"] * size))
-            self._index(name.model, x, row["call_seed"] if row.get("by_seed") else None, place)
+            seed = row["call_seed"] if row.get("by_seed") else None
+            self._index(name.model, x, seed, place, failed)
 
-    def _index(self, model: str, x: bytes, seed: int | None, row: int) -> None:
+    def _index(self, model: str, x: bytes, seed: int | None, row: int, failed: bool) -> None:
         if self._in_study:
             key = hash((model, x, seed))
             self._at[key] = (*self._at.get(key, ()), row)
             if seed is not None:
                 self.drawing.add(model)
+            elif not failed:
+                self._undrawn.add(model)
+
+    def may_draw(self, model: str) -> bool:
+        return model in self.drawing or model not in self._undrawn
 
     def add(self, name: RunName, entries: list[Entry]) -> None:
         """Those of one call. A study's driver saves them itself, before the rows of its runs."""
@@ -70,9 +78,8 @@ class Journal:
                 Step(one.evaluation, row, failed, one.fun < np.inf, one.call_size)
             )
             if not one.refers:
-                self._index(
-                    name.model, one.x.tobytes(), one.call_seed if one.by_seed else None, row
-                )
+                seed = one.call_seed if one.by_seed else None
+                self._index(name.model, one.x.tobytes(), seed, row, failed)
             self._due -= one.seconds  # Many slow calls may end at once, and then none for long.
         self.files.add(entries, name if self._in_study else ())
         if not self._in_study and time.monotonic() > self._due:

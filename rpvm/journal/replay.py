@@ -135,18 +135,21 @@ class Replay:
 
     def _others_entries(self, call: Call) -> list[Entry]:
         """A value comes before a failure at the same point."""
-        journal, reuse, serving = self._journal, self._reuse, list[list[Entry]]()
-        for row, entries in journal.made_for(self.name.model, call) if journal else ():
-            first, earlier = entries[0], journal and row < journal.earlier_rows
-            if first.failure:
-                hurried = first.failure.kind == "timeout" and first.seconds < (
-                    reuse.timeout or math.inf
-                )
+        if not (journal := self._journal):
+            return []
+        reuse, model, serving = self._reuse, self.name.model, list[list[Entry]]()
+        for row, entries in journal.made_for(model, call):
+            first, by_seed = entries[0], reuse.by_seed
+            if failure := first.failure:
+                hurried = failure.kind == "timeout" and first.seconds < (reuse.timeout or math.inf)
                 if hurried or not reuse.skips or first.call_size > 1:
                     continue
-            if reuse.retried and earlier and not any(one.fun < math.inf for one in entries):
+                # A call that never returned could not tell whether it drew random numbers.
+                by_seed |= failure.kind != "error" and journal.may_draw(model)
+            valued = any(one.fun < math.inf for one in entries)
+            if reuse.retried and row < journal.earlier_rows and not valued:
                 continue
-            if not (reuse.by_seed and first.call_seed != call.seed):
+            if not (by_seed and first.call_seed != call.seed):
                 serving += filter(None, [self._serving(call, entries)])
         serving.sort(key=lambda entries: bool(entries[0].failure))
         return [
