@@ -41,9 +41,13 @@ class Direct:
             return
         if plain and self._shares and not self._seeding.active and self._try_together(batch):
             return
-        counts = batch.counts
+        counts, seeding = batch.counts, self._seeding
+        if type(counts) is list and plain and not seeding.active:  # One run, and the usual case.
+            if self._unseeded(batch, 0, counts[0]):
+                self._call_by_call(batch, 0)
+            return
         for row, count in enumerate(counts if type(counts) is list else counts.tolist()):
-            quick = plain and not (self._seeding.active or self._gives_more)
+            quick = plain and not (seeding.active or self._gives_more)
             if count and (not quick or self._unseeded(batch, row, count)):
                 self._call_by_call(batch, row)
 

@@ -1,5 +1,6 @@
 """Linear algebra over a pack. It avoids BLAS, whose rounding changes with shapes and threads."""
 
+import math
 from typing import cast
 
 import numpy as np
@@ -44,3 +45,11 @@ def magnitude(factor: Floats) -> Floats:
     runs, n, _ = factor.shape
     squares = np.multiply(factor, factor, order="C")
     return cast(Floats, np.sqrt(squares.sum(axis=2).reshape(runs, n).sum(axis=1) / n))
+
+
+def median(values: Floats) -> float:
+    """As NumPy's, which takes ten times as long for a few values."""
+    rising, half = np.sort(values), len(values) // 2
+    if rising[-1] != rising[-1]:
+        return math.nan
+    return rising.item(half) if len(values) % 2 else (rising.item(half - 1) + rising.item(half)) / 2

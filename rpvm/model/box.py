@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from operator import lt
 from typing import Any
 
 import numpy as np
@@ -52,16 +51,20 @@ class Box:
         return whole
 
     @cached_property
-    def _sides(self) -> tuple[list[float], list[float]]:
+    def _sides(self) -> list[tuple[float, float]]:
         copies = _FEW_NUMBERS // max(len(self.lower), 1)
-        return self.lower.tolist() * copies, self.upper.tolist() * copies
+        return [*zip(self.lower.tolist(), self.upper.tolist(), strict=True)] * copies
 
     def plainly_holds(self, points: Floats) -> bool:
         """Whether these are few, finite and off the bounds. For few, lists beat arrays."""
         if points.size > _FEW_NUMBERS:
             return False
-        numbers, (lower, upper) = points.ravel().tolist(), self._sides
-        return all(map(lt, lower, numbers)) and all(map(lt, numbers, upper))
+        sides = self._sides
+        for place, number in enumerate(points.ravel().tolist()):
+            lower, upper = sides[place]
+            if not lower < number < upper:
+                return False
+        return True
 
     def clip(self, points: Floats) -> Floats:
         """The nearest points inside. The last axis holds the variables."""

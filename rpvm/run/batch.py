@@ -19,6 +19,7 @@ _MOST_FAILED_SHARE = 0.95
 MANY_FAILURES = 50
 _NEAR = 1e-6
 _NO_CONSTRAINTS = 0, 0
+_NO_VALUE = np.full((1, 1), np.inf)
 
 
 def nearly_all_failed(nfail: int, nfev: int) -> bool:
@@ -26,8 +27,10 @@ def nearly_all_failed(nfail: int, nfev: int) -> bool:
 
 
 def admit(state: State, request: Request) -> "Batch":
-    alone = state.size == len(request.runs) == 1 and request.counts is None
-    return (_Alone if alone and request.points.size else Batch)(state, request)
+    runs, points, counts, _, _ = request
+    if state.size == len(runs) == 1 and counts is None and points.size:
+        return _Alone(state, request)
+    return Batch(state, request)
 
 
 class Batch:
@@ -41,6 +44,7 @@ class Batch:
         wanted = request.points.shape[1] if request.counts is None else request.counts
         self.counts: Any = np.minimum(state.remaining[self.runs], wanted)
         self.done: Any = np.zeros(len(self.runs), dtype=np.int64)
+        self.empty = not self.counts.any()
 
     def _take(self, state: State, request: Request) -> None:
         self.state = state
@@ -54,14 +58,9 @@ class Batch:
         if state.box.integral is not None:
             self.points = state.box.allowed(self.points)
         self.details = [NO_DETAIL] * points.shape[1] if detailed else None
-        self.values = np.empty(points.shape[:2])
-        self.values.fill(np.inf)
+        self.values = _NO_VALUE.copy() if points.size == state.n > 0 else _no_values(points)
         if self.gradient:
             self.gradients = np.zeros((len(points), state.n))
-
-    @property
-    def empty(self) -> bool:
-        return not self.counts.any()
 
     def call(self, row: int) -> Call:
         """All the points of a run. Split them by count alone: `@` rounds by the shape."""
@@ -212,11 +211,9 @@ class _Alone(Batch):
 
     def __init__(self, state: State, request: Request) -> None:
         self._take(state, request)
-        self.counts, self.done = [min(state.remaining.item(), self.values.size)], [0]
-
-    @property
-    def empty(self) -> bool:
-        return not self.counts[0]
+        remaining, size = state.remaining.item(), self.values.size
+        self.counts, self.done = [size if size < remaining else remaining], [0]
+        self.empty = not remaining
 
     def _count(self) -> None:
         state, values, done, before = self.state, self.values, self.done[0], self.state.nfev.item()
@@ -265,6 +262,12 @@ class LastLook(Batch):
 
     def close(self) -> None:
         return None
+
+
+def _no_values(points: Floats) -> Floats:
+    values = np.empty(points.shape[:2])  # In half the time of `np.full`.
+    values.fill(np.inf)
+    return values
 
 
 def _check_level(state: State, runs: Ints, values: Floats) -> None:

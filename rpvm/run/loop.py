@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rpvm.files.kept_folders import KeptFolders
-from rpvm.methods.protocol import CannotYield, Iteration, Message, Request, next_message
+from rpvm.methods.protocol import CannotYield, Iteration, Message, Request
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.failure import Failure
 from rpvm.run.batch import MANY_FAILURES, Batch, LastLook, admit
@@ -44,10 +44,12 @@ class Loop:
         while not self.done and self._looks is None:
             if self.state.failed_row and (check := self._check_of_model()):
                 return check
-            message = self._quiet.run(next_message, self._steps, self._reply)
-            if message is None:
+            try:
+                message = self._quiet.run(self._steps.send, self._reply)
+            except StopIteration:
                 self._looks = self._ended_on_failures()
-            elif batch := self._receive(message):
+                break
+            if batch := self._receive(message):
                 return batch
         if self._looks and not self.done:
             return LastLook(self.state, self._looks.pop())

@@ -1,6 +1,6 @@
 """A method with all that wraps it: what the loop drives. Wrappers read the state, and yield."""
 
-from rpvm.methods.protocol import Asking, Request, next_message
+from rpvm.methods.protocol import Asking, Request
 from rpvm.run.constrained.judge import Judge
 from rpvm.run.constrained.stages import Stages
 from rpvm.run.ends import checked_run
@@ -26,7 +26,11 @@ def _again_if_constrained(state: State) -> Asking[None]:
     """A model shows its own constraints with its first value. The method then begins again."""
     judge, steps, reply = state.judge, _method_run(state), None
     again: Judge | None = None
-    while message := next_message(steps, reply):
+    while True:
+        try:
+            message = steps.send(reply)
+        except StopIteration:
+            return
         if again and isinstance(message, Request):  # Its first points are not evaluated twice.
             reply, again = (yield from again.details(message.points[0])), None
         else:

@@ -1,6 +1,7 @@
 """A variable metric descent from function values, which keeps going across kinks."""
 
 import math
+from operator import mul
 from typing import cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
 
 ROUNDING = 2.0**-52
+_HALF: Floats = np.array(0.5)  # NumPy takes longer over a float.
 
 # The line search. A step's gain is the fall of f over the fall that the slope promised.
 LEAST_GAIN, MOST_GAIN = 0.2, 0.73
@@ -53,7 +55,7 @@ class Descent:
         """The first step is one of `axes` long. `value` is f at x, if that is known."""
         self._run, self.x, self._f, self.axes = run, x, math.inf if value is None else value, axes
         self._reach, self._second = np.sqrt((axes * axes).sum(axis=0)), x
-        self._lengths = np.minimum(self._reach, 1.0)
+        self._lengths: list[float] = np.minimum(self._reach, 1.0).tolist()
         self._slopes, self._promise = np.zeros(len(axes)), 0.0
         self._gradient: Floats | None = None
         self._width = NARROWEST
@@ -169,7 +171,7 @@ class Descent:
                 yield from self._run.check_for_noise(self.x)
 
     def _signed(self, width: float) -> Floats:
-        return np.copysign(width, self._run.random.random(len(self.axes)) - 0.5)
+        return np.copysign(width, self._run.random.random(len(self.axes)) - _HALF)
 
     def _differences(self, width: float) -> Asking[tuple[Floats, Floats]]:
         steps = self._signed(width)
@@ -182,7 +184,7 @@ class Descent:
         run = self._run
         steps, values = yield from self._differences(width)
         slopes: Floats = (run.without_walls(values) - self._f) / steps
-        if not 0 < np.add.reduce(np.abs(slopes)) < math.inf:
+        if not 0 < sum(map(abs, slopes.tolist())) < math.inf:
             # Beyond the edge of f's domain, or where pieces of a maximum tie, try the other side.
             lost = ~(np.abs(slopes) < 1e300) if slopes.any() else slopes == 0
             values = yield from run.values(self.x - steps[lost, None] * self.axes[lost])
@@ -201,7 +203,7 @@ class Descent:
         learnt, last, holes, gain = self._run.learnt, math.nan, 0, 0.0
         aiming = self._parabolic
         for _ in range(TRIALS):
-            x = start + t * direction
+            x = start + (direction if t == 1 else t * direction)
             value, gradient = yield from self._run.probe(x)
             if f < value == last < math.inf:
                 learnt.wall = value
@@ -295,7 +297,10 @@ class Descent:
 
     def _moves(self, step: Floats, share: float) -> bool:
         """Whether a step is more than a share of x. At 0, x has no rounding error to stop at."""
-        return bool((np.abs(step) > share * (np.abs(self.x) + 1e-9 * self._lengths)).any())
+        for move, x, length in zip(step.tolist(), self.x.tolist(), self._lengths, strict=True):
+            if abs(move) > share * (abs(x) + 1e-9 * length):
+                return True
+        return False
 
     def _settled(self, rival: float) -> bool:
         if not 1 < self.age <= 10:
@@ -312,7 +317,12 @@ class Descent:
 
 
 def _dot(u: Floats, v: Floats) -> float:
-    return float(np.add.reduce(u * v))
+    if len(u) >= 8:
+        return float(np.add.reduce(u * v))
+    total = 0.0  # The same bits, sooner: NumPy too adds so few in their order.
+    for product in map(mul, u.tolist(), v.tolist()):
+        total += product
+    return total
 
 
 def _combine(weights: Floats, rows: Floats) -> Floats:

@@ -5,6 +5,7 @@ import numpy as np
 from rpvm.arrays import Floats, Mask
 from rpvm.methods.adaptive.mirror import Mirror
 from rpvm.methods.adaptive.view import View
+from rpvm.methods.linalg import median
 from rpvm.methods.protocol import Asking
 
 _LOOSE, _VAST = 1e3, 1e4
@@ -55,7 +56,7 @@ class Units:
             self._origin, f = self.view.best_x, self.view.best_value
             changes = yield from self._stop_overshooting(f)
             yield from self._equalise(f, changes)
-            self.rise = 10 * float(np.median(changes))
+            self.rise = 10 * median(changes)
             least = _WHOLE * self.view.integral
             self.lengths = np.minimum(np.maximum(self.lengths, least), self._width)
             self.view.mirror = Mirror(self.view.box, self.lengths)
@@ -66,10 +67,10 @@ class Units:
             return self.lengths
         run, loose = self.view, self._loose
         travelled = np.abs(run.best_x - self._origin) / self.lengths
-        near = max(1.0, 3 * float(np.median(travelled[loose])))
+        near = max(1.0, 3 * median(travelled[loose]))
         # A start next to a local minimum gives small units, which say little about the rest.
         widest = np.where(self._width < 1e300, self._width, self._guess)
-        far = max(near, float(np.median((widest / self.lengths)[loose])))
+        far = max(near, median((widest / self.lengths)[loose]))
         share = min(max(run.random.uniform(-0.7, 1.3), 0.0), 1.0)
         stretch = near * (far / near) ** share * 10 ** run.random.uniform(-0.3, decades)
         reach: Floats = np.minimum(self.lengths * np.where(loose, stretch, 1.0), self._width)
