@@ -3,7 +3,7 @@ PYTHON ?= python3
 STUDY ?= budget
 BIN := .venv/bin
 
-.PHONY: run test test-hosts test-windows test-clusters test-lowest
+.PHONY: run test test-long test-hosts test-windows test-clusters test-lowest
 
 run: .venv/installed-cma
 	$(BIN)/rpvm run $(STUDY)
@@ -13,6 +13,10 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Many seeds, kills and outages. Several of them mostly wait.
+test-long: .venv/installed-dev
+	$(BIN)/pytest -q -n 3 --dist loadfile -m 'long and not hosts and not slow'
 
 # Several nodes, SLURM and network calls, in namespaces: as root.
 test-hosts: .venv/installed-dev
@@ -32,7 +36,7 @@ test-lowest: .venv/installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install --quiet --python .venv/lowest --compile-bytecode \
 		--resolution lowest-direct -e '.[test]'
-	.venv/lowest/bin/pytest -q -n 2 --dist loadfile
+	.venv/lowest/bin/pytest -q -n 2 --dist loadfile -m 'not hosts and not slow'
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -45,10 +45,17 @@ def kinked(x):
     return abs(x - 1).sum()
 
 
-def microseconds_each(solve):
-    began = time.perf_counter()
-    evaluations = sum(solve(seed).nfev for seed in range(6))
-    return 1e6 * (time.perf_counter() - began) / evaluations
+def microseconds_each(adaptive, simplex):
+    """They take turns for each seed, for about as long, since the machine's speed drifts."""
+    seconds, evaluations = np.zeros(2), np.zeros(2)
+    for seed in range(6):
+        for rival, solve in enumerate([adaptive, simplex]):
+            began = time.perf_counter()
+            evaluations[rival] += solve(seed).nfev
+            while evaluations[rival] < evaluations[0]:
+                evaluations[rival] += solve(seed).nfev
+            seconds[rival] += time.perf_counter() - began
+    return 1e6 * seconds / evaluations
 
 
 def race(n, bounds):
@@ -63,7 +70,7 @@ def race(n, bounds):
         common = {"method": "Nelder-Mead", "bounds": bounds, "options": options}
         return scipy.optimize.minimize(kinked, starts[seed], **common)
 
-    turns = np.array([[microseconds_each(by) for by in (adaptive, simplex)] for _ in range(5)])
+    turns = np.array([microseconds_each(adaptive, simplex) for _ in range(11)])
     ours, theirs = np.median(turns, axis=0)
     ratio, box = np.median(turns[:, 0] / turns[:, 1]), "a box" if bounds else "no bounds"
     print(f"n = {n}, {box}: {ours:.1f} µs against {theirs:.1f} µs, {ratio:.2f}×", flush=True)

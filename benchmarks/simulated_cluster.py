@@ -29,8 +29,9 @@ import rpvm
 from rpvm.cluster.local_ray import local_ray
 from rpvm.cluster.ray_workers import on_ray, window_for
 from rpvm.evaluate.calls_task import CallsTask
-from rpvm.evaluate.workers import Context, Finished, Lost, Needs, Yielded
+from rpvm.evaluate.workers import Context, Finished, Lost, Needs, Workers, Yielded
 from rpvm.files.folder import Folder
+from rpvm.journal.journal import Journal
 from rpvm.model.call import Answer
 from rpvm.schedule.costs import Costs
 from rpvm.schedule.driver import Driver
@@ -61,22 +62,22 @@ def ray_costs(payload):
     def each(tasks, reports):
         began, ended = time.process_time(), 0
         for _ in range(tasks):
-            executor.submit(Chatter(reports))
+            workers.submit(Chatter(reports))
         while ended < tasks:
             time.sleep(0.1)  # A busy driver finds much news at once.
-            ended += sum(isinstance(event, Finished) for event in executor.poll())
+            ended += sum(isinstance(event, Finished) for event in workers.poll())
         return (time.process_time() - began) / tasks
 
-    with local_ray(2), on_ray(payload, None, None) as executor:
+    with local_ray(2), on_ray(payload, None, None) as workers:
         each(20, 0)
         task, report = each(400, 0), each(200, 20) / 20
         unplaceable = Chatter(0)
         object.__setattr__(unplaceable, "needs", Needs(cpus=99))
         for _ in range(3000):
-            executor.submit(unplaceable)
+            workers.submit(unplaceable)
         began = time.thread_time()
         for _ in range(5):
-            executor.poll()
+            workers.poll()
         return (
             task,
             report,
@@ -98,8 +99,8 @@ class Clock:
         self.offset = now - time.perf_counter()
 
 
-class Cluster:
-    name, blocks = "a simulation", False
+class Cluster(Workers):
+    name = "a simulation"
 
     def __init__(self, cores, plan, clock, costs):
         self._plan, self._clock, self._chance = plan, clock, random.Random(0)
@@ -245,8 +246,8 @@ def simulate(grain, cores=None, seconds=None):
     with tempfile.TemporaryDirectory() as out, mock.patch.multiple(time, monotonic=clock):
         store, manifest, progress = Store(Folder(out)), manifest_of(plan, ""), Progress(True)
         costs = Costs(plan.workload, {0: 1.0 if slow else RUN_SECONDS / RUN_EVALUATIONS})
-        journal, progress.labels = StudyJournal(plan, store.folder, {0}, ~missing), ["kinked"]
-        progress.note = lambda text: None
+        journal = StudyJournal(plan, store, Journal(store.folder, in_study=True), ~missing, {})
+        progress.labels, progress.note = ["kinked"], lambda text: None
         driver = Driver(Shared(plan, costs, journal, progress), missing_groups(plan, missing))
         cluster = Cluster(cores, plan, clock, charged)
         driver.drive(cluster, lambda rows: store.append(rows, manifest))

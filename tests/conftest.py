@@ -1,6 +1,12 @@
 import os
+import sys
 
 import pytest
+
+# Tests run side by side, and idle threads of BLAS would spin on the others' cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests' programs get this Python. A version manager's takes ten times as long to start.
+os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
 
 collect_ignore = [] if os.name == "nt" else ["windows"]
 

@@ -21,6 +21,7 @@ def to_target(problem, **keywords):
 
 @pytest.mark.parametrize("batch", [8, 64])
 @pytest.mark.parametrize("name", ["cb3", "shor", "maxquad"])
+@pytest.mark.long
 def test_it_takes_fewer_rounds_than_cma_es_of_that_population(name, batch):
     ours, theirs = (
         to_target(rpvm.problems.get(name), method=m, batch=batch) for m in ("adaptive", "cma")
@@ -49,6 +50,7 @@ def test_each_round_is_full(batch):
 @pytest.mark.parametrize("batch", [2, 7, 200])
 @pytest.mark.parametrize("bounds", [None, [(-2, 2)]])
 @pytest.mark.parametrize("jac", [None, rosen_der])
+@pytest.mark.long
 def test_it_stops_by_itself_at_the_minimum(jac, bounds, batch):
     result = rpvm.minimize(rosen, [-1.2, 1, 0], jac=jac, bounds=bounds, batch=batch, seed=0)
     assert result.status == Stop.CONVERGED and result.x == pytest.approx(np.ones(3), abs=1e-6)

@@ -11,6 +11,8 @@ from rpvm.cluster.local_ray import local_ray
 from rpvm.schedule import progress
 from rpvm.storage.store import Store
 
+pytestmark = pytest.mark.long
+
 
 def problem(name, **keys):
     return {
@@ -43,7 +45,7 @@ class TestOnAClusterThatMayGrow:
         monkeypatch.setattr(Store, "append", stop_once_the_others_are_done)
         monkeypatch.setattr(progress, "_LINE_SECONDS", 0)
         huge = problem("huge", cpus=64, x0=[1], journal=journal)
-        problems = [huge, problem("small", journal=journal)]
+        problems = [huge, problem("small", journal=journal, bounds=[(0, 1)], x0=None)]
         with pytest.raises(KeyboardInterrupt):
             study = {"problems": problems, "solvers": {"max_evals": 1}, "repeats": 200}
             run(study, tmp_path, workers=None, progress=True)

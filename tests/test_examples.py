@@ -19,6 +19,7 @@ def test_kinetics_recovers_the_rates_that_made_its_data(tmp_path):
     assert rates == pytest.approx([20, 0.3, 0.002], rel=0.01) and best["successes"] == 2
 
 
+@pytest.mark.long
 def test_vessel_finds_the_published_design(tmp_path):
     _, best = example("vessel", tmp_path, 2)
     assert best["fun_worst"] == pytest.approx(6059.714, abs=1e-3)
@@ -26,6 +27,7 @@ def test_vessel_finds_the_published_design(tmp_path):
     assert best["output_cubic_feet"] == pytest.approx(750)
 
 
+@pytest.mark.long
 def test_pipeline_finds_its_closed_form_though_its_program_fails(tmp_path):
     results, best = example("pipeline", tmp_path, 1)
     assert best["fun_best"] == pytest.approx(112, rel=1e-6) and results.runs["nfail"].item() > 0
@@ -33,6 +35,7 @@ def test_pipeline_finds_its_closed_form_though_its_program_fails(tmp_path):
     assert found == [pytest.approx(0.3, rel=1e-3), pytest.approx(0.05, rel=1e-2), "plastic"]
 
 
+@pytest.mark.long
 def test_bakery_reports_its_true_cost_and_no_lucky_draw(tmp_path):
     results, summary = example("bakery", tmp_path, 5)
     runs = results.runs

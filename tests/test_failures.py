@@ -55,6 +55,7 @@ def fragile_study(folder, fault, edge=1.0, repeats=8, extra=""):
         ),
     ],
 )
+@pytest.mark.long
 def test_a_failed_run_becomes_a_row_and_its_neighbours_survive(
     tmp_path, capsys, fault, extra, status, said
 ):

@@ -19,6 +19,7 @@ def by_value_and_by_parts(residuals, x0, **keywords):
 
 @pytest.mark.parametrize("start", [1e-9, 0, 1])
 @pytest.mark.parametrize("upper", [1000, 1, None])
+@pytest.mark.long
 def test_a_tiny_variable_in_a_wide_box(start, upper):
     times = np.linspace(0, 5e-9, 20)
 
@@ -30,6 +31,7 @@ def test_a_tiny_variable_in_a_wide_box(start, upper):
 
 
 @pytest.mark.parametrize("bounds", [None, [(-1, 1)] * 2, [(0, 1000)] * 2])
+@pytest.mark.long
 def test_a_tiny_variable_that_starts_at_zero(bounds):
     def residuals(p):
         return np.array([p[0] - 0.5, np.tanh(p[1] / 1e-9 - 2)])
@@ -40,6 +42,7 @@ def test_a_tiny_variable_that_starts_at_zero(bounds):
 
 @pytest.mark.parametrize("x0", [None, np.ones(4)])
 @pytest.mark.parametrize(("lower", "sign"), [(1e-6, 1), (1e-6, -1), (0, 1)])
+@pytest.mark.long
 def test_rates_over_many_decades(x0, lower, sign):
     rates, times = np.array([2e-5, 0.01, 3, 300]), np.geomspace(1e-4, 1e6, 40)
 
@@ -56,6 +59,7 @@ def test_rates_over_many_decades(x0, lower, sign):
 
 @pytest.mark.parametrize("reach", [1e8, 1e30, 1e100])
 @pytest.mark.parametrize("batch", [1, 16])
+@pytest.mark.long
 def test_a_vast_box_without_a_start(reach, batch):
     for seed in SEEDS:
         keywords = {"bounds": [(-reach, reach)] * 2, "seed": seed, "batch": batch}
@@ -97,6 +101,7 @@ def test_a_small_region_in_a_flat_function_is_looked_for(batch):
 
 @pytest.mark.parametrize("constant", [100, 1e6, 1e25, 1e300, np.nan])
 @pytest.mark.parametrize("centre", [0.3, 0.333, 0.5], ids=["near", "very near", "on the edge"])
+@pytest.mark.long
 def test_accuracy_does_not_depend_on_a_constant_penalty(constant, centre):
     def fun(x):
         return constant if x.sum() > 1 else ((x - centre) ** 2).sum()
@@ -121,6 +126,7 @@ def test_a_slow_endless_fall_is(fun):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long
 def test_on_a_curved_equality_success_means_the_minimum(method):
     sphere = {"type": "eq", "fun": lambda x: x @ x - 1}
     options = {"paper": {"k_max": 20, "n_sto": 20}, "dual_annealing": {"maxiter": 50}}

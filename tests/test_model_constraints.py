@@ -28,6 +28,7 @@ def test_one_call_serves_value_constraints_and_outputs(method):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("apart", [False, True])
+@pytest.mark.long
 def test_a_study_has_the_rows_of_minimize_at_either_grain(tmp_path, apart, vectorized):
     keys = BOX | {"vectorized": vectorized}
     fun = (lambda x: x[0] + x[1]) if apart else on_disc

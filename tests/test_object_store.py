@@ -46,7 +46,9 @@ def test_journals_are_kept_there_too(uri, tmp_path):
 
     run(study(10, journal=True), uri)
     longer = run(study(25, journal=True), uri)
-    assert longer.evaluations["reused"].tolist()[:35] == [True] * 10 + [False] * 15 + [True] * 10
+    points = longer.evaluations.assign(x=longer.evaluations["x"].map(tuple))
+    known = {*points.query("evaluation <= 10")["x"]}
+    assert sorted(points.query("not reused")["x"]) == sorted({*points["x"]} - known)
     assert_same_rows(longer, run(study(25), tmp_path))
     calls, journal = [], uri.replace("?", "-journal?")
     for budget in (10, 25):
@@ -74,6 +76,7 @@ def test_a_missing_bucket_is_bad_input(uri):
 
 
 @pytest.mark.parametrize("how", ["503", "silence"])
+@pytest.mark.long
 def test_an_outage_is_waited_out_with_the_rows_kept(server, uri, tmp_path, monkeypatch, how):
     """The store fails from the first rows on, until PyArrow has given up twice."""
     append, waits = rpvm.storage.store.Store.append, []
@@ -93,6 +96,7 @@ def test_an_outage_is_waited_out_with_the_rows_kept(server, uri, tmp_path, monke
     assert_same_rows(results, run(STUDY, tmp_path))
 
 
+@pytest.mark.long
 def test_patience_ends(server, uri, monkeypatch):
     monkeypatch.setattr(patience, "PATIENCE_SECONDS", 0)
     with server.failing("503"), pytest.raises(OSError, match=r"503|SLOW_DOWN"):

@@ -40,6 +40,7 @@ def kinked(x):
     return abs(x - 1).sum()
 
 
+@pytest.mark.long
 def test_with_scratch_each_evaluation_has_its_own_files(tmp_path, capsys):
     keys = STUDY.format('scratch = true\n    data = ["aim.txt"]')
     study = write(tmp_path, {"s.toml": keys, "model.py": BY_PYTHON, "aim.txt": "1"})

@@ -71,6 +71,7 @@ def test_two_studies_may_each_have_a_model_py(tmp_path):
     assert "model" not in sys.modules
 
 
+@pytest.mark.long
 def test_a_scripts_functions_resume_in_a_new_process_and_go_stale_with_a_global(tmp_path):
     script = """
         import sys, rpvm, helper

@@ -44,6 +44,7 @@ def breaking(folder, good):
 
 
 @pytest.mark.parametrize(("good", "solver"), [(5, {}), (33, {}), (5, {"method": "paper"})])
+@pytest.mark.long
 def test_a_run_whose_model_breaks_is_not_ok_and_a_retry_mends_it(tmp_path, good, solver):
     study = study_of(breaking(tmp_path, good), solver, on_error="skip")
     (row,) = run(study, tmp_path / "out").runs.itertuples()
@@ -197,6 +198,7 @@ EDITED = {
 
 @pytest.mark.parametrize("back", ["AT_ONCE", "LATER"])
 @pytest.mark.parametrize("keys", ["journal = true", "", 'journal = true\non_error = "skip"'])
+@pytest.mark.long
 def test_an_answer_from_edited_data_is_dropped(tmp_path, monkeypatch, keys, back):
     monkeypatch.setenv("PROJECT", str(tmp_path / "p"))
     monkeypatch.setenv(back, "1")

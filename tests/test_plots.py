@@ -138,6 +138,7 @@ def test_with_nothing_to_draw_a_plot_says_so(tmp_path, plot):
 
 
 @pytest.mark.parametrize("fork_fails", [False, True])
+@pytest.mark.long
 def test_figures_that_are_saved_on_several_cores_have_the_same_bytes(monkeypatch, fork_fails):
     def figures():
         for number in range(5):

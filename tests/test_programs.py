@@ -118,6 +118,7 @@ def test_a_program_that_hangs_is_ended_with_its_children(tmp_path):
     wait_for(lambda: gone(int((tmp_path / "pid").read_text())))
 
 
+@pytest.mark.long
 def test_a_study_skips_failures_and_keeps_their_folders_and_the_best(study, tmp_path):
     results = run(study, "out", report=True)
     assert_same_rows(results, run(study, "on-ray", workers=2))
@@ -134,6 +135,7 @@ def test_a_study_skips_failures_and_keeps_their_folders_and_the_best(study, tmp_
 
 @pytest.mark.parametrize("name", ["simulate", "deck.template", "mesh.dat"])
 def test_an_edit_makes_the_runs_stale(study, tmp_path, name):
+    study.write_text(STUDY.replace("max_evals = 40", "max_evals = 3"))
     run(study, "out")
     run(study, "out")
     assert len(stored("out")) == 2

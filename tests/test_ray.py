@@ -87,6 +87,7 @@ class TestOnTheCallersRay:
         assert family
         assert all(MARK in process.environ() for process in family)
 
+    @pytest.mark.long
     def test_nor_do_they_with_points_as_tasks(self, tmp_path):
         study = mixed_study() | {"repeats": 3}
         study["solvers"] += [{"method": list(METHODS), "max_evals": 60}]
@@ -98,6 +99,7 @@ class TestOnTheCallersRay:
         assert len(on_ray.evaluations) == here.runs["nfev"].sum()
 
     @pytest.mark.parametrize("repeats", [1, 2])
+    @pytest.mark.long
     def test_runs_that_would_leave_workers_idle_share_out_their_points(self, tmp_path, repeats):
         (pids := tmp_path / "pids").mkdir()
         problem = {"objective": slow_and_noisy(pids), "vectorized": True, "block_size": 3}
@@ -111,6 +113,7 @@ class TestOnTheCallersRay:
         assert_same_rows(shared, run(study, tmp_path / "here"))
 
     @pytest.mark.parametrize(("batch", "notes"), [(1, 1), (64, 0)])
+    @pytest.mark.long
     def test_idle_workers_are_pointed_out_once(self, tmp_path, capsys, batch, notes):
         problem = {"objective": lambda x: abs(x).sum(), "x0": [1, 1], "journal": True}
         study = {"problems": problem, "solvers": {"batch": batch, "max_evals": 20}, "repeats": 1}
@@ -119,6 +122,7 @@ class TestOnTheCallersRay:
         rpvm.minimize(problem["objective"], [1, 1], workers="ray", batch=batch, max_evals=9)
         assert capsys.readouterr().err.count("will often be idle") == notes
 
+    @pytest.mark.long
     def test_failures_are_skipped_on_workers_as_they_are_here(self, tmp_path):
         def fragile(x):
             if (luck := np.random.rand()) < 0.06:
@@ -170,6 +174,7 @@ class TestOnTheCallersRay:
         with pytest.raises(Refused, match="7 too far"):
             rpvm.minimize(loss, [0], method="paper", descent=False, seed=0, workers=3)
 
+    @pytest.mark.long
     def test_a_slow_run_that_hangs_times_out_and_frees_its_workers(self, tmp_path):
         import ray
 
@@ -185,6 +190,7 @@ class TestOnTheCallersRay:
         assert run(study, tmp_path, workers=None).runs["status"].tolist() == ["timeout"]
         wait_for(lambda: ray.available_resources().get("CPU") == 3, 30)
 
+    @pytest.mark.long
     def test_a_crash_takes_no_neighbour_with_it(self, tmp_path):
         def study(edge):
             problem = {"objective": lambda x: os.abort() if x[0] > edge else -x[0], "x0": [0]}
@@ -199,6 +205,7 @@ class TestOnTheCallersRay:
         assert "Aborted" in found.loc[doomed, "error"].item()
         assert found.loc[~doomed, "fun"].equals(sound.loc[~doomed, "fun"])
 
+    @pytest.mark.long
     def test_a_run_gets_the_resources_that_it_asks_for(self, tmp_path):
         def granted(x):
             import ray
@@ -211,6 +218,7 @@ class TestOnTheCallersRay:
         assert (run(study, tmp_path, workers=None).runs["fun"] == 1_000_002).all()
 
 
+@pytest.mark.long
 def test_one_worker_gives_the_same_rows_and_leaves_nothing_behind(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     children, environment = psutil.Process().children(recursive=True), dict(os.environ)
@@ -236,6 +244,7 @@ def test_laptop_mode_never_names_an_outside_address(tmp_path):
     assert {host for _, host in named} <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
 
+@pytest.mark.long
 def test_ctrl_c_ends_busy_workers(tmp_path):
     files = {
         "study.toml": '[[problems]]\nobjective = "model.py:loss"\nx0 = [0]',
@@ -263,6 +272,7 @@ def test_ctrl_c_ends_busy_workers(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it adopts orphans, as only Linux can")
 @pytest.mark.parametrize("model", ["cheap", "slow"])
+@pytest.mark.long
 def test_a_killed_driver_loses_nothing_and_leaves_no_process(model):
     script = [sys.executable, ROOT / "benchmarks" / "killed_driver.py", "2", model]
     assert "rows equal" in subprocess.check_output(script, text=True, timeout=400)

@@ -154,6 +154,7 @@ def test_a_lost_manifest_is_restored_with_no_run_made_again(study, tmp_path):
 
 
 @pytest.mark.parametrize("writes", range(1, 9))
+@pytest.mark.long
 def test_the_store_opens_whole_after_a_full_disk(tmp_path, monkeypatch, capsys, writes):
     study, left = write(tmp_path, FILES), iter(range(writes))
 
@@ -201,6 +202,7 @@ HELD = {
     ("number", "flags"),
     [(signal.SIGINT, ["--workers", "0"]), (signal.SIGTERM, []), (signal.SIGKILL, [])],
 )
+@pytest.mark.long
 def test_a_driver_that_is_stopped_keeps_its_runs_and_frees_the_folder(
     tmp_path, capsys, number, flags
 ):

@@ -35,6 +35,7 @@ def in_thread(function, *args, **keywords):
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("edge", [9, 1.5], ids=["at once", "in mid-run"])
 @pytest.mark.parametrize("name", DRAWS)
+@pytest.mark.long
 def test_draws_are_those_of_seeding_each_call(monkeypatch, name, edge, vectorized, readable):
     def noisy(x):
         return vee(x) + (1e-3 * DRAWS[name]() if np.min(x[0]) < edge else 0)

@@ -177,6 +177,7 @@ def fragile(x):
     return bent(x)
 
 
+@pytest.mark.long
 def test_skipped_failures_give_the_same_rows_at_either_grain(tmp_path, capsys):
     keys = {"on_error": "skip", "eval_timeout": 0.5}
     solver = {"max_evals": 120}
@@ -201,6 +202,7 @@ def test_skipped_failures_give_the_same_rows_at_either_grain(tmp_path, capsys):
         (lambda: ctypes.PyDLL(None).sleep(600), {"max_time": 1}, "ok"),
     ],
 )
+@pytest.mark.long
 def test_whatever_ends_a_run_its_best_point_is_kept(tmp_path, fault, keys, status, journal):
     def fun(x):
         return fault() if bent(x) < 0.5 else bent(x)
@@ -250,6 +252,7 @@ def test_adding_skip_goes_on_from_the_failed_runs(tmp_path):
 
 
 @pytest.mark.parametrize("journal", [False, True])
+@pytest.mark.long
 def test_a_model_that_always_fails_stops_early_and_says_why(tmp_path, capsys, journal):
     study = study_of(lambda x: 1 / 0, {"max_evals": 9999}, 99, on_error="skip", journal=journal)
     runs = run(study, tmp_path).runs

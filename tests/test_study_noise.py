@@ -62,6 +62,7 @@ def test_a_model_that_the_trial_leaves_is_checked_by_the_workers(tmp_path, monke
 
 @pytest.mark.parametrize("budget", [300, 1000])
 @pytest.mark.parametrize("kind", ["ineq", "eq", "apart", "noisy ineq"])
+@pytest.mark.long
 def test_under_constraints_the_answer_is_feasible_and_near_the_minimum(kind, budget):
     def margin(x):
         return x[0] * x[1] - 1 + 0.05 * np.random.normal() * (kind == "noisy ineq")

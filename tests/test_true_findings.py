@@ -57,24 +57,27 @@ def test_the_paired_test_names_the_solver_that_arrives_sooner(tmp_path, problem)
 
 
 @pytest.mark.parametrize("method", ["paper", "adaptive", "differential_evolution"])
-@pytest.mark.parametrize("tolerance", [None, 1e-2, 1e-4])
-def test_arrival_on_a_built_in_problem_is_exact(tmp_path, method, tolerance):
-    problem, seen = rpvm.problems.get("wolfe"), []
+@pytest.mark.long
+def test_arrival_on_a_built_in_problem_is_exact(tmp_path, method):
+    problem, histories = rpvm.problems.get("wolfe"), []
     solver = {"method": method, "max_evals": 30_000}
     keys = {"problems": "wolfe", "solvers": solver, "repeats": 3, "tolerance": 3e-5}
     results = run(keys | {"random_start": True}, tmp_path)
-    spent = solved = 0
+    watched = lambda x: histories[-1].extend(values := problem.fun(x)) or values  # noqa: E731
     for seed in results.runs["seed"]:
-        seen.clear()
-        watched = lambda x: seen.extend(values := problem.fun(x)) or values  # noqa: E731
+        histories.append([])
         rpvm.minimize(watched, bounds=problem.box, vectorized=True, seed=seed, **solver)
-        within = np.flatnonzero(np.array(seen) <= -8 + 8 * (tolerance or 3e-5))
-        spent += within[0] + 1 if within.size else len(seen)
-        solved += within.size > 0
-    assert solved
-    assert stats.ert(results, tolerance=tolerance)["ert"].item() == spent / solved
+    for tolerance in (None, 1e-2, 1e-4):
+        spent = solved = 0
+        for seen in histories:
+            within = np.flatnonzero(np.array(seen) <= -8 + 8 * (tolerance or 3e-5))
+            spent += within[0] + 1 if within.size else len(seen)
+            solved += within.size > 0
+        assert solved
+        assert stats.ert(results, tolerance=tolerance)["ert"].item() == spent / solved
 
 
+@pytest.mark.long
 def test_the_terminal_and_the_findings_have_one_best_setting(tmp_path, capsys):
     """The one that always arrives costs more, and has the higher mean."""
 
@@ -90,6 +93,7 @@ def test_the_terminal_and_the_findings_have_one_best_setting(tmp_path, capsys):
     assert "kind=30" in first and "40/40" in first
 
 
+@pytest.mark.long
 def test_the_terminal_shows_a_budget_grid_whole(tmp_path, capsys):
     grid = {"method": lottery, "k_max": [1, 2, 4, 50], "n_sto": [1, 2, 3, 7], "chance": 0.4}
     rates = study(tmp_path, grid).summary.set_index(["k_max", "n_sto"])["success_rate"]
@@ -141,6 +145,7 @@ def test_without_f_star_a_rate_is_one_of_agreement(tmp_path):
     assert "assured" not in page and ">success<" not in page and ">agreement<" in page
 
 
+@pytest.mark.long
 def test_an_interval_for_v_holds_or_is_marked(tmp_path):
     sigmas = [0.05, 0.4, 1.0]
     problems = [LINE | {"name": f"p{number}"} for number in range(12)]
@@ -154,6 +159,7 @@ def test_an_interval_for_v_holds_or_is_marked(tmp_path):
     assert cells.loc[cells["noise"] == 0.05, "marked"].mean() < 0.2
 
 
+@pytest.mark.long
 def test_an_option_without_an_effect_is_rarely_said_to_matter(tmp_path):
     """Each style draws other numbers."""
     grid = {"style": ["a", "bb", "ccc"], "noise": 1.0}
@@ -161,6 +167,7 @@ def test_an_option_without_an_effect_is_rarely_said_to_matter(tmp_path):
     assert sum("no option is shown" not in text for text in texts) <= 3
 
 
+@pytest.mark.long
 def test_of_two_equal_effects_neither_is_often_said_to_matter_most(tmp_path):
     def jump(fun, rng, a, b):
         fun([10 ** (a + b - 4 + rng.spawn(3 * a + b + 1)[-1].normal()), 0])
@@ -175,6 +182,7 @@ def test_of_two_equal_effects_neither_is_often_said_to_matter_most(tmp_path):
     assert 0.6 < shares["share_se"].mean() / shares["share"].std() < 1.6
 
 
+@pytest.mark.long
 def test_another_tolerance_gives_the_answers_of_a_study_with_it(tmp_path):
     solvers = [{"level": [-5, -3], "tilt": [0, 1], "noise": 1.0, "fails": 0.1}]
     solvers.append({"method": lottery, "k_max": [1, 3], "n_sto": [1, 2]})

@@ -234,6 +234,7 @@ def test_a_changed_constant_is_noticed(monkeypatch):
         ("run.constrained.weights._FIRST", 3.0, "cma constraints"),
     ],
 )
+@pytest.mark.long
 def test_so_is_one_on_each_path(monkeypatch, constant, value, subject):
     usual = present(f"method {subject}")
     monkeypatch.setattr(f"rpvm.{constant}", value)

@@ -1,4 +1,4 @@
-"""The executor that runs tasks on Ray, and tells a crashed run from a lost node."""
+"""Running tasks on Ray, and telling a crashed run from a lost node."""
 
 import time
 import uuid
@@ -175,8 +175,8 @@ class OnRay(Workers):
 def on_ray(payload: Payload[Any], workers: int | None, address: str | None) -> Iterator[OnRay]:
     may_grow = address not in (None, SLURM) or callers_ray()
     with connected(workers, address) as name:
-        executor = OnRay(payload, name, may_grow)
+        joined = OnRay(payload, name, may_grow)
         try:
-            yield executor
+            yield joined
         finally:
-            executor.abandon()
+            joined.abandon()

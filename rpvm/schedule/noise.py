@@ -38,7 +38,7 @@ def start_call(workload: Workload, index: int, repeat: int) -> Call:
 
 
 def differ(answers: list[Answer]) -> bool:
-    """Whether a value or a constraint varies by more than sums in another group would."""
+    """Whether a value or a constraint varies by more than sums in another order would."""
     tables = [np.column_stack([one.values, *(one.extras or ())[:2]]) for one in answers]
     rows = [row for table in tables for row in table if np.isfinite(row).all()]
     if len({len(row) for row in rows}) != 1:

@@ -57,7 +57,7 @@ class CodeFiles:
     def prefix(self, must_copy: bool = False) -> Path | None:
         """None if this node has the very files at their own paths; else the folder of a copy."""
         changed = [file for file, known in self.hashes.items() if present_hash(file) != known]
-        # Modules are compiled from the code_files, so it is enough that their files exist.
+        # Modules are compiled from their collected text, so it is enough that their files exist.
         changed = [file for file in changed if not (file in self.sources and file.is_file())]
         if not (changed or must_copy) and self.home.is_dir():
             return None

@@ -1,4 +1,4 @@
-"""Gathering users' functions and data into one code_files, with a version for each."""
+"""Gathering users' functions and data into one `CodeFiles`, with a version for each."""
 
 import hashlib
 import os

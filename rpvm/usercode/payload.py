@@ -77,7 +77,7 @@ class Payload(Generic[Content]):
         return True
 
     def users(self, files: set[Path]) -> set[str]:
-        """Those of `files` that are the user's, named from the collected home."""
+        """Those of `files` that are the user's, named from the home of the collected files."""
         home = self._code_files.home
         return {relative(file, home) for file in files if is_users_file(file, home)}
 

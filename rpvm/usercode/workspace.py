@@ -1,4 +1,4 @@
-"""Running a bundle's code in this process, apart from other code that uses the same names."""
+"""Running collected code in this process, apart from other code that uses the same names."""
 
 import contextlib
 import importlib
@@ -96,7 +96,7 @@ class _SnapshotLoader(SourceFileLoader):
 
 
 class Workspace:
-    """While entered, imports find the collected modules, and the working folder is its home."""
+    """While entered, imports find the collected modules, and the working folder is their home."""
 
     def __init__(self, code_files: CodeFiles, prefix: Path | None) -> None:
         self.prefix = prefix
