@@ -2,8 +2,8 @@
 
     python benchmarks/against_release.py COMMIT [CASE ...]
 
-The two take turns, each in a process of its own, and a figure is the median over the turns. Below 1,
-this checkout is the quicker. On the simulated cluster, each runs its own simulated_cluster.py.
+The two take turns, each in a process of its own, and a figure is the median over the turns. Below
+1, this checkout is the quicker. On the simulated cluster, each runs its own simulated_cluster.py.
 Use an idle machine.
 """
 

@@ -32,7 +32,7 @@ def loss(x):
         time.sleep(float(os.environ["PAUSE"]))
     return abs(x - 1).sum()
 """
-PROBLEM = '[[problems]]\nobjective = "model.py:loss"\nx0 = [0, 0]'
+PROBLEM = '[[problems]]\nobjective = "model.py:loss"\nbounds = [[-2, 2], [-2, 2]]'
 SLOW = "repeats = 4\n{problem}\n[[solvers]]\nmax_evals = {size}"
 CHEAP = """
 repeats = {size}
@@ -101,11 +101,9 @@ def main(kills, slow):
             results = rpvm.load(out)
             print(f"kill {kill + 1}: {results}, no process after {seconds:.1f} s")
             if slow:
-                before, lost = (
-                    lost,
-                    calls.stat().st_size - len(results.evaluations) - 1,
-                )  # The trial.
-                print(f"  {len(results.evaluations)} evaluations kept, {lost - before} to repeat")
+                kept = len({*map(bytes, results.evaluations["x"])})
+                before, lost = lost, calls.stat().st_size - kept - 1  # One is the trial.
+                print(f"  {kept} evaluations kept, {lost - before} to repeat")
                 assert lost - before <= WORKERS * (1 + 1 / pause)
         resumed = rpvm.Study.from_file(study).run(out, 0, report=False)
         calm = rpvm.Study.from_file(study).run(Path(name, "calm"), 0, report=False)

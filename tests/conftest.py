@@ -1,12 +1,13 @@
 import os
 import sys
+from pathlib import Path
 
 import pytest
 
 # Tests run side by side, and idle threads of BLAS would spin on the others' cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests' programs get this Python. A version manager's takes ten times as long to start.
-os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 collect_ignore = [] if os.name == "nt" else ["windows"]
 

@@ -12,7 +12,7 @@ PROJECT = {
         repeats = 6
         [[problems]]
         objective = "model.py:loss"
-        x0 = [0, 0]
+        bounds = [[-2, 2], [-2, 2]]
         noisy = false
         on_error = "skip"
         journal = true
@@ -27,7 +27,7 @@ PROJECT = {
                 signs = pathlib.Path(os.environ["SIGNS"])
                 names = "SLURM_JOB_ID", "RAY_AUTH_TOKEN"
                 with (signs / os.environ["SLURM_JOB_NAME"]).open("a") as log:
-                    print(*map(os.environ.get, names), file=log)
+                    print(*map(os.environ.get, names), x.tobytes().hex(), file=log)
                 time.sleep(0.05 if (signs / "hurry").exists() else 0.5)
             return abs(x - 0.7).sum()
     """,
@@ -53,22 +53,23 @@ def calls(scratch, job):
 @pytest.mark.hosts
 def test_a_job_that_is_cut_short_goes_on_to_the_laptops_rows(scratch, found, job, cpus):
     log, gpus = (scratch / f"{job}.log").read_text(), "and 2 GPUs " * (job == "timed-out")
-    assert log.endswith("exit code 0\n") and f"with {cpus} CPUs {gpus}on 2 nodes" in log, log
+    assert found["exit_codes"][job] == [130, 0] and f"with {cpus} CPUs {gpus}on 2 nodes" in log, log
     assert ("near its time limit" in log) == (job == "timed-out"), log
     results = rpvm.load(scratch / job)
     assert_same_rows(results, run(scratch / "project", scratch / "laptop"))
     assert set(results.evaluations["host"]) == {"left", "right"}
-    assert found["journaled"][job] < len(results.evaluations) == 300
+    points, journaled = {x.tobytes().hex() for x in results.evaluations["x"]}, found["kept"][job]
+    assert 0 < len(journaled) < len(results.evaluations) == 300
     last_job = calls(scratch, job)[-1][0]
-    made_again = [number for number, _ in calls(scratch, job)].count(last_job)
-    assert made_again == 300 - found["journaled"][job]
+    made_later = [point for number, _, point in calls(scratch, job) if number == last_job]
+    assert sorted(made_later) == sorted(points - {*journaled})
     # A worker that ends its call while Ray stops begins the one that was queued for it.
-    assert len(calls(scratch, job)) <= 300 + 2 * cpus
+    assert len(calls(scratch, job)) <= len(points) + 2 * cpus
 
 
 @pytest.mark.hosts
 def test_jobs_side_by_side_do_not_meet(scratch, found):
-    pairs = {tuple(call) for job in JOBS for call in calls(scratch, job)}
+    pairs = {tuple(call[:2]) for job in JOBS for call in calls(scratch, job)}
     assert len({number for number, _ in pairs}) == len({token for _, token in pairs}) == len(pairs)
     assert len(pairs) >= 3
 

@@ -52,7 +52,7 @@ PROJECT = {
         command = "./simulate deck.in"
         templates = { "deck.in" = "deck.template" }
         data = ["data"]
-        variables = { a = { start = 0 }, b = { start = 0 } }
+        variables = { a = { bounds = [-2, 2] }, b = { bounds = [-2, 2] } }
         [[solvers]]
         max_evals = 15
     """,
@@ -90,7 +90,8 @@ def test_a_slow_program_loses_only_the_evaluations_in_flight(scratch):
     assert set(results.evaluations["host"]) == {"head", "slow"}
     calls = (scratch / "signs" / "calls").read_text().split()
     # Two calls are the trial. The lost worker had one in hand, and may have begun its next.
-    assert len(results.evaluations) == 60 and 62 <= len(calls) <= 64
+    points = {*map(bytes, results.evaluations["x"])}
+    assert len(results.evaluations) == 60 and 1 <= len(calls) - len(points) <= 4
     assert set(results.evaluations["status"]) == {"ok"}
     assert all((scratch / "slow" / name / "deck.in").exists() for name in results.runs["folder"])
     assert_same_rows(results, run(scratch / "project" / "slow.toml", scratch / "slow-undisturbed"))

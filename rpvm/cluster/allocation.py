@@ -39,7 +39,8 @@ class Allocation:
         if not {"SLURM_JOB_ID", "SLURM_JOB_CPUS_PER_NODE"} <= environment.keys():
             raise InputError(
                 'the address "slurm" uses the job that rpvm runs in, and this is none. Submit one:'
-                '\nsbatch --nodes=4 --exclusive --time=60 --wrap "rpvm run STUDY --address slurm"'
+                "\nsbatch --nodes=4 --exclusive --time=60 "
+                '--wrap "exec rpvm run STUDY --address slurm"'
             )
         groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment["SLURM_JOB_CPUS_PER_NODE"])
         cpus = [int(count) for count, nodes in groups for _ in range(int(nodes or 1))]

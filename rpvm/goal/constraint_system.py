@@ -16,7 +16,7 @@ class System:
     """Calls the user's constraints on copies, and checks what they return."""
 
     def __init__(self, rules: Rules, box: Box, samples: Floats, counts: tuple[int, int]) -> None:
-        """`counts` has the numbers of inequalities and equalities that come with each evaluation."""
+        """`counts` says how many inequalities and equalities come with each evaluation."""
         self._callers_errstate, self._box = np.geterr(), box
         x = box.true(box.allowed(samples))
         self._parts = [_Part(one, box.variables, x, rules.vectorized) for one in rules.constraints]

@@ -1,6 +1,7 @@
 """A real SLURM with two nodes. Two jobs run side by side, are cut short, and are resubmitted."""
 
 import os
+import re
 import secrets
 import shlex
 import subprocess
@@ -69,16 +70,20 @@ def start_slurm():
 
 def submit(name, flags=""):
     study = [*RPVM, "run", str(PROJECT), "--out", str(SCRATCH / name), "--address", "slurm"]
-    wrapped = shlex.quote(f"{shlex.join(study)} --no-report; echo exit code $?")
+    wrapped = shlex.quote(f"exec {shlex.join(study)} --no-report")
     output = f"--output={SCRATCH}/{name}.log --open-mode=append"
     return said(f"sbatch --parsable -J {name} {output} {SHAPES[name]} {flags} --wrap {wrapped}")
 
 
-def journaled_hosts(name):
+def journaled(name, column):
     """While a job runs, the folder may be missing or empty, and a file may go as it is read."""
     with suppress(OSError, ValueError, KeyError):
-        return list(pd.read_parquet(SCRATCH / name / "journal")["host"])
+        return list(pd.read_parquet(SCRATCH / name / "journal")[column])
     return []
+
+
+def exit_code(job):
+    return int(re.search(r" ExitCode=(\d+)", said(f"scontrol show job {job}"))[1])
 
 
 def left_behind():
@@ -91,13 +96,15 @@ def left_behind():
 
 start_slurm()
 daemons = living()
-job, _ = submit("cancelled"), submit("timed-out", "--time=1")
-wait_for(lambda: {*journaled_hosts("cancelled")} == {*NODES} or job not in said("squeue -ho %A"))
+job, other = submit("cancelled"), submit("timed-out", "--time=1")
+wait_for(lambda: {*journaled("cancelled", "host")} == {*NODES} or job not in said("squeue -ho %A"))
 shell(f"scancel {job}")
-left = left_behind()
-journaled = {name: len(journaled_hosts(name)) for name in SHAPES}
+wait_for(lambda: job not in said("squeue -ho %A"))
+left = [words for words in living().values() if f"{SCRATCH}/cancelled --address" in words]
+left += left_behind()
+kept = {name: [x.tobytes().hex() for x in journaled(name, "x")] for name in SHAPES}
 
 (SIGNS / "hurry").touch()
-for name in SHAPES:
-    submit(name)
-report(left=left + left_behind(), journaled=journaled)
+jobs = {"cancelled": [job, submit("cancelled")], "timed-out": [other, submit("timed-out")]}
+left += left_behind()
+report(left=left, kept=kept, exit_codes={name: [*map(exit_code, jobs[name])] for name in jobs})
