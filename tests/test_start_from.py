@@ -166,3 +166,19 @@ def test_a_bad_source_is_named(tmp_path, source, said):
         rpvm.minimize(grid, [0, 0], start_from=source)
     with pytest.raises(rpvm.InputError, match=said):
         run({"problems": "wolfe", "solvers": {"start_from": source}}, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"a, kind , fun\n1.5, None , 7\n  \n0.1, None, 3\n",
+        b"A;Kind;FUN\r\n1,5;None;7\r\n0,1;None;3\r\n",
+        "a\tkind\tfun\n1.5\tNone\t7\n0.1\tNone\t3\n".encode("utf-16"),
+        "a,kind,fun,Größe\n1.5,None,7,\n0.1,None,3,\n".encode("cp1252"),
+    ],
+)
+def test_a_table_as_people_save_it(tmp_path, content):
+    (tmp_path / "mine.csv").write_bytes(content)
+    variables = {"a": {"bounds": [0, 5]}, "kind": {"values": ["None", "some", "all"]}}
+    keywords = {"variables": variables, "start_from": tmp_path / "mine.csv", "max_evals": 1}
+    assert rpvm.minimize(lambda p: p["a"], **keywords).params == {"a": 0.1, "kind": "None"}

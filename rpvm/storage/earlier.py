@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
-from pyarrow import csv
 
 from rpvm.errors import InputError
 from rpvm.files.folder import Folder
@@ -19,6 +17,7 @@ from rpvm.journal.journal import Journal
 from rpvm.model.call import Answer
 from rpvm.model.variables import Variable, Variables
 from rpvm.run.starts import Earlier
+from rpvm.storage.csv_table import read_csv
 from rpvm.storage.results import Results, load
 from rpvm.storage.store import Store
 from rpvm.study.info import PARAM
@@ -44,8 +43,7 @@ def opened(source: Any, home: Path) -> pd.DataFrame | Results | Folder:
             raise InputError(f"start_from: {path} does not exist")
         if path.is_file():
             try:
-                read = pq.read_table if path.suffix == ".parquet" else csv.read_csv
-                return pd.DataFrame(read(path).to_pandas())
+                return pd.read_parquet(path) if path.suffix == ".parquet" else read_csv(path)
             except (OSError, ValueError) as error:
                 raise InputError(
                     f"start_from: {path} is no CSV or Parquet table: {error}"
@@ -96,6 +94,7 @@ def in_table(
 ) -> Earlier:
     """By the variables' names where it has them, and else by its column x."""
     members = variables.members if variables else ()
+    table = _spelt_as(table, [*(member.name for member in members), "fun", "maxcv"])
     columns = [next((c for c in (PARAM + m.name, m.name) if c in table), None) for m in members]
     if len(table) and not (any(columns) or "x" in table or "status" in table):
         wanted = (
@@ -116,6 +115,13 @@ def in_table(
         values[row] = loss_of(loss or "l2", np.array(parts)) if np.iterable(parts) else values[row]
     values[np.isnan(x).all(axis=1)] = np.nan
     return Earlier(x, values, misses, np.zeros(len(x), dtype=bool))
+
+
+def _spelt_as(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """A column that differs from a name by case alone is taken for it."""
+    lacking = {name.lower(): name for name in names if name not in table}
+    others = [column for column in table.columns if column not in names]
+    return table.rename(columns={one: lacking.pop(str(one).lower(), one) for one in others})
 
 
 def in_entries(entries: Iterable[Entry], n: int, loss: Loss | None) -> Earlier:
