@@ -18,7 +18,8 @@ def older_models(plan: Plan, store: Store, stored: Manifest | None) -> Older:
     known = dict(stored.older_models) if stored else {}
     if not stored or stored.rpvm_format < 3:
         rows = Parts(store.folder, in_study=True).read(["cell", "version", "family", "model"])
-        rows = rows.filter(rows["model"].is_null()).group_by(rows.column_names[:3]).aggregate([])
+        if len(rows := rows.filter(rows["model"].is_null())):
+            rows = rows.group_by(rows.column_names[:3]).aggregate([])
         cells = dict(_stored_cells(plan, stored)) if stored and len(rows) else {}
         for row in rows.to_pylist():
             family, unknown = row["family"], ("", False)
