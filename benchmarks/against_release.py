@@ -2,9 +2,9 @@
 
     python benchmarks/against_release.py COMMIT [CASE ...]
 
-The two take turns, each in a process of its own, and a figure is the median over the turns. Below
-1, this checkout is the quicker. On the simulated cluster, each runs its own simulated_cluster.py.
-Use an idle machine.
+Below 1, this checkout is the quicker. For a study, the two share one core at the same time, so that
+the machine's drift meets both alike, and a figure is the median of five ratios of processor time.
+On the simulated cluster they take turns, each with its own simulated_cluster.py. Linux only.
 """
 
 import os
@@ -12,17 +12,19 @@ import re
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 HERE = Path(__file__).parents[1]
 TIMED = """
-import sys, time, rpvm
+import os, sys, time, rpvm
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 study = {}
-began = time.perf_counter()
+began = time.process_time()
 study.run("out", workers=0, report=False, progress=False)
-print(time.perf_counter() - began)
+print(time.process_time() - began)
 """
 TINY = {"method": "paper", "descent": False, "k_max": 1, "n_sto": 10}
 
@@ -39,7 +41,7 @@ def timed(study):
     def seconds(tree):
         return float(printed(tree, "-c", TIMED.format(study), tree / "studies"))
 
-    return seconds, 5
+    return seconds, 5, 2
 
 
 def built_in(name, **keys):
@@ -51,7 +53,7 @@ def simulated(grain):
         text = printed(tree, tree / "benchmarks" / "simulated_cluster.py", grain, "", "300")
         return 100 / float(re.search(r"([\d.]+)% busy", text)[1])
 
-    return cores_for_each_busy_one, 1
+    return cores_for_each_busy_one, 1, 1
 
 
 CASES = {
@@ -70,8 +72,11 @@ if __name__ == "__main__":
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         printed(release, "-m", "compileall", "-q", f"{release}/rpvm")
         for name in names or CASES:
-            measure, turns = CASES[name]
-            pairs = np.array([[measure(HERE), measure(Path(release))] for _ in range(turns)])
+            measure, turns, at_once = CASES[name]
+            with ThreadPoolExecutor(at_once) as pool:
+                pairs = np.array(
+                    [[*pool.map(measure, [HERE, Path(release)])] for _ in range(turns)]
+                )
             (now, then), ratios = np.median(pairs, axis=0), pairs[:, 0] / pairs[:, 1]
             print(
                 f"{name}: {now:.3g} against {then:.3g}, {np.median(ratios):.2f}× "
