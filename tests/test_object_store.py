@@ -126,4 +126,5 @@ def test_nothing_is_renamed_there(uri, monkeypatch):
     run(STUDY, uri)
     part = Folder(uri).names("store")[0]
     Folder(uri).write(f"store/{part}", b"damaged")
-    assert len(run(STUDY, uri).runs) == 20 and Folder(uri).read(f"damaged/{part}") == b"damaged"
+    assert len(run(STUDY, uri).runs) == 20
+    assert Folder(uri).read(f"damaged/{part}.damaged") == b"damaged"

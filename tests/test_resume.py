@@ -11,6 +11,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from study_support import RPVM, assert_same_rows, command, run, stored, wait_for, write
 
@@ -145,7 +146,8 @@ def test_a_damaged_part_is_set_aside_and_made_again(study, tmp_path, capsys, dam
     part.write_bytes({"cut": data[:-50], "emptied": b"", "one bit": data}[damage])
     assert_same_rows(before, run(study, tmp_path / "out"))
     assert part.name in capsys.readouterr().err
-    assert (tmp_path / "out" / "damaged" / part.name).exists()
+    assert (tmp_path / "out" / "damaged" / f"{part.name}.damaged").exists()
+    assert all(pq.read_table(file).num_rows for file in tmp_path.glob("out/**/*.parquet"))
 
 
 def test_a_lost_manifest_is_restored_with_no_run_made_again(study, tmp_path):

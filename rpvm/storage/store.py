@@ -111,8 +111,9 @@ class Store:
         return file.read(columns, use_threads=False)
 
     def set_aside(self, part: str) -> str:
-        self.folder.move(f"{_PARTS}/{part}", f"{_DAMAGED}/{part}")
-        return f"{_DAMAGED}/{part}"
+        """Under a name that no search for Parquet files finds."""
+        self.folder.move(f"{_PARTS}/{part}", moved := f"{_DAMAGED}/{part}.damaged")
+        return moved
 
     def clear_unfinished(self) -> None:
         for folder in ("", _PARTS, _LAUNCHES):
