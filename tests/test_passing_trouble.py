@@ -1,6 +1,7 @@
 """Models, data and stores that are out of order for a while."""
 
 import copy
+import itertools
 import json
 import pickle
 import shutil
@@ -17,6 +18,7 @@ from study_support import assert_same_rows, calls_in, command, logging_to, run, 
 import rpvm
 from rpvm.evaluate import evaluator
 from rpvm.files import folder, lock
+from rpvm.journal.steps import Step, kept_steps
 from rpvm.methods.stops import Stop
 
 COMMON = {"x0": [2, 2], "bounds": [(-3, 3)] * 2, "seed": 5, "max_evals": 40}
@@ -43,7 +45,9 @@ def breaking(folder, good):
     return logging_to(folder / "log", fun)
 
 
-@pytest.mark.parametrize(("good", "solver"), [(5, {}), (33, {}), (5, {"method": "paper"})])
+@pytest.mark.parametrize(
+    ("good", "solver"), [(5, {}), (33, {}), (5, {"method": "paper"}), (1, {"method": "paper"})]
+)
 @pytest.mark.long
 def test_a_run_whose_model_breaks_is_not_ok_and_a_retry_mends_it(tmp_path, good, solver):
     study = study_of(breaking(tmp_path, good), solver, on_error="skip")
@@ -52,8 +56,55 @@ def test_a_run_whose_model_breaks_is_not_ok_and_a_retry_mends_it(tmp_path, good,
     assert "no licence" in row.error and calls_in(tmp_path / "log")
     (tmp_path / "mended").touch()
     again = run(study, tmp_path / "out", retry_failed=True)
-    assert len(calls_in(tmp_path / "log")) <= row.nfail <= 40 - good
+    assert max(len(calls_in(tmp_path / "log")), row.nfail) <= 40 - good
     assert_same_rows(again, run(study, tmp_path / "fresh"))
+
+
+def returning(fun, x0, rng):
+    """A solver that goes back to its start, where the journal has a value, at every third point."""
+    for step in itertools.count():
+        fun(x0 + rng.normal(size=2) * bool(step % 3))
+
+
+@pytest.mark.parametrize("max_evals", [39, 40, 41, 200])
+def test_values_from_the_journal_do_not_hide_that_a_model_has_broken(tmp_path, max_evals):
+    """The second setting pays for nothing: it gets all its failures from the first."""
+    solver = {"method": returning, "max_evals": [max_evals - 3, max_evals]}
+    study = study_of(breaking(tmp_path, 5), solver, on_error="skip")
+    assert run(study, tmp_path / "out").runs["stop"].tolist() == ["failing"] * 2
+    (tmp_path / "mended").touch()
+    again = run(study, tmp_path / "out", retry_failed=True)
+    assert not again.runs["nfail"].any()
+    assert_same_rows(again, run(study, tmp_path / "fresh"))
+
+
+def test_nor_do_those_of_start_from(tmp_path):
+    keywords = {"method": returning, "on_error": "skip", "workers": map, "seed": 1, "max_evals": 40}
+    keywords["start_from"] = pd.DataFrame({"x": [[2.0, 2.0]], "fun": [bent([2, 2])]})
+    broken = rpvm.minimize(breaking(tmp_path, 5), journal=tmp_path / "run", **keywords)
+    assert broken.status == Stop.FAILING
+    mended = rpvm.minimize(bent, journal=tmp_path / "run", **keywords)
+    assert whole(mended) == whole(rpvm.minimize(bent, **keywords))
+
+
+@pytest.mark.parametrize(("max_evals", "looks"), [(45, 0), (50, 0), (55, 1)])
+def test_old_failures_cost_a_look_only_if_the_run_ends_on_them(tmp_path, max_evals, looks):
+    """Evaluations 51 to 55 are four failures, and the start between them."""
+    fun = logging_to(tmp_path / "log", lambda x: bent(x) if x[0] < 2.1 else 1 / 0)
+    run(study_of(fun, {"method": returning, "max_evals": 60}, on_error="skip"), tmp_path / "out")
+    calls_in(tmp_path / "log")
+    shorter = study_of(fun, {"method": returning, "max_evals": max_evals}, on_error="skip")
+    (row,) = run(shorter, tmp_path / "out").runs.itertuples()
+    assert row.nfail > 10 and row.stop == "budget"
+    assert len(calls_in(tmp_path / "log")) == looks
+
+
+def test_failures_that_arrived_after_the_last_value_are_tried_again():
+    """On several workers, points 3 and 4 may come back before the model breaks for point 2."""
+    arrived = [(1, False), (3, False), (4, False), (2, True), (5, True)]
+    steps = [Step(n, row, failed, not failed, 1, False) for row, (n, failed) in enumerate(arrived)]
+    assert [*kept_steps(steps, skips=True)] == [1, 2, 3, 4, 5]
+    assert [*kept_steps(steps, skips=True, retried=True)] == [1, 3, 4]
 
 
 def test_its_failures_serve_no_other_run(tmp_path):

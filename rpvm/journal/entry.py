@@ -57,6 +57,5 @@ def answer_of(entries: list[Entry]) -> Answer:
     if each := [entry.extras for entry in entries if entry.extras]:
         ineq, eq, outputs = zip(*each, strict=True)
         extras = Extras(np.vstack(ineq), np.vstack(eq), [one for (one,) in outputs])
-    return Answer(
-        values, first.gradient, first.failure, 0.0, None, parts, extras, None, first.folder
-    )
+    answer = Answer(values, first.gradient, first.failure, parts=parts, extras=extras)
+    return answer._replace(folder=first.folder, made=first.finished if first.reused else np.inf)

@@ -35,7 +35,7 @@ class Journal:
         """Those with a value that came without random numbers."""
         self._at: dict[int, tuple[int, ...]] = {}
         self._doubted: set[int] = set()
-        table = self.files.read([*_NAMES, *_READ, "seconds"])
+        table = self.files.read([*_NAMES, *_READ, "seconds", "reused"])
         self.earlier_rows = len(table)
         drew = _families_that_drew(table) if older else set()
         for first in range(0, len(table), 50_000):
@@ -52,7 +52,8 @@ class Journal:
         name = RunName(*map(row.get, _NAMES)) if self._in_study else RunName()
         failed, size = row["status"] != "ok", row["call_size"]
         valued = not failed and row["fun"] < np.inf
-        self.runs[name].append(Step(row["evaluation"], place, failed, valued, size))
+        reused = bool(row["reused"])
+        self.runs[name].append(Step(row["evaluation"], place, failed, valued, size, reused))
         if not row.get("refers"):
             self.seconds[name.model].append((row["seconds"], row["seconds"] * size))
             seed = row["call_seed"] if row.get("by_seed") else None
@@ -75,7 +76,7 @@ class Journal:
         for row, one in enumerate(entries, len(self.files)):
             failed = bool(one.failure)
             self.runs[name].append(
-                Step(one.evaluation, row, failed, one.fun < np.inf, one.call_size)
+                Step(one.evaluation, row, failed, one.fun < np.inf, one.call_size, one.reused)
             )
             if not one.refers:
                 seed = one.call_seed if one.by_seed else None

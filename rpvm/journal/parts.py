@@ -103,7 +103,7 @@ class Parts:
     def add(self, entries: list[Entry], name: tuple[Any, ...]) -> None:
         """Those of one call, with their run's name if this is a study's journal."""
         for entry in entries:
-            labels = name and (*name, entry.reused, entry.by_seed, entry.refers)
+            labels = name and (*name, entry.by_seed, entry.refers)
             self.unsaved.append((labels, entry))
         if not entries[0].refers:
             arrays = entries[0].parts, entries[0].gradient

@@ -67,7 +67,9 @@ class Replay:
         answer = self._reuse.offered.get(call.points.tobytes()) if self._reuse.offered else None
         if not answer or (call.gradient and answer.gradient is None):
             return None
-        return self.with_loss(answer)._replace(gradient=answer.gradient if call.gradient else None)
+        gradient = answer.gradient if call.gradient else None
+        reused = answer.reused or call.before > 0  # The first call may have been made ahead.
+        return self.with_loss(answer)._replace(gradient=gradient, reused=reused, made=0.0)
 
     def with_loss(self, answer: Answer) -> Answer:
         return answer._replace(values=self._values(answer.values, answer.parts))

@@ -33,13 +33,14 @@ COLUMNS = pa.schema(
         "eq": pa.list_(pa.float64()),
         "outputs": pa.string(),
         "folder": pa.string(),
+        "reused": pa.bool_(),
     }
 )
 STUDY_LABELS = pa.schema(
     {
         **dict.fromkeys(["cell", "version", "family", "model"], pa.string()),
         "repeat": pa.int64(),
-        **dict.fromkeys(["reused", "by_seed", "refers"], pa.bool_()),
+        **dict.fromkeys(["by_seed", "refers"], pa.bool_()),
     }
 )
 """`model`, `by_seed` and `refers` are null in the rows of format 2."""
@@ -58,7 +59,7 @@ def row_of(entry: Entry) -> tuple[Any, ...]:
     call = entry.call_size, entry.call_seed, entry.seconds, round(1e6 * entry.finished), entry.host
     rows = (extras.ineq[0], extras.eq[0]) if extras else (None, None)
     outputs = json.dumps(extras.outputs[0]) if extras and whole else None
-    return entry.evaluation, entry.x, *outcome, *call, *rows, outputs, entry.folder
+    return entry.evaluation, entry.x, *outcome, *call, *rows, outputs, entry.folder, entry.reused
 
 
 def entry_at(columns: dict[str, Any], place: int) -> Entry:

@@ -1,5 +1,6 @@
 """A run's order of answers, and which of its failures stand when it goes on."""
 
+import math
 from typing import Any, NamedTuple
 
 from rpvm.run.batch import MANY_FAILURES, nearly_all_failed
@@ -22,6 +23,11 @@ class Step(NamedTuple):
     failed: bool
     valued: bool
     call_size: int
+    reused: bool
+
+    @property
+    def is_new_value(self) -> bool:
+        return not (self.failed or self.reused)
 
 
 def kept_steps(steps: list[Step], skips: bool, retried: bool = False) -> dict[int, Step]:
@@ -30,27 +36,34 @@ def kept_steps(steps: list[Step], skips: bool, retried: bool = False) -> dict[in
     for step in steps:
         latest.pop(0, None)
         if step.failed and not step.evaluation:
-            _drop_last_failures(latest, 1)
+            latest = _without_last_failures(latest)
             continue
         if step.evaluation in latest and latest[step.evaluation].failed:  # It was tried again.
-            latest = {n: one for n, one in latest.items() if n < step.evaluation or not one.failed}
+            latest = _to_go_on_at(step.evaluation, latest)
         latest[step.evaluation] = step
     if retried and not any(step.valued for step in steps):
         return {}
     latest = {
         n: s for n, s in sorted(latest.items()) if not s.failed or (skips and s.call_size == 1)
     }
-    nfail = first_in_a_row = 0
+    nfail = 0
     for number, step in latest.items():
-        nfail, first_in_a_row = nfail + step.failed, step.failed and (first_in_a_row or number)
-        if step.failed and nearly_all_failed(nfail, number):
-            return {n: one for n, one in latest.items() if n < first_in_a_row or not one.failed}
-    _drop_last_failures(latest, 1 if retried else MANY_FAILURES)
-    return latest
+        if step.failed and nearly_all_failed(nfail := nfail + 1, number):
+            return _without_last_failures(latest, until=number)
+    return _without_last_failures(latest, 1 if retried else MANY_FAILURES)
 
 
-def _drop_last_failures(latest: dict[int, Step], least: int) -> None:
-    last_sound = max((number for number, step in latest.items() if not step.failed), default=0)
-    if len(later := [number for number in latest if number > last_sound]) >= least:
-        for number in later:
-            del latest[number]
+def _without_last_failures(
+    steps: dict[int, Step], least: int = 1, until: float = math.inf
+) -> dict[int, Step]:
+    """Those since the model last worked, by number or by arrival, if they are so many."""
+    worked = [step for n, step in steps.items() if n <= until and step.is_new_value]
+    number = max((step.evaluation for step in worked), default=0)
+    row = max((step.row for step in worked), default=0)
+    failures = [n for n, step in steps.items() if step.failed and (n > number or step.row > row)]
+    return _to_go_on_at(min(failures), steps) if len(failures) >= least else steps
+
+
+def _to_go_on_at(number: int, steps: dict[int, Step]) -> dict[int, Step]:
+    """Of the later steps, only what this run has paid for stays."""
+    return {n: step for n, step in steps.items() if n < number or step.is_new_value}

@@ -52,6 +52,8 @@ class Answer(NamedTuple):
     """Whether the model drew from the global generators."""
     reused: bool = False
     """Whether it comes from earlier results."""
+    made: float = np.inf
+    """When the model gave it, if that was for another call."""
 
     @classmethod
     def failed(cls, call: Call, failure: Failure, seconds: float = 0.0) -> Self:

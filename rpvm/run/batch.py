@@ -85,6 +85,8 @@ class Batch:
         if answer.extras or state.constraint_counts != _NO_CONSTRAINTS:
             answer = self._with_steady_constraints(call, answer)
         self.values[row, place] = answer.values
+        if answer.failure or state.outages:
+            state.note_outage(run, call, answer)
         if answer.failure:
             state.failures[run], state.failed_calls[run] = answer.failure, call
             return self._count_failure(run, call.before, count)

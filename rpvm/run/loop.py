@@ -120,11 +120,11 @@ class Loop:
 
     def _ended_on_failures(self) -> list[int]:
         """Too few for `_check_of_model` may still be a model that has broken."""
-        state = self.state
+        state, nfev = self.state, self.state.nfev
         return [
             run
-            for run in state.failed_row
-            if state.pack.failed_in_a_row(run) >= min(_LAST_FAILURES, state.nfev[run] / 4)
+            for run in state.outages
+            if state.outage(run, nfev[run]).length >= min(_LAST_FAILURES, nfev[run] / 4)
             and state.best_f[run] < np.inf
             and state.stop[run] not in (*FROM_OUTSIDE, Stop.TARGET)
         ]

@@ -22,7 +22,7 @@ from rpvm.methods.protocol import (
 )
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.methods.streams import Streams
-from rpvm.model.call import Call
+from rpvm.model.call import Answer, Call
 from rpvm.model.failure import Failure
 from rpvm.run.at_best import AtBest, BestAnswers
 from rpvm.run.constrained.judge import Judge
@@ -52,6 +52,15 @@ class Measured(NamedTuple):
     values: Floats
     maxcv: float
     feasible: bool
+
+
+class Outage(NamedTuple):
+    """Evaluations in a row that have failed, or were older values from the journal."""
+
+    end: int = 0
+    length: int = 0
+    last_failed: float = 0.0
+    """A time. Values that the model gave before it say nothing of its present state."""
 
 
 class NeedsOwnLoop(BaseException):
@@ -114,6 +123,7 @@ class State:
         self.failed_calls: dict[int, Call] = {}
         """Each run's last failure, and the last call that failed."""
         self.failed_row: dict[int, tuple[int, int]] = {}
+        self.outages: dict[int, Outage] = {}
         self.history, self.at_best = History(size, spec.levels), BestAnswers(folders)
         self.proposals: list[Floats] = []
         self.judge: Judge | None = None
@@ -184,6 +194,17 @@ class State:
     def fail(self, run: int, failure: Failure, reason: Stop = Stop.FAILED) -> None:
         self.failures[run] = failure
         self.remaining[run], self.stop[run] = 0, reason
+
+    def outage(self, run: int, nfev: int) -> Outage:
+        """At the end of a run's first `nfev` evaluations."""
+        outage = self.outages.get(run)
+        return outage if outage and outage.end == nfev else Outage()
+
+    def note_outage(self, run: int, call: Call, answer: Answer) -> None:
+        _, length, last_failed = self.outage(run, call.before)
+        if answer.failure or answer.made < last_failed:
+            count, last_failed = len(call.points), max(answer.made, last_failed)
+            self.outages[run] = Outage(call.before + count, length + count, last_failed)
 
     def take_constrained(self, x: Floats, nfev: int, f: float, maxcv: float, met: bool) -> None:
         """A point that the judge finds the best."""

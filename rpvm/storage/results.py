@@ -100,7 +100,7 @@ class Results:
     def _journaled(self, chosen: Any, names: list[str] | None) -> Any:
         keys = pq.read_table(self._files["summary"], columns=varying_keys(self.info))
         unwanted = {"parts", "gradient"} - {*names} if names else set()
-        stored = [name for name in ("repeat", *COLUMNS.names, "reused") if name not in unwanted]
+        stored = [name for name in ("repeat", *COLUMNS.names) if name not in unwanted]
         parts = Parts(self.folder, in_study=True)
         rows = present_rows(parts, self._versions, self.info.repeats, stored, chosen)
         for path in parts.damaged:
