@@ -172,6 +172,7 @@ def test_a_bad_source_is_named(tmp_path, source, said):
     "content",
     [
         b"a, kind , fun\n1.5, None , 7\n  \n0.1, None, 3\n",
+        b"a,kind,fun\n1.5,some,7\n0.1,NONE,3\n",
         b"A;Kind;FUN\r\n1,5;None;7\r\n0,1;None;3\r\n",
         "a\tkind\tfun\n1.5\tNone\t7\n0.1\tNone\t3\n".encode("utf-16"),
         "a,kind,fun,Größe\n1.5,None,7,\n0.1,None,3,\n".encode("cp1252"),

@@ -170,8 +170,12 @@ def _numbers(variable: Variable, column: pd.Series) -> list[float]:
     if not variable.values:
         return list(column.to_numpy(dtype=float, na_value=np.nan))
     listed = [*zip(variable.values, variable.numbers, strict=True)]
+    any_case = {str(one).lower(): n for one, n in listed}
     return [
-        next((n for one, n in listed if value in (one, str(one))), np.nan)
+        next(
+            (n for one, n in listed if value in (one, str(one))),
+            any_case.get(str(value).lower(), np.nan),
+        )
         for value in column.astype(object).fillna(np.nan)
     ]
 
