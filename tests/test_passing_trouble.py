@@ -56,7 +56,11 @@ def test_a_run_whose_model_breaks_is_not_ok_and_a_retry_mends_it(tmp_path, good,
     assert "no licence" in row.error and calls_in(tmp_path / "log")
     (tmp_path / "mended").touch()
     again = run(study, tmp_path / "out", retry_failed=True)
-    assert max(len(calls_in(tmp_path / "log")), row.nfail) <= 40 - good
+    calls = len(calls_in(tmp_path / "log"))
+    if good > 1:
+        assert calls <= row.nfail <= 40 - good
+    else:  # The journal gave most of the broken run's values, so the retry has new points to call.
+        assert max(calls, row.nfail) <= 40 - good
     assert_same_rows(again, run(study, tmp_path / "fresh"))
 
 
