@@ -22,6 +22,8 @@ class Fit:
     loss: str
     x0: object
     f_star: float
+    data: object = 0.0
+    """What `fun` subtracts from its model's predictions."""
 
     @property
     def target(self):
@@ -261,4 +263,4 @@ def nist(folder):
             return model(b, *columns) - y
 
         for number, start in enumerate(starts, 1):
-            yield Fit(f"{file.stem} {number}", residuals, "l2", start, least)
+            yield Fit(f"{file.stem} {number}", residuals, "l2", start, least, y)

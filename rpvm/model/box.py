@@ -23,6 +23,8 @@ class Box:
     """The integer variables, if any. Their bounds lie half a step beyond their first and last."""
     variables: Variables | None = None
     """Their names and scales, if they have any. The bounds are then those of their coordinates."""
+    in_decades: Mask | None = None
+    """The integer variables with a log scale, if any. Random points follow that scale."""
 
     @cached_property
     def finite(self) -> bool:
@@ -97,12 +99,19 @@ class Box:
         """What x0 leaves open lies at these shares of the way between the bounds."""
         with np.errstate(invalid="ignore"):
             drawn = self.lower * (1 - shares) + self.upper * shares
+            if self.in_decades is not None:
+                drawn = np.where(
+                    self.in_decades, self.lower ** (1 - shares) * self.upper**shares, drawn
+                )
         return drawn if x0 is None else np.where(np.isnan(x0), drawn, x0)
 
     def part(self, chosen: Mask) -> "Box":
         integral = None if self.integral is None else self.integral[chosen]
         some = integral is not None and integral.any()
-        return Box(self.lower[chosen], self.upper[chosen], integral if some else None)
+        in_decades = None if self.in_decades is None else self.in_decades[chosen]
+        return Box(
+            self.lower[chosen], self.upper[chosen], integral if some else None, None, in_decades
+        )
 
     def with_integers(self, integrality: Any) -> "Box":
         """From SciPy's `integrality`: a flag for each variable, or one for all."""

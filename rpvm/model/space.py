@@ -37,7 +37,11 @@ def read_space(x0: Any, bounds: Any, integrality: Any, variables: Any) -> tuple[
     sides = [[m.coordinate(one) for one in (m.lower, m.upper, m.start)] for m in members]
     lower, upper, start = np.array(sides, dtype=float).T.copy()
     box = Box(lower, upper).with_integers([member.whole for member in members])
-    return None if np.isnan(start).all() else start, replace(box, variables=Variables(members))
+    in_decades = np.array([one.log and one.integer and one.upper < math.inf for one in members])
+    box = replace(
+        box, variables=Variables(members), in_decades=in_decades if in_decades.any() else None
+    )
+    return None if np.isnan(start).all() else start, box
 
 
 def numbered(box: Box, x0: Floats) -> Variables:

@@ -39,15 +39,17 @@ def _doubt_far_ends(pack: Pack) -> Asking[None]:
     yield Reason(np.flatnonzero(overflowing), Stop.UNBOUNDED)
     doubted = np.isin(pack.stop, [Stop.CONVERGED, Stop.UNBOUNDED]) & (pack.best_f > BOTTOMLESS)
     runs = np.flatnonzero(doubted & (distance > _FAR))
-    runs = runs[pack.nfev[runs] + 3 <= (pack.limits.max_evals or np.inf)]
+    runs = runs[pack.nfev[runs] + 4 <= (pack.limits.max_evals or np.inf)]
     end, claimed = pack.best_f[runs], pack.stop[runs]
-    yield Allowance(runs, 3)
-    points = pack.best_x[runs, None] + np.array([[-0.75], [-0.5], [1.0]]) * way[runs, None]
-    quarter, half, twice = (yield Request(runs, points)).T
+    yield Allowance(runs, 4)
+    points = pack.best_x[runs, None] + np.array([[-1.0], [-0.75], [-0.5], [1.0]]) * way[runs, None]
+    back, quarter, half, twice = (yield Request(runs, points)).T
     # A function without a lower bound falls at least as much with each doubling.
     fading = (half >= end) & (half - end <= _FADING * (quarter - half))
     endless = np.where(fading, Stop.LEVELS_OFF, Stop.UNBOUNDED)
     verdict = np.where((twice < end) | (claimed == Stop.UNBOUNDED), endless, Stop.CONVERGED)
+    # A run that has drifted along a plateau, far from where f varies, has found no minimum.
+    verdict[(quarter == end) & (twice == end) & (back > end) & (end != 0)] = Stop.LEVELS_OFF
     decided = np.isin(pack.stop[runs], [*FROM_OUTSIDE, Stop.TARGET])
     yield Allowance(runs, 0)
     yield Reason(runs[~decided], verdict[~decided])

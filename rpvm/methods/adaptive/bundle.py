@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from rpvm.arrays import Floats
+from rpvm.methods.adaptive.descent import Descent
 from rpvm.methods.adaptive.subproblem import proximal_steps
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
@@ -37,11 +38,8 @@ HOPE = 1.5
 CRAWL_AGE, CRAWL = 1.5, 0.2
 
 
-class Bundle:
+class Bundle(Descent):
     """It ends once it gains little, and leaves the last digits to another descent."""
-
-    hindered = ran_off = False
-    noise = 0.0
 
     def __init__(self, view: View, x: Floats, axes: Floats, slots: int) -> None:
         self._view, self.x, self.axes, self.slots = view, x, axes, slots

@@ -5,18 +5,22 @@ import math
 import numpy as np
 
 from rpvm.arrays import Floats
+from rpvm.methods.adaptive.bfgs import Bfgs
 from rpvm.methods.adaptive.bundle import Bundle
 from rpvm.methods.adaptive.descent import Descent
 from rpvm.methods.adaptive.lookahead import Lookahead
 from rpvm.methods.adaptive.parts_descent import PartsDescent
+from rpvm.methods.adaptive.quadratic import QuadraticDescent
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.adaptive.whole_descent import WholeDescent
 from rpvm.methods.protocol import Asking, Detail
 
 LEADERS_SHARE = 0.5
 """Of each round."""
-MOST_BUNDLED = 60
-REOPENING = 2.0
+MOST_BUNDLED, MOST_FITTED = 60, 20
+EARLY = 200
+"""For so many evaluations a variable, it is worth the arithmetic to begin on a fitted quadratic."""
+REOPENING = 2.5
 MOST_RISES, RISE = 6, 4.0
 
 
@@ -35,15 +39,27 @@ class Chain:
         """`x` is before the mirror, unless its parts are `known`."""
         self.view, self._share, self._lengths = view, share, lengths
         self._lowest, self._rises, self._begun, self._base = math.inf, 0, False, x
+        self.start: int | None = None
+        """The number of the independent start that it belongs to."""
         self.checked = False
         """Whether it is known to have ended in a minimum."""
-        self.descent: Descent | Bundle | PartsDescent | WholeDescent
+        self.descent: Descent
         if view.has_parts and not by_value:
             self.descent = PartsDescent(view, x if known else view.mirror.image(x), lengths, known)
         elif view.integral.any() and not view.holds_integers:
             self.descent = WholeDescent(view, x, lengths)
+        elif self._may_fit and not by_value:
+            self.descent = QuadraticDescent(
+                view, view.mirror.image(x), lengths, known and known.value
+            )
         else:
             self.descent = self._by_value(x, self._axes(lengths), known and known.value)
+
+    @property
+    def _may_fit(self) -> bool:
+        view = self.view
+        plain = view.batch == 1 and not (view.integral.any() or view.pack.has_gradient)
+        return plain and view.n <= MOST_FITTED and view.nfev < EARLY * view.n
 
     @property
     def lowest(self) -> float:
@@ -70,14 +86,6 @@ class Chain:
             ):
                 return
 
-    def until_a_ripple(self) -> Asking[bool]:
-        """Its first iterations. Returns whether it may be caught in a ripple of a larger slope."""
-        while isinstance(descent := self.descent, Descent) and not (self.ended or descent.age > 1):
-            yield from descent.iterate() if self._begun else descent.begin()
-            if not self._hand_over() and descent.in_a_ripple():
-                return True
-        return False
-
     def go_on(self, iterations: int) -> Asking[None]:
         for _ in range(iterations):
             if not self.ended:
@@ -86,22 +94,21 @@ class Chain:
 
     def lead(self) -> None:
         self._share = LEADERS_SHARE
-        if isinstance(self.descent, Bundle | Lookahead):
-            self.descent.slots = self._slots(len(self.descent.axes))
+        self.descent.slots = self._slots()
 
     def _axes(self, lengths: Floats) -> Floats:
         return np.array(np.diag(lengths)[~self.view.integral])
 
-    def _slots(self, size: int) -> int:
-        batch = self.view.batch
+    def _slots(self) -> int:
+        batch, size = self.view.batch, int((~self.view.integral).sum())
         return min(batch, max(round(self._share * batch), size + 1 + bool(self._share)))
 
     def _by_value(
         self, x: Floats, axes: Floats, value: float | None = None, bundled: bool = True
-    ) -> Descent | Bundle:
-        view, slots = self.view, self._slots(len(axes))
+    ) -> Descent:
+        view, slots = self.view, self._slots()
         if view.batch == 1:
-            return Descent(view, x, axes, value)
+            return Bfgs(view, x, axes, value)
         if bundled and 0 < len(axes) <= MOST_BUNDLED:
             return Bundle(view, x, axes, slots)
         return Lookahead(view, x, axes, value, slots)
@@ -117,7 +124,7 @@ class Chain:
         self._lowest, self.descent, self._begun = self.lowest, following, False
         return True
 
-    def _following(self) -> Descent | Bundle | PartsDescent | None:
+    def _following(self) -> Descent | None:
         descent, view = self.descent, self.view
         if isinstance(descent, PartsDescent):
             self.checked, self._base = not descent.stuck, view.mirror.source(descent.x)
@@ -128,6 +135,8 @@ class Chain:
             return self._with_higher_prices(self._base)
         if isinstance(descent, WholeDescent):
             return self._by_value(view.mirror.source(descent.x), self._axes(self._lengths))
+        if isinstance(descent, QuadraticDescent):
+            return self._by_value(view.mirror.source(descent.x), REOPENING * descent.axes)
         if isinstance(descent, Bundle):
             self._share, axes = min(self._share, LEADERS_SHARE), REOPENING * descent.axes
             axes = axes if np.isfinite(axes).all() else self._axes(self._lengths)

@@ -1,5 +1,7 @@
 """Coordinates in which variables with bounds over many decades are logarithms."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rpvm.arrays import Floats, Mask
@@ -27,7 +29,7 @@ class Chart:
         self._least = np.where((box.lower == 0) | (box.upper == 0), least, 0.0)
         self._true_box = box
         sides = np.sort(self.coordinates(np.array([box.lower, box.upper])), axis=0)
-        self.box = Box(sides[0], sides[1], box.integral)
+        self.box = replace(box, lower=sides[0], upper=sides[1])
 
     def coordinates(self, x: Floats) -> Floats:
         return np.where(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rpvm.arrays import Floats
+from rpvm.methods.adaptive.subproblem import damping_for
 
 
 class DampedSquares:
@@ -22,14 +23,8 @@ class DampedSquares:
         """At most about `radius` long, or with the last damping."""
         top = max(float(self._sizes[0]), 1e-150)
         pulls, squares = self._sizes / top * (parts @ self._left) / top, (self._sizes / top) ** 2
-        damping = self.damping / (2 * top * top) if as_before else 1e-28
-        for _ in range(0 if as_before else 30):
-            shares = pulls / (squares + damping)
-            length = float(np.linalg.norm(shares))
-            if not length > 1.05 * radius:
-                break
-            slope = (shares / length) ** 2 @ (1 / (squares + damping))
-            damping += (length / radius - 1) / float(slope)
+        last = self.damping / (2 * top * top)
+        damping = last if as_before else damping_for(pulls, squares, radius, 1e-28)
         self.damping = 2 * top * top * damping
         step: Floats = -(pulls / (squares + damping)) @ self._right
         return step

@@ -1,4 +1,4 @@
-"""The Jacobian of a function's parts, from differences along the variables."""
+"""The Jacobian of a function's parts, from differences that are as wide as its digits demand."""
 
 import numpy as np
 
@@ -6,25 +6,34 @@ from rpvm.arrays import Floats, Mask
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking, Detail
 
-FINEST, WIDENING, WIDEST = 3e-8, 100.0, 1e-2
-SPOILT = 0.003
-"""Slopes are spoilt if they are wrong by this share."""
+FINEST, WIDE = 3e-8, 1e-3
+"""The shares for all digits, and for measuring the error in fewer."""
+NUDGE, AGREEING = 0.03, 0.1
 UNDER_NOISE = 0.2
 """The step for a noisy function, as a share of the lengths."""
+
+
+def sizes_of(x: Floats, parts: Floats, slopes: Floats) -> Floats:
+    """About how large the numbers are from which each part is made."""
+    sizes: Floats = np.abs(parts) + np.abs(slopes) @ np.abs(x)
+    return sizes
 
 
 class Differences:
     """A step is a share of the length over which its variable changes the parts by their size."""
 
     def __init__(self, view: View, lengths: Floats) -> None:
-        self._view, self._lengths = view, lengths
-        self._spans = np.zeros(view.n)
-        self.share = FINEST
+        self._view, self._lengths, self._spans = view, lengths, np.zeros(view.n)
+        self.error = 0.0 if view.pack.noisy or view.pack.has_gradient else view.learnt.error
+        """In the parts beyond a float's rounding, as a share of their sizes. NaN until measured."""
+        self._share = FINEST
 
     def points(self, x: Floats, chosen: Mask, growth: float = 1.0, side: float = 1.0) -> Floats:
         """A step in each chosen variable: a whole one in an integer, and never out of the box."""
         box, spans = self._view.box, np.maximum(np.abs(x), self._spans)
-        steps = growth * self.share * np.where(spans > 0, spans, self._lengths)
+        if self.error:  # Its root balances it against curvature (Moré and Wild, 2012).
+            self._share = self._share if np.isnan(self.error) else 2 * self.error**0.5
+        steps = growth * self._share * np.where(spans > 0, spans, self._lengths)
         steps = UNDER_NOISE * self._lengths if self._view.pack.noisy else steps
         steps = side * np.where(self._view.integral, 1.0, np.minimum(steps, self._lengths))
         steps = np.where((x + steps > box.upper) | (x + steps < box.lower), -steps, steps)
@@ -34,25 +43,62 @@ class Differences:
         self, x: Floats, parts: Floats, chosen: Mask, ahead: list[Detail] | None = None
     ) -> Asking[Floats]:
         """(parts, n), with 0 for the other variables. `ahead` has the values at `points`."""
-        moving = chosen
+        if np.isnan(self.error) and (chosen & ~self._view.integral).any():
+            slopes = yield from self._with_error(x, parts, chosen, ahead)
+            self._view.learnt.error = self.error
+            return slopes
+        return (yield from self._slopes(x, parts, chosen, ahead))
+
+    def _with_error(
+        self, x: Floats, parts: Floats, chosen: Mask, ahead: list[Detail] | None
+    ) -> Asking[Floats]:
+        """With all digits, a tiny step in all variables does what the slopes foretell."""
+        view, smooth, self._share = self._view, chosen & ~self._view.integral, FINEST
+        tiny = (self.points(x, smooth) - x).sum(axis=0) * view.random.uniform(0.3, 1, view.n)
+        change = yield from self._change(x, parts, tiny)
+        for self._share in (FINEST, WIDE)[bool((change == 0).mean() > AGREEING) :]:
+            slopes = yield from self._slopes(
+                x, parts, chosen, ahead if self._share < WIDE else None
+            )
+            sizes = sizes_of(x, parts, slopes)
+            slack = AGREEING / 10 * np.abs(slopes) @ np.abs(tiny) + 1e-15 * sizes
+            wrong = np.abs(change - slopes @ tiny) > AGREEING * np.abs(change) + slack
+            if wrong.mean() < AGREEING:
+                self.error, self._share = 0.0, FINEST
+                return slopes
+        longer = yield from self._change(x, parts, (times := NUDGE * WIDE / FINEST) * tiny)
+        # A kink or a sharp bend spoils the slopes too, but the two steps then agree.
+        wrong &= np.abs(longer / times - change) >= AGREEING * np.abs(change)
+        if wrong.mean() < AGREEING:
+            self.error, self._share = 0.0, FINEST
+            return slopes
+        shares = ((longer - times * slopes @ tiny) / sizes)[wrong]
+        self.error = float(np.clip(np.sqrt((shares**2).mean()), FINEST**2, WIDE))
+        return slopes if self.error < 5 * WIDE**2 else (yield from self._slopes(x, parts, chosen))
+
+    def _change(self, x: Floats, parts: Floats, move: Floats) -> Asking[Floats]:
+        found = (yield from self._view.details(self._view.box.clip(x + move)[None]))[0].parts
+        return np.nan * parts if found is None else found - parts
+
+    def _slopes(
+        self, x: Floats, parts: Floats, chosen: Mask, ahead: list[Detail] | None = None
+    ) -> Asking[Floats]:
+        smooth = chosen & ~self._view.integral
         columns = yield from self._columns(x, parts, chosen, self.points(x, chosen), ahead)
         if (lost := np.isnan(columns[:, 0])).any():
             other_side = self.points(x, lost, side=-1.0)
             columns[lost] = (yield from self._columns(x, parts, lost, other_side))[lost]
         # Where nothing has changed, go farther: both ways, lest curvature pass for a slope.
-        for growth in (1e3, 1e6):
-            if (level := chosen & ~self._view.integral & ~columns.any(axis=1)).any():
-                up, down = (self.points(x, level, growth, side) for side in (1.0, -1.0))
-                details = yield from self._view.details(np.vstack([up, down]))
-                one = yield from self._columns(x, parts, level, up, details[: len(up)])
-                other = yield from self._columns(x, parts, level, down, details[len(up) :])
-                both = np.where(
-                    np.isnan(one), other, np.where(np.isnan(other), one, (one + other) / 2)
-                )
-                columns[level] = both[level]
-                chosen = chosen & ~one.any(axis=1)
+        level = smooth & ~columns.any(axis=1)
+        for growth in (self._share**-0.4, self._share**-0.8):
+            up, down = (self.points(x, level, growth, side) for side in (1.0, -1.0))
+            one = yield from self._columns(x, parts, level, up)
+            other = yield from self._columns(x, parts, level, down)
+            both = np.where(np.isnan(one), other, np.where(np.isnan(other), one, (one + other) / 2))
+            columns[level], level = both[level], level & ~one.any(axis=1)
         slopes = np.nan_to_num(columns.T)
-        self._learn(x, parts, slopes, moving)
+        spans = 1 / np.fmax.reduce(np.abs(slopes) / sizes_of(x, parts, slopes)[:, None], axis=0)
+        self._spans = np.where(chosen, np.fmin(spans, self._lengths), self._spans)
         return slopes
 
     def _columns(
@@ -75,23 +121,3 @@ class Differences:
             elif (np.abs(change) > 1e-13 * np.abs(parts)).any():
                 columns[place] = column
         return columns
-
-    def widen(self, x: Floats, parts: Floats, slopes: Floats) -> Asking[bool]:
-        """Take wider steps from now on, if the slopes miss what a step of their own size gives."""
-        smooth = ~self._view.integral
-        if self.share * WIDENING > WIDEST or self._view.pack.noisy or not smooth.any():
-            return False
-        move = 3 * (self.points(x, smooth) - x).sum(axis=0)
-        point = self._view.box.allowed(x + move)
-        if (found := (yield from self._view.details(point[None]))[0].parts) is None:
-            return False
-        error = np.abs(found - parts - slopes @ (point - x)).sum()
-        spoilt = bool(error > SPOILT * (np.abs(slopes) @ np.abs(move)).sum())
-        self.share *= WIDENING if spoilt else 1.0
-        return spoilt
-
-    def _learn(self, x: Floats, parts: Floats, slopes: Floats, chosen: Mask) -> None:
-        sizes = np.abs(slopes)
-        terms = np.abs(parts) + sizes @ np.abs(x)
-        spans = 1 / np.fmax.reduce(sizes / terms[:, None], axis=0)
-        self._spans = np.where(chosen, np.fmin(spans, self._lengths), self._spans)

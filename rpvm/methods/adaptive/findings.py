@@ -25,6 +25,8 @@ class Findings:
         """A value from well above the best point."""
         self.verdict: Stop | None = None
         self.found_at = 0
+        self._ends: list[tuple[float, float]] = []
+        """For each independent start, its lowest value and by how much that might yet have fallen."""
         self._record = self._least_miss = math.inf
 
     def prefer(self, chart: Chart) -> None:
@@ -44,6 +46,34 @@ class Findings:
         depth = abs(self.high - self.view.best_f)
         return depth if depth < math.inf else 0.0
 
+    @property
+    def noise(self) -> float:
+        return self.leader.descent.noise if self.leader else 0.0
+
+    @property
+    def vanished(self) -> bool:
+        """Whether f is within the rounding error of ordinary values, and yet not 0."""
+        return 0 < abs(self.view.best_f) < 1e-16 * self.depth
+
+    def new_start(self) -> int:
+        self._ends.append((math.nan, 0.0))
+        return len(self._ends) - 1
+
+    def agreement(self) -> tuple[int, int]:
+        """How many independent starts have ended at the best value, and how many have ended."""
+        if self.leader:
+            self._note_end(self.leader)
+        best, depth = self.view.best_f, self.depth
+        near = best + 1e-5 * min(abs(best), depth) + 1e-12 * depth + 10 * self.noise
+        ends = [end - min(hope, 1e-4 * depth) for end, hope in self._ends if end == end]
+        return sum(end <= near < math.inf for end in ends), len(ends)
+
+    def _note_end(self, chain: Chain) -> None:
+        """One that has met no value at all is no start."""
+        valued = chain.descent.lowest < math.inf or chain.lowest < math.inf
+        if chain.start is not None and valued and not self._ends[chain.start][0] < chain.lowest:
+            self._ends[chain.start] = chain.lowest, 0.0 if chain.ended else chain.descent.hope
+
     def gained(self, record: float, value: float) -> bool:
         """Whether `value` is below `record` by more than polishing would bring."""
         return record - value > 1e-6 * min(abs(record), self.depth)
@@ -54,8 +84,7 @@ class Findings:
         if best == math.inf:
             return view.best_miss < 0.99 * self._least_miss
         digits = (1e-8 if view.ranges else 1e-11) * abs(best) + 1e-12 * self.depth
-        noise = self.leader.descent.noise if self.leader else 0.0
-        return self._record - best > max(digits, 3 * noise)
+        return self._record - best > max(digits, 3 * self.noise)
 
     def note_record(self) -> None:
         view = self.view
@@ -63,13 +92,13 @@ class Findings:
         if self.plain.far_out:
             self.verdict = Stop.UNBOUNDED
 
-    def descend(self, chain: Chain, rival: float = math.inf) -> Asking[float]:
+    def descend(
+        self, chain: Chain, rival: float = math.inf, start: int | None = None
+    ) -> Asking[float]:
         """Let it settle, and lead if it is the lowest. Returns its lowest value."""
         yield from chain.settle(rival)
-        yield from self.enter(chain)
-        return chain.lowest
-
-    def enter(self, chain: Chain) -> Asking[None]:
+        chain.start = start
+        self._note_end(chain)
         if chain.descent.ran_off:
             self.verdict = Stop.UNBOUNDED
         leader, shared = self.leader, self.view.ranges
@@ -79,6 +108,7 @@ class Findings:
             if shared and chain.view.ranges:
                 shared.weights[:] = chain.view.ranges.weights
                 yield Prices(shared.weights.copy())
+        return chain.lowest
 
     def measure_anew(self) -> Asking[None]:
         yield from self.plain.begin_anew()

@@ -3,7 +3,6 @@
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.methods.adaptive.chart import spans_decades
 from rpvm.methods.adaptive.view import View
 
 # Lengths, as shares of the reach.
@@ -37,26 +36,6 @@ def _steps_of_few(view: View) -> Floats:
     moved = (random.integers(n, size=(tries, 1)) + np.arange(count)) % n
     steps[np.arange(tries)[:, None], moved] = moves
     return steps
-
-
-def decades(view: View, lengths: Floats, only_doubtful: bool) -> Floats:
-    """The best point, with each variable in turn moved over many powers of ten.
-
-    A variable is doubtful if it is far below its length, or its bounds span decades.
-    """
-    x, box, wide = view.best_x, view.box, spans_decades(view.box)
-    chosen = np.maximum(box.lower, -box.upper) <= 1e-3 * np.maximum(np.abs(x), lengths)
-    chosen &= (np.abs(x) < 1e-3 * lengths) | (not only_doubtful)
-    points = []
-    for index in np.flatnonzero((chosen | wide) & ~view.integral):
-        top, exponents = max(abs(x[index]), lengths[index]), np.arange(2, 15)
-        if wide[index]:
-            top, exponents = max(box.upper[index], -box.lower[index]), np.arange(1, 40)
-        signs = [sign for sign in (1, -1) if sign * x[index] >= -1e-3 * lengths[index]]
-        for value in np.outer(signs, top * 10 ** (view.random.random() - exponents)).ravel():
-            if box.lower[index] <= value <= box.upper[index]:
-                points.append(np.where(np.arange(view.n) == index, value, x))
-    return np.reshape(points, (-1, view.n))
 
 
 def whole_hop(view: View) -> Floats:

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from rpvm.arrays import Floats, Mask
+from rpvm.arrays import Floats
 from rpvm.goal.loss import loss_of, loss_slopes
 from rpvm.methods.adaptive.damped_squares import DampedSquares
+from rpvm.methods.adaptive.differences import sizes_of
 from rpvm.methods.adaptive.subproblem import Region, Rows, Step, best_step, reachable
 from rpvm.methods.adaptive.view import View
 
@@ -20,16 +21,25 @@ class LinearModel:
     """Its steps, and its `slopes`, are in units of `scales`."""
 
     def __init__(
-        self, view: View, x: Floats, scales: Floats, parts: Floats, slopes: Floats, metric: Floats
+        self,
+        view: View,
+        x: Floats,
+        scales: Floats,
+        parts: Floats,
+        slopes: Floats,
+        metric: Floats,
+        error: float,
     ) -> None:
-        self.parts, self.slopes = parts, slopes * scales
+        self.parts, self.slopes, self.error = parts, slopes * scales, error
+        self._made_from, held = (view, scales, metric), view.integral & view.holds_integers
         self._metric, self._whole = _positive(metric * np.outer(scales, scales)), 1 / scales
         self._loss, self._ranges = view.pack.loss, view.ranges
         self._least_weights = view.least_weights
         self._own = own = len(parts) - (len(view.ranges.lower) if view.ranges else 0)
-        self._integers = np.flatnonzero(view.integral)
+        self._integers = np.flatnonzero(view.integral & ~held)
         self._low = (view.box.lower + view.integral / 2 - x) / scales
         self._high = (view.box.upper - view.integral / 2 - x) / scales
+        self._low[held] = self._high[held] = 0.0
         self.plain_squares = self._loss == "l2" and not (view.ranges or view.integral.any())
         self._widened = self._inside = self.failed = False
         shares = np.abs(loss_slopes(self._loss, parts[:own]))
@@ -37,16 +47,20 @@ class LinearModel:
         """How much the loss could change in a step of 1, if its parts did not cancel."""
         weights = np.r_[shares, view.ranges.weights if view.ranges else ()]
         errors = 2e-16 * (np.abs(slopes) @ np.abs(x) + 5 * np.abs(parts))
-        self._sides = np.zeros((2, 0))
+        noise, self._sides = error * sizes_of(x, parts, slopes), np.zeros((2, 0))
         if ranges := view.ranges:  # Aim inside by the rounding error, to end on a feasible point.
-            margins = np.minimum(2 * errors[own:], (ranges.upper - ranges.lower) / 2)
+            margins = np.minimum(
+                (2 * errors + 0.7 * noise)[own:], (ranges.upper - ranges.lower) / 2
+            )
             self._sides = np.array([ranges.lower + margins, ranges.upper - margins])
-        self.rounding = float(weights @ errors)
-        """The error in the merit."""
+        self.rounding, self.noise = float(weights @ errors), float(np.linalg.norm(weights * noise))
+        """The errors in the merit, from floats and from the function's few digits."""
+        self.slight = 1e3 * self.rounding + 3 * self.noise
 
-    def hold(self, held: Mask) -> None:
-        self._low[held] = self._high[held] = 0.0
-        self._integers = self._integers[~held[self._integers]]
+    def moved(self, x: Floats, parts: Floats, slopes: Floats) -> "LinearModel":
+        """With the same scales and metric."""
+        view, scales, metric = self._made_from
+        return LinearModel(view, x, scales, parts, slopes / scales, metric, self.error)
 
     def keep_off_bounds(self, step: Floats | None) -> bool:
         """A logarithm has no value on a bound of 0. Returns whether `step` went to a bound."""

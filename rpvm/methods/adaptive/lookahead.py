@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.methods.adaptive import descent
-from rpvm.methods.adaptive.descent import Descent
+from rpvm.methods.adaptive import bfgs
+from rpvm.methods.adaptive.bfgs import Bfgs
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
 
@@ -20,7 +20,7 @@ Beside = tuple[Floats, Floats]
 """The steps for differences, and the values there."""
 
 
-class Lookahead(Descent):
+class Lookahead(Bfgs):
     """It takes up to `slots` points of a round."""
 
     def __init__(self, run: View, x: Floats, axes: Floats, value: float | None, slots: int) -> None:
@@ -29,21 +29,20 @@ class Lookahead(Descent):
         self._ahead: Beside | None = None
 
     def _start(self) -> Asking[None]:
-        if self._run.pack.has_gradient or self.slots < len(self.axes) + 2:
+        if self._run.pack.has_gradient or self.slots < len(self.axes) + 1:
             yield from super()._start()
             return
-        steps = self._signed(descent.NARROWEST)
-        points = [self.x, self._nudged(), *(self.x + steps[:, None] * self.axes)]
+        steps = self._signed(bfgs.NARROWEST)
+        points = [self.x, *(self.x + steps[:, None] * self.axes)]
         values = yield from self._run.values(np.array(points))
-        self._f, self._ahead = float(values[0]), (steps, values[2:])
-        yield from self._note_noise(float(values[1]))
+        self._f, self._ahead = float(values[0]), (steps, values[1:])
 
     def _differences(self, width: float) -> Asking[tuple[Floats, Floats]]:
         ahead, self._ahead = self._ahead, None
         return ahead or (yield from super()._differences(width))
 
     def _noise_is_due(self) -> bool:
-        return self._width > 4 * descent.NARROWEST and len(self._lows) % 4 == 0
+        return self._width > 4 * bfgs.NARROWEST and len(self._lows) % 4 == 0
 
     def _search(self, direction: Floats) -> Asking[float]:
         start, f, promise = self.x, self._f, self._promise
@@ -52,15 +51,15 @@ class Lookahead(Descent):
         for turn in range(MOST_ROUNDS):
             found |= yield from self._trials(start, direction, short, long)
             gains = {t: (f - entry[0]) / promise / t for t, entry in found.items()}
-            far = {t for t in gains if gains[t] <= descent.LEAST_GAIN - self._heat / promise / t}
-            steep = {t for t in gains if gains[t] > descent.MOST_GAIN}
+            far = {t for t in gains if gains[t] <= bfgs.LEAST_GAIN - self._heat / promise / t}
+            steep = {t for t in gains if gains[t] > bfgs.MOST_GAIN}
             short = max(steep, default=0.0)
             long = min((t for t in far if t > short), default=math.inf)
             if good := [t for t in gains if t >= short and t not in far and gains[t] < LEAP]:
                 taken = min(good, key=lambda t: (not found[t][2], found[t][0]))
                 break
-            retreated = turn or short or len(found) > descent.RETREATS
-            if retreated and long < math.inf and gains[long] > -(descent.WALL if turn else RISE):
+            retreated = turn or short or len(found) > bfgs.RETREATS
+            if retreated and long < math.inf and gains[long] > -(bfgs.WALL if turn else RISE):
                 taken = long
                 break
         else:
@@ -81,7 +80,7 @@ class Lookahead(Descent):
         if long < math.inf:
             steps = short + (long - short) * steps / (steps + (2.0 if short else 7.0))
         elif short:
-            steps *= short * descent.GROW / min(steps[:4].min(), 1.0)
+            steps *= short * bfgs.GROW / min(steps[:4].min(), 1.0)
         points = start + steps[:, None] * direction
         if run.pack.has_gradient:
             values, gradients = yield from run.probes(points)

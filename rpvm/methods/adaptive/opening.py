@@ -10,17 +10,15 @@ from rpvm.methods.adaptive.view import Account, View
 from rpvm.methods.protocol import Asking, Detail
 from rpvm.methods.stops import Stop
 
-# Lengths, in units.
 FIRST_STEP = 0.38
-AROUND_THE_MIDDLE = 0.15
+"""In units."""
 
 
 class Opening:
     def __init__(self, findings: Findings, patience: float, one_descent: bool) -> None:
         """It looks for a value with up to `patience` evaluations."""
         self._findings, self._patience, self._one_descent = findings, patience, one_descent
-        self.descending = self.done = self.rippled = False
-        """`rippled` says that the first descent is not worth polishing yet."""
+        self.descending = self.done = False
 
     def steps(self) -> Asking[None]:
         view, start = self._findings.view, None
@@ -40,25 +38,23 @@ class Opening:
     def _descend(self, start: Detail | None) -> Asking[None]:
         findings, units = self._findings, self._findings.preferred
         findings.high = findings.view.best_value
+        yield from units.leave_plateaus()
         if not findings.view.has_parts:  # The parts' slopes tell the variables' scales.
             yield from units.measure()
         view = units.view.fork(Account())
-        x = view.mirror.source(view.best_x)
-        if not (start and start.value == view.best_value):
-            start = None
-        elif view.has_parts:
-            x = view.best_x
-        elif not np.array_equal(x, view.best_x):
+        if not (
+            self._one_descent or units.loose or view.has_parts or view.pack.known or view.batch > 1
+        ):
+            # A start that was drawn at random lies far from most of the box, and its middle does not.
+            steps = 0.1 * view.random.standard_normal((4, view.n))
+            yield from view.values(view.box.lower + (0.5 + steps) * units.lengths)
+        x = view.best_x if view.has_parts else view.mirror.source(view.best_x)
+        if not view.has_parts and view.nfev and np.array_equal(x, view.best_x):
+            start = Detail(view.best_value)
+        elif not (view.has_parts and start and start.value == view.best_value):
             start = None
         chain, self.descending = Chain(view, x, FIRST_STEP * units.lengths, start, 1.0), True
-        if not (self._one_descent or units.loose) and (yield from chain.until_a_ripple()):
-            # Were this the floor of a bowl, no random point would be lower.
-            steps = AROUND_THE_MIDDLE * view.random.standard_normal((view.n + 1, view.n))
-            values = yield from view.values(view.box.lower + (0.5 + steps) * units.lengths)
-            self.rippled = bool(values.min() < chain.lowest)
-        if not self.rippled:
-            yield from chain.settle()
-        yield from findings.enter(chain)
+        yield from findings.descend(chain, start=findings.new_start())
 
     def _look_around(self) -> Asking[None]:
         """Look ever nearer and farther for a point at which f has a value, or another one."""

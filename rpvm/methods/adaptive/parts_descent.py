@@ -11,6 +11,7 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.methods.adaptive import curvature
+from rpvm.methods.adaptive.descent import Descent
 from rpvm.methods.adaptive.differences import Differences
 from rpvm.methods.adaptive.linear_model import LinearModel
 from rpvm.methods.adaptive.subproblem import Step
@@ -21,7 +22,7 @@ from rpvm.methods.protocol import Asking, Detail
 LEAST_GAIN, POOR, GOOD, EXACT = 1e-4, 0.2, 0.7, 0.9
 GROW, SHRINK, CUT, DEEPEST_CUT = 2.5, 0.5, 0.3, 0.1
 MOST_FAILURES = 7
-CORRECTIONS, WORTH_CORRECTING, RESTORATIONS = 2, 0.2, 3
+RESTORATIONS = 3
 
 # A part has a kink if it is far from a parabola, again and again, on steps that are short.
 KINKED, SHORT, KINKS, FADING = 0.1, 0.1, 1.6, 0.8
@@ -41,10 +42,8 @@ class Trial(NamedTuple):
     """The values for its differences, if they were taken in the same round."""
 
 
-class PartsDescent:
+class PartsDescent(Descent):
     """It is `stuck` if it has ended where its model was wrong, as on a part's own kink."""
-
-    hindered, noise = False, 0.0
 
     def __init__(self, view: View, x: Floats, lengths: Floats, known: Detail | None) -> None:
         self._view, self.x, self._lengths = view, view.box.allowed(x), lengths
@@ -58,12 +57,7 @@ class PartsDescent:
         self._merits: list[float] = []
         self._strides: list[float] = []
         self._steepest = self._promise = self._kinks = 0.0
-        self._off_bounds = self.ended = self.stuck = self.ran_off = False
-        self.lowest = math.inf
-
-    @property
-    def age(self) -> float:
-        return float(len(self._merits) / (15 + 2 * self._view.n))
+        self._off_bounds = self.stuck = False
 
     @property
     def lengths(self) -> Floats:
@@ -85,15 +79,24 @@ class PartsDescent:
             slopes = yield from self._differences.jacobian(self.x, parts, self._moving, self._ahead)
         model = self._linearised(parts, np.where(np.isfinite(slopes) & self._moving, slopes, 0.0))
         self._last = best = None if self._kinks >= KINKS else (yield from self._search(model))
+        if best and self._view.batch == 1 and best.detail.jacobian is None:
+            self._last = best = yield from self._extended(model, best)
+        self.noise = model.noise
         if best:
             self.x, self._detail, self._ahead = best.x, best.detail, best.ahead
             self.lowest = best.detail.value
             self._merits.append(model.merit(best.detail.parts))
+            self.age = len(self._merits) / (15 + 2 * self._view.n)
+            if len(self._merits) > 2:
+                self.hope = HOPE * max(abs(self._merits[-3] - self._merits[-1]), self._promise)
             self._strides.append(float(np.abs(best.step.step).max()))
             self.ran_off = bool((np.abs(self.x) > ENDLESS * self._lengths).any())
         if not best or self.ran_off or self._crawls():
             self.ended = True
-            self.stuck = model.failed or not (self._vanished() or model.stationary(self._steepest))
+            drowned = self._promise < 30 * model.noise
+            self.stuck = model.failed or not (
+                drowned or self._vanished() or model.stationary(self._steepest)
+            )
             yield from self._restore(model)
             self.ran_off |= self._lost_to_rounding(model)
             if self.stuck and not best and self._detail.jacobian is None:
@@ -101,13 +104,11 @@ class PartsDescent:
         yield self._view.iteration
 
     def settled(self, rival: float) -> bool:
-        """Whether it plainly will not get below `rival`."""
-        merits = self._merits
-        if len(merits) < 3 or rival == math.inf:
-            return False
-        pace = max(abs(merits[-3] - merits[-1]), self._promise)
-        tied = pace < 1e-7 * abs(rival) and merits[-1] > rival - pace
-        return tied or HOPE * pace < merits[-1] - rival
+        """Under constraints it goes by its merit."""
+        gap = self._merits[-1] - rival if self._merits else 0.0
+        return self.hope < gap or (
+            self.hope < 1e-6 * abs(rival) < math.inf and gap > -self.hope / HOPE
+        )
 
     def price_all_rows(self) -> None:
         """For a search by value each row needs a price, also one that has not been in the way."""
@@ -118,7 +119,7 @@ class PartsDescent:
 
     def _linearised(self, parts: Floats, slopes: Floats) -> LinearModel:
         view, old, width = self._view, self._model, self._view.box.upper - self._view.box.lower
-        metric = np.zeros((view.n, view.n))
+        metric, error = np.zeros((view.n, view.n)), float(np.nan_to_num(self._differences.error))
         if old and self._last:
             step = self._last.step
             multipliers, move = np.r_[step.shares, step.prices], step.step * self._scales
@@ -130,8 +131,7 @@ class PartsDescent:
         # A variable that has outgrown its length, in a box that is far wider, goes by its size.
         sizes = np.abs(self.x) / 2 * (width > 1e3 * self._lengths)
         self._scales = np.minimum(np.maximum(self._lengths, sizes), width)
-        self._model = model = LinearModel(view, self.x, self._scales, parts, slopes, metric)
-        model.hold(~self._moving)
+        self._model = model = LinearModel(view, self.x, self._scales, parts, slopes, metric, error)
         if self._off_bounds:
             model.keep_off_bounds(None)
         self._steepest = max(self._steepest, model.steepness)
@@ -152,7 +152,7 @@ class PartsDescent:
         whole = self._last.step.step[self._view.integral].any()
         # A flat minimum, like that of x⁴, is no parabola at any scale.
         matters = self._promise > max(
-            1e4 * old.rounding, 1e-6 * abs(self._merits[0] - self._merits[-1])
+            10 * old.slight, 1e-6 * abs(self._merits[0] - self._merits[-1])
         )
         self._kinks = FADING * self._kinks + bool(rough and short and matters and not whole)
 
@@ -177,7 +177,8 @@ class PartsDescent:
                 start - model.foretold(model.parts, step.step),
                 model.length(step.step),
             )
-            if not promise > model.rounding:
+            self._promise = self._promise if best or failures else promise
+            if not promise > model.rounding + model.noise / 3:
                 break
             trial = yield from self._corrected(model, step, promise)
             merit = model.merit(trial.detail.parts)
@@ -192,32 +193,48 @@ class PartsDescent:
                 # While the model holds, a longer step costs one point and no new differences.
                 if failures or not (bounded and abs(gain - 1) < 1 - EXACT) or length > 1e12:
                     break
-            elif promise < 1e3 * model.rounding:
+            elif promise < model.slight:
                 break
             else:
                 failures += 1
                 self._radius = min(self._radius, length) * max(DEEPEST_CUT, CUT / (1 - gain / 3))
         return best
 
-    def _corrected(self, model: LinearModel, step: Step, promise: float) -> Asking[Trial]:
-        """Where the parts have curved away from the model, step again with that error included."""
-        start, best = model.merit(model.parts), (yield from self._try(step))
-        for _ in range(CORRECTIONS):
-            merit, parts = model.merit(best.detail.parts), best.detail.parts
-            if parts is None or merit == math.inf or start - merit > EXACT * promise:
+    def _extended(self, model: LinearModel, best: Trial) -> Asking[Trial]:
+        """Further steps without new differences: each one corrects the slopes (Broyden, 1965)."""
+        step = best.step.step
+        for turn in range(3 + self._view.n // 2):
+            assert (parts := best.detail.parts) is not None
+            # From exact slopes, those at the end of a parabola differ twice as much as the mean.
+            error = (parts - model.parts - model.slopes @ step) * (1 if turn else 2)
+            model = model.moved(best.x, parts, model.slopes + np.outer(error, step / (step @ step)))
+            if not (found := model.step(parts, self._radius)):
                 break
-            shifted = parts - model.slopes @ best.step.step
-            if not (again := model.step(shifted, self._radius, like=best.step)):
+            step, start = found.step, model.merit(parts)
+            if not (promise := start - model.foretold(parts, step)) > model.slight:
                 break
-            hoped = model.merit(shifted + model.slopes @ again.step)
-            near = model.length(again.step - step.step) < model.length(step.step)
-            if not (near and hoped < min(start, merit) - WORTH_CORRECTING * promise):
-                break
-            trial = yield from self._try(step._replace(step=again.step))
-            if not model.merit(trial.detail.parts) < merit:
+            trial = yield from self._try(found._replace(step=best.step.step + step))
+            if not (gain := (start - model.merit(trial.detail.parts)) / promise) > 0:
                 break
             best = trial
+            self._radius = max(self._radius, _next_radius(self._radius, model.length(step), gain))
         return best
+
+    def _corrected(self, model: LinearModel, step: Step, promise: float) -> Asking[Trial]:
+        """Where the parts have curved away from the model, step again with that error included."""
+        start, first = model.merit(model.parts), (yield from self._try(step))
+        merit, parts = model.merit(first.detail.parts), first.detail.parts
+        if parts is None or merit == math.inf or start - merit > EXACT * promise:
+            return first
+        shifted = parts - model.slopes @ step.step
+        if not (again := model.step(shifted, self._radius, like=step)):
+            return first
+        hoped = model.merit(shifted + model.slopes @ again.step)
+        near = model.length(again.step - step.step) < model.length(step.step)
+        if not (near and hoped < min(start, merit) - POOR * promise):
+            return first
+        second = yield from self._try(step._replace(step=again.step))
+        return second if model.merit(second.detail.parts) < merit else first
 
     def _try(self, step: Step) -> Asking[Trial]:
         x = self._view.box.allowed(self.x + step.step * self._scales)
@@ -247,7 +264,7 @@ class PartsDescent:
         """A miss may be too small to show in the merit, and still above the tolerance."""
         parts = shifted = model.parts
         for _ in range(0 if self._last else RESTORATIONS):
-            if not 0 < model.excess(parts) < 1e-6:
+            if not 0 < model.excess(parts) < 1e-6 + 100 * model.error:
                 return
             if not (step := model.step(shifted, 100 * model.excess(model.parts))):
                 return
@@ -263,8 +280,12 @@ class PartsDescent:
         )
 
     def _widen_differences(self, model: LinearModel) -> Asking[None]:
-        """Values with few digits spoil narrow differences. Go on if that was the cause."""
-        if (yield from self._differences.widen(self.x, model.parts, model.slopes / self._scales)):
+        """The parts may have fewer digits here than where that was measured. If so, go on."""
+        believed, self._differences.error = self._differences.error, math.nan
+        if self._view.pack.noisy or believed > 1e-7:
+            return
+        yield from self._differences.jacobian(self.x, model.parts, self._moving)
+        if self._differences.error > 10 * believed:
             self.ended = self.stuck = False
             self._metric, self._ahead, self._kinks = None, None, 0
             self._radius = max(self._strides, default=1.0)

@@ -6,7 +6,6 @@ import numpy as np
 
 from rpvm.methods.adaptive.chain import LEADERS_SHARE, Chain
 from rpvm.methods.adaptive.cloud import SMALLEST, Cloud, pairs_for
-from rpvm.methods.adaptive.descent import Descent
 from rpvm.methods.adaptive.findings import Findings
 from rpvm.methods.adaptive.units import Units
 from rpvm.methods.adaptive.view import Account
@@ -51,8 +50,7 @@ def _check(findings: Findings, leader: Chain) -> Asking[None]:
         yield from findings.measure_anew()
     chain = _from_best(findings.plain, findings.polishing, by_value=True)
     # One that ended above its lowest point was in a narrow valley, whose way takes long to learn.
-    lifted = isinstance(leader.descent, Descent) and leader.descent.lifted
-    yield from chain.go_on(12 + findings.view.n // 4 + 40 * lifted)
+    yield from chain.go_on(12 + findings.view.n // 4 + 40 * leader.descent.lifted)
     noise = max(3 * leader.descent.noise, 3 * chain.descent.noise, 1e-10 * abs(record))
     if record - chain.lowest > noise + 1e-18 * findings.depth:
         yield from findings.descend(chain)

@@ -3,8 +3,8 @@
 import math
 
 from rpvm.methods.adaptive import turns
-from rpvm.methods.adaptive.chain import Chain
-from rpvm.methods.adaptive.descent import Descent
+from rpvm.methods.adaptive.chain import EARLY, Chain
+from rpvm.methods.adaptive.decades import scan, scan_start
 from rpvm.methods.adaptive.findings import Findings
 from rpvm.methods.adaptive.opening import Opening
 from rpvm.methods.adaptive.polishing import follow_best, polish
@@ -14,8 +14,10 @@ from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
 from rpvm.methods.stops import Stop
 
+AGREEING, FOR_EACH_OTHER = 8, 0.25
+"""A run stops once so many independent starts have ended at its minimum, and more for each other."""
 PATIENCE, PATIENT_ROUNDS = 1000, 40
-"""Evaluations for each variable, and rounds, that a run spends in vain before it stops."""
+"""Or once it has spent so many evaluations for each variable, and rounds, in vain."""
 
 # Evaluations for hops against those for clouds, and for polishing against both.
 HOPS_AT_FIRST, HOPS_IF_WINNING, HOPS_IF_LOSING = 2.0, 4.0, 0.3
@@ -24,9 +26,8 @@ POLISH_YOUNG, POLISH_OLD, OLD_AGE = 3.0, 1.0, 25
 # Shares of the turns, where there are such variables, and where descents see the parts.
 IN_LOGARITHMS, WHOLE_HOPS, FRESH_STARTS = 0.7, 0.6, 0.5
 
-# Evaluations for each variable: for hops ahead of all clouds if they see parts, and before a scan
-# or a check.
-HEAD_START, SCAN_AFTER = 100, 300
+SCAN_AFTER = 300
+"""Evaluations for each variable before a scan or a check, and before clouds if hops see parts."""
 
 
 class Search:
@@ -37,17 +38,21 @@ class Search:
         self._patience = max(PATIENCE * view.n, PATIENT_ROUNDS * view.batch)
         looking = math.inf if self._has_budget else self._patience
         self._opening = Opening(self.findings, looking, one_descent=restarts == 0)
-        self._first: Asking[None] | None = self._open()
+        self._first: Asking[None] | None = self._opening.steps()
+        self._start = view.best_x
         self._clouds = self._under_way = self._scanned_at = 0
         self._hop_share, self._owed_to_leader = HOPS_AT_FIRST, 0.0
-        self._owed_to_hops = float(HEAD_START * view.n * view.has_parts)
-        self._followed, self._last_scan_due = math.inf, True
+        self._owed_to_hops = float(SCAN_AFTER * view.n * view.has_parts)
+        self._followed, self._last_scan_due, self._start_scanned = math.inf, True, False
 
     @property
     def exhausted(self) -> bool:
-        """Whether the search has long found nothing better, and its leader has had its time."""
-        findings = self.findings
-        if self.view.nfev < 2 * findings.found_at + self._patience or findings.improved():
+        """Whether starts agree or the search has long been in vain, and the leader has had its time."""
+        findings, (agreeing, starts) = self.findings, self.findings.agreement()
+        # A minimum that no second start has found gets twice the patience.
+        patience = self._patience * (1 + (agreeing < 2 <= starts))
+        in_vain = self.view.nfev >= 2 * findings.found_at + patience and not findings.improved()
+        if not (in_vain or agreeing >= AGREEING + FOR_EACH_OTHER * (starts - agreeing)):
             return False
         had_its_time = self._leader_is_old and not findings.plain.too_coarse()
         return self._opening.done and (had_its_time or not findings.unfinished)
@@ -63,20 +68,23 @@ class Search:
     def _leader_is_old(self) -> bool:
         return bool(self.findings.leader and self.findings.leader.descent.age >= OLD_AGE)
 
+    @property
+    def _start_scan_due(self) -> bool:
+        due = self._scanned_at or (self._opening.done and self.findings.vanished)
+        return bool(due and not self._start_scanned)
+
     def _over(self) -> bool:
         findings = self.findings
         if self._opening.done and findings.improved():
             findings.note_record()
         if findings.verdict or not self._opening.done:
             return bool(findings.verdict)
-        if self.exhausted and not self._has_budget:
+        if self._start_scan_due:
+            return False
+        if not self._has_budget and self._scanned_at and self.exhausted:
             return True
         busy = self._under_way or findings.unfinished or self._last_scan_due
         return not (self._restarts_left or busy)
-
-    def _open(self) -> Asking[None]:
-        yield from self._opening.steps()
-        self._owed_to_leader -= self._opening.rippled
 
     def _urgent(self) -> Asking[None] | None:
         """The opening, or the leader's turn."""
@@ -85,6 +93,9 @@ class Search:
         if first or not leader:
             return first
         self._settle_accounts()
+        if self._start_scan_due:
+            self._start_scanned = True
+            return self._scan(at_start=True)
         due = self._owed_to_leader >= 0 and not self._check_can_wait(leader)
         if findings.unfinished and (due or not self._restarts_left):
             return polish(findings, leader)
@@ -98,9 +109,9 @@ class Search:
     def _check_can_wait(self, leader: Chain) -> bool:
         """Another descent often takes the lead soon, and the check would have been in vain."""
         findings, descent = self.findings, leader.descent
-        doubtful = descent.hindered or (isinstance(descent, Descent) and descent.lifted)
         soon = self.view.nfev < findings.found_at + SCAN_AFTER * self.view.n
-        return leader.ended and soon and not (doubtful or findings.plain.too_coarse())
+        doubtful = descent.hindered or descent.lifted or findings.plain.too_coarse()
+        return leader.ended and soon and not doubtful
 
     def _further(self) -> Asking[None] | None:
         view, findings = self.view, self.findings
@@ -108,7 +119,8 @@ class Search:
             return None
         self._settle_accounts()
         self._restarts_left -= 1
-        if self._opening.done and view.nfev > SCAN_AFTER * view.n + 4 * self._scanned_at:
+        due = view.nfev > SCAN_AFTER * view.n + 4 * self._scanned_at
+        if self._opening.done and (due or (not self._scanned_at and self.exhausted)):
             self._scanned_at = view.nfev
             return self._scan()
         plain = findings.preferred is not findings.plain and view.random.random() > IN_LOGARITHMS
@@ -122,10 +134,16 @@ class Search:
         self._owed_to_leader *= self.findings.unfinished
         hops.spent = clouds.spent = polishing.spent = 0
 
-    def _scan(self) -> Asking[None]:
+    def _scan(self, at_start: bool = False) -> Asking[None]:
         self._under_way += 1
-        last, self._last_scan_due = not self._restarts_left, bool(self._restarts_left)
-        if (yield from turns.scan(self.findings, only_doubtful=last)):
+        last = not (self._restarts_left or at_start)
+        self._last_scan_due = not last
+        steps = (
+            scan_start(self.findings, self._start)
+            if at_start
+            else scan(self.findings, self.view.best_x, last)
+        )
+        if (yield from steps):
             self._scanned_at, self._last_scan_due = 0, True
         self._under_way -= 1
 
@@ -151,7 +169,10 @@ class Search:
         view, random = self.view, self.view.random
         if view.integral.any() and not early and random.random() < WHOLE_HOPS:
             return turns.whole_hop(self.findings, units)
-        if early or (view.has_parts and random.random() < FRESH_STARTS):
+        agreeing, starts = self.findings.agreement()
+        young = view.has_parts or view.in_decades.any() or view.nfev < EARLY * view.n
+        share = FRESH_STARTS * (young + agreeing / max(starts, 1))
+        if early or random.random() < share:
             return turns.fresh_start(self.findings, units)
         return turns.hop(self.findings, units)
 

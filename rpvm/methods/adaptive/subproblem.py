@@ -83,6 +83,18 @@ def best_step(
     return step and step._replace(shares=step.shares[: len(parts)] - step.shares[len(parts) :])
 
 
+def damping_for(pulls: Floats, curvatures: Floats, radius: float, damping: float) -> float:
+    """From `damping` up, until pulls / (curvatures + damping) fits into the radius (Moré, 1978)."""
+    for _ in range(30):
+        shares = pulls / (curvatures + damping)
+        if not (length := float(np.sqrt(shares @ shares))) > 1.05 * radius:
+            break
+        damping += (length / radius - 1) / float(
+            (shares / length) ** 2 @ (1 / (curvatures + damping))
+        )
+    return damping
+
+
 def proximal_steps(heights: Floats, slopes: Floats) -> Callable[[float], Floats]:
     """A function from t to the step that minimises max(heights + slopes @ step) + |step|² / 2t.
 

@@ -6,12 +6,10 @@ import numpy as np
 
 from rpvm.methods.adaptive import hops
 from rpvm.methods.adaptive.chain import Chain
-from rpvm.methods.adaptive.chart import Chart, spans_decades
 from rpvm.methods.adaptive.cloud import SMALLEST, Cloud, pairs_for
 from rpvm.methods.adaptive.findings import Findings
 from rpvm.methods.adaptive.guided_cloud import MOST_VARIABLES, GuidedCloud
 from rpvm.methods.adaptive.opening import FIRST_STEP
-from rpvm.methods.adaptive.polishing import follow_best
 from rpvm.methods.adaptive.units import Units
 from rpvm.methods.protocol import Asking, Detail
 
@@ -41,8 +39,9 @@ def hop(findings: Findings, units: Units) -> Asking[float]:
 
 def fresh_start(findings: Findings, units: Units) -> Asking[float]:
     view, reach = units.view.fork(findings.hops), units.reach(0.5)
-    chain = Chain(view, units.anywhere(reach), FIRST_STEP * reach)
-    return (yield from findings.descend(chain, view.best_f))
+    x = units.anywhere(reach)
+    chain = Chain(view, x, FIRST_STEP * np.where(view.in_decades, x, reach))
+    return (yield from findings.descend(chain, view.best_f, findings.new_start()))
 
 
 def whole_hop(findings: Findings, units: Units) -> Asking[float]:
@@ -63,37 +62,15 @@ def sweep(findings: Findings, units: Units, number: int) -> Asking[float]:
     view, reach = units.view.fork(findings.clouds), units.reach(1.7)
     kind = GuidedCloud if not number and view.batch == 1 and view.n <= MOST_VARIABLES else Cloud
     cloud = kind(view, units.centre(reach), CLOUD_RADIUS * reach, pairs_for(view, number % 9))
-    radius, last, least = FIRST_HANDOVER, math.inf, math.inf
+    radius, last, least, start = FIRST_HANDOVER, math.inf, math.inf, findings.new_start()
     while radius > SMALLEST and not cloud.stalled:
         yield from cloud.contract(radius)
         record = view.best_f
         chain = Chain(view.fork(findings.clouds), cloud.centre, cloud.deviations)
-        lowest = yield from findings.descend(chain, record)
+        lowest = yield from findings.descend(chain, record, start)
         # Go on only while there may be a better basin within the cloud.
         depth, least = cloud.level - lowest, min(least, lowest)
         if not lowest - record <= NEARLY * depth or abs(last - lowest) <= SAME * depth:
             break
         radius, last = min(radius, NEXT_HANDOVER * cloud.radius), lowest
     return least
-
-
-def scan(findings: Findings, only_doubtful: bool) -> Asking[bool]:
-    """Try other powers of ten, which hops and clouds do not reach. Returns whether that paid."""
-    view = findings.plain.view.fork(findings.hops)
-    x, record = view.best_x, view.best_f
-    points = hops.decades(view, findings.plain.lengths, only_doubtful)
-    if not (len(points) and record < math.inf):
-        return False
-    values = yield from view.values(points, mirrored=False)
-    least = 1e-6 * abs(record) + 1e-9 * findings.depth
-    # A variable that is small, and must not be smaller, hints that others may be so too.
-    matters = ((np.abs(points) < np.abs(x)) & (values > record + least)[:, None]).any(axis=0)
-    from_zero = spans_decades(view.box, from_zero=True)
-    small = matters & from_zero & (np.abs(x) < 1e-3 * (view.box.upper - view.box.lower))
-    if small.any():
-        findings.prefer(Chart(view.box, from_zero, 1e-4 * np.abs(x[small]).min()))
-    if not view.best_f < record - least:
-        return False
-    yield from findings.measure_anew()
-    yield from follow_best(findings, findings.plain, findings.hops)
-    return True

@@ -21,18 +21,18 @@ class Units:
         self._width = run.box.upper - run.box.lower
         self._guess_at(run.best_x)
 
-    def _guess_at(self, x: Floats) -> None:
+    def _guess_at(self, x: Floats, least: float = 1e-100) -> None:
         """A variable is loose if its box is far wider than its size."""
-        self._origin, at_zero = x, np.abs(x) < 1e-100
+        self._origin, at_zero = x, np.abs(x) < least
         self._loose = self._width > np.where(at_zero, _VAST, _LOOSE * np.abs(x))
-        self._loose &= ~self.view.logarithmic
+        self._loose &= ~(self.view.logarithmic | self.view.in_decades)
         guess = np.where(at_zero, _AT_ZERO, 5 * np.abs(x))
         self._guess = np.where(self._loose, guess, np.minimum(self._width, 1e300))
         self._guess[self.view.integral] = np.maximum(self._guess, _WHOLE)[self.view.integral]
         self.lengths, self.loose = np.minimum(self._guess, self._width), bool(self._loose.any())
         self.rise = np.inf
         """How much f changes over a unit, if that has been measured."""
-        self.measured = not self.loose
+        self.measured, self._steep = not self.loose, np.zeros(len(x), dtype=bool)
         self.view.mirror = Mirror(self.view.box, self.lengths)
 
     def too_coarse(self) -> bool:
@@ -41,13 +41,33 @@ class Units:
         return bool((np.abs(self._origin) > _VAST * sizes).any())
 
     def begin_anew(self) -> Asking[None]:
-        self._guess_at(self.view.best_x)
+        self._guess_at(self.view.best_x, 1e-200)
         yield from self.measure()
 
     @property
     def far_out(self) -> bool:
         """Whether the best point has run off beyond all reason."""
         return bool((np.abs(self.view.best_x - self._origin) > 1e50 * self.lengths).any())
+
+    def leave_plateaus(self) -> Asking[None]:
+        """A start of 0 says nothing of a variable's size, and a probe may land far beyond it."""
+        view, f, x = self.view, self.view.best_value, self.view.best_x
+        doubtful = self._loose & (x == 0) & ~view.integral & (0 < abs(f) < np.inf)
+        inward = np.where(view.box.upper > 0, 1e-6, -1e-6) * self.lengths * doubtful
+        if not doubtful.any() or abs(
+            (yield from view.values((x + inward)[None], False)) - f
+        ) < 1e-3 * abs(f):
+            return
+        lengths = self.lengths.copy()
+        while (doubtful := doubtful & (np.abs(inward) > 1e-40)).any():
+            changes = np.abs((yield from view.values(x + np.diag(inward)[doubtful], False)) - f)
+            lengths[doubtful] = np.abs(inward[doubtful]) * np.minimum(abs(f) / changes, 1e4)
+            doubtful[doubtful], before = changes > 0.03 * abs(f), doubtful.copy()
+            self._steep |= before & ~doubtful & (lengths < 1e-2 * self.lengths)
+            inward /= 30
+        # One that never came off its plateau has a jump at 0.
+        self.lengths[self._steep] = self._guess[self._steep] = lengths[self._steep]
+        view.mirror = Mirror(view.box, self.lengths)
 
     def measure(self) -> Asking[None]:
         """Correct the guess for loose variables by powers of ten, around the best point."""
@@ -84,7 +104,7 @@ class Units:
     def anywhere(self, reach: Floats) -> Floats:
         shares = self.view.random.random(self.view.n)
         near = self.view.best_x + reach * (shares - 0.5)
-        return np.where(self._loose, near, self.view.box.lower + reach * shares)
+        return np.where(self._loose, near, self.view.box.start(None, shares))
 
     def _stop_overshooting(self, f: float) -> Asking[Floats]:
         """Shorten a unit while f rises alike on both sides, as it does when x is shifted."""
@@ -109,7 +129,10 @@ class Units:
             least, most = usual / 30, usual * 30
         else:
             least, most = max(1e-6 * abs(f), 1e-300), 1e300
-        growing, shrinking = self._loose & (changes < least), self._loose & (changes > most)
+        growing, shrinking = (
+            self._loose & ~self._steep & (changes < least),
+            self._loose & (changes > most),
+        )
         for _ in range(_MOST_DECADES):
             moving = growing | shrinking
             if not moving.any():
@@ -126,7 +149,8 @@ class Units:
         """How f changes when each chosen variable moves by a tenth of its unit, up and down."""
         steps = np.diag(0.1 * self.lengths)[chosen]
         points = self.view.box.clip(self._origin + np.concatenate([steps, -steps]))
-        values = yield from self.view.values(points, mirrored=False)
+        values, moved = np.full(len(points), f), (points != self._origin).any(axis=1)
+        values[moved] = yield from self.view.values(points[moved], mirrored=False)
         return (values - f).reshape(2, -1)
 
 

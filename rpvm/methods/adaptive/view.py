@@ -23,8 +23,6 @@ from rpvm.methods.protocol import (
 )
 from rpvm.model.box import Box
 
-_NOISE_CHECKS = 2
-
 
 @dataclass
 class Account:
@@ -41,7 +39,9 @@ class Learnt:
     """With the leader's prices."""
     wall: float = math.nan
     """A high value that f has had at several points: a constant that stands for no value."""
-    noise_checks: int = 0
+    noise_checked: bool = False
+    error: float = math.nan
+    """In the parts, as `Differences` has last measured it."""
 
 
 def _repriceable(ranges: ConstraintRanges | None) -> ConstraintRanges | None:
@@ -68,6 +68,9 @@ class View:
         self.n, self.batch, self._chart = pack.n, batch, chart
         self.box = chart.box if chart else pack.box
         self.integral = np.zeros(pack.n, bool) if pack.box.integral is None else pack.box.integral
+        self.in_decades = (
+            np.zeros(pack.n, bool) if pack.box.in_decades is None else pack.box.in_decades
+        )
         self.logarithmic = chart.chosen if chart else np.zeros(pack.n, bool)
         everywhere = np.full(pack.n, np.inf)
         self.mirror = Mirror(Box(-everywhere, everywhere), np.ones(pack.n))
@@ -208,11 +211,13 @@ class View:
             gradient += self.ranges.slopes(detail.parts[own:]) @ detail.jacobian[own:]
         return gradient
 
-    def check_for_noise(self, point: Floats) -> Asking[None]:
-        """Where f has changed more than rounding explains, see if one point has two values."""
-        seen = self.pack.noise_seen
-        if self.learnt.noise_checks < _NOISE_CHECKS and not (self.pack.noisy or seen[self._index]):
-            self.learnt.noise_checks += 1
-            first, second = yield from self.values(np.array([point, point]))
-            if 1e-10 * abs(first) < abs(first - second) < math.inf:
+    def check_for_noise(self, point: Floats, value: float) -> Asking[None]:
+        """Where f has erred, see once if a point has another value when it is asked again."""
+        if not (self.learnt.noise_checked or self.pack.noisy or self.pack.noise_seen[self._index]):
+            self.learnt.noise_checked = True
+            if (
+                1e-10 * abs(value)
+                < abs((yield from self.values(point[None])).item() - value)
+                < math.inf
+            ):
                 yield NoiseSeen(self.alone)

@@ -1,30 +1,22 @@
 """A descent in the integer variables: a step up and down in each, and then all that pay at once."""
 
-import math
-
 import numpy as np
 
 from rpvm.arrays import Floats
+from rpvm.methods.adaptive.descent import Descent
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
 
 
-class WholeDescent:
+class WholeDescent(Descent):
     """A variable's step doubles while it pays, and halves otherwise."""
-
-    hindered = ran_off = False
-    noise = age = 0.0
 
     def __init__(self, view: View, x: Floats, lengths: Floats) -> None:
         self._view, self.x = view, view.box.allowed(view.mirror.image(x))
         self._steps = np.maximum(np.rint(lengths[view.integral]), 1.0)
-        self.lowest, self.ended = math.inf, False
 
     def begin(self) -> Asking[None]:
         self.lowest = (yield from self._view.values(self.x[None], mirrored=False)).item()
-
-    def settled(self, rival: float) -> bool:
-        return False
 
     def iterate(self) -> Asking[None]:
         view, steps = self._view, self._steps

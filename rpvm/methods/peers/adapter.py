@@ -32,19 +32,25 @@ class RestartOptions(Options):
     restarts: Count | None = None
 
 
+def small_size(pack: Pack) -> float:
+    """Of f at its start, or 1 if that is less. A tolerance meant for 1 must shrink with it."""
+    return min(1.0, abs(pack.best_f.item()) or 1.0)
+
+
 def starts(pack: Pack, restarts: int | None, say: Callable[[End], Any]) -> Iterator[Floats]:
     """x0, then a start for each restart: uniform where the box is finite, and x0 elsewhere.
 
     Restarts go on until max_evals is spent or, without it, until one gains nothing.
     """
     x0, lower, width = pack.x0[0], pack.box.lower, pack.box.upper - pack.box.lower
+    size = small_size(pack)
     yield x0.copy()
     for _ in count() if restarts is None else range(restarts):
         before = pack.best_f[0]
         yield np.where(
             width < np.inf, lower + width * pack.streams.generators[0].random(pack.n), x0
         )
-        gained = pack.best_f[0] < before - _GAIN * max(1.0, abs(pack.best_f[0]))
+        gained = pack.best_f[0] < before - _GAIN * max(size, abs(pack.best_f[0]))
         # A restart that ends on failed calls has shown nothing.
         broken = pack.failed_in_a_row(0) >= _BROKEN
         if restarts is None and pack.limits.max_evals is None and not (gained or broken):

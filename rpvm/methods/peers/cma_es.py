@@ -11,7 +11,7 @@ from pydantic import model_validator
 
 from rpvm.arrays import Floats
 from rpvm.methods.options import BatchOptions, Positive, PositiveCount
-from rpvm.methods.peers.adapter import RestartOptions, starts
+from rpvm.methods.peers.adapter import RestartOptions, small_size, starts
 from rpvm.methods.protocol import ONLY, Asking, End, Iteration, Method, Pack, Request
 from rpvm.model.seeding import TURNS, global_generators_kept, seed_global_generators
 
@@ -36,10 +36,11 @@ def _solve(pack: Pack, options: CmaOptions) -> Asking[None]:
     usual = options.batch if options.batch >= _FEWEST else 4 + int(3 * np.log(pack.n))
     popsize = options.popsize or usual
     ends: list[End] = []
+    size_of_f = small_size(pack)
     for restart, start in enumerate(starts(pack, options.restarts, ends.append)):
         with _turn(pack):
             size = popsize * 2 ** min(restart, _DOUBLINGS)
-            strategy = _strategy(pack, start, size, options.sigma0)
+            strategy, scaled = _strategy(pack, start, size, options.sigma0), False
             points = None if strategy.stop() else strategy.ask()
         while points:
             values = yield Request(ONLY, np.array([points]))
@@ -47,6 +48,7 @@ def _solve(pack: Pack, options: CmaOptions) -> Asking[None]:
             if not pack.remaining[0]:
                 return
             with _turn(pack):
+                scaled = scaled or _follow_scale_of_f(strategy, values[0], size_of_f)
                 strategy.tell(points, _finite(values[0]).tolist())
                 points = None if strategy.stop() else strategy.ask()
     yield from ends
@@ -90,7 +92,20 @@ def _strategy(pack: Pack, start: Floats, popsize: int, sigma0: float | None) -> 
         settings["maxstd"] = np.inf  # The package cannot apply its cap to a single variable.
     if sigma0 is None and np.ptp(stds) > 0:
         settings["CMA_stds"] = stds / stds.max()
+    # Its tolerances are meant for variables whose size is about 1.
+    sizes = np.where(width < np.inf, width, np.abs(start))
+    size = min(sizes.min(where=sizes > 0, initial=1.0), 4 * (sigma0 or np.inf))
+    settings |= {"tolx": 1e-11 * size, "tolxstagnation": [1e-9 * size, 20, 0.1]}
     return cma.CMAEvolutionStrategy(start, sigma0 or stds.max(), settings)
+
+
+def _follow_scale_of_f(strategy: Any, values: Floats, size: float) -> bool:
+    """Shrink the tolerances on f if it is small or varies little. Returns whether it has varied."""
+    valued = values[values < np.inf]
+    spread = float(np.ptp(valued)) if len(valued) else 0.0
+    for name, usual in (("tolfun", 1e-11), ("tolfunhist", 1e-12)):
+        strategy.opts[name] = usual * min(size, spread or size)
+    return spread > 0
 
 
 def _finite(values: Floats) -> Floats:
@@ -107,7 +122,7 @@ CMA = Method(
     CmaOptions,
     _solve,
     lambda options, n: 400 * n * (1 + n / 10) * 2 ** min(1 + (options.restarts or 1), 30),
-    version=1,
+    version=2,
     overhead=6e-5,
     packed=False,
     matrices=8,
