@@ -9,7 +9,7 @@ from study_support import assert_same_rows, run, whole
 
 import rpvm
 from rpvm.methods import METHODS
-from rpvm.methods.adaptive import turns
+from rpvm.methods.adaptive import search
 from rpvm.methods.stops import Stop
 
 TIMES = np.linspace(0, 5, 40)
@@ -203,8 +203,8 @@ def test_one_descent_reaches_a_published_minimum(name, batch):
 
 
 def test_lower_points_that_are_infeasible_do_not_make_it_scan_again(monkeypatch):
-    scans, scan = [], turns.scan
-    monkeypatch.setattr(turns, "scan", lambda *a, **k: scans.append(1) or scan(*a, **k))
+    scans, scan = [], search.scan
+    monkeypatch.setattr(search, "scan", lambda *a, **k: scans.append(1) or scan(*a, **k))
     row = {"type": "ineq", "fun": lambda x: x[0] - 1 if x[0] > 0.1 else -1e-3}
     keywords = {"bounds": [(0, 10)], "constraints": row, "max_evals": 3000, "seed": 0}
     assert rpvm.minimize(lambda x: x[0], [2], **keywords).fun == pytest.approx(1)

@@ -1,7 +1,5 @@
 """Coordinates in which variables with bounds over many decades are logarithms."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from rpvm.arrays import Floats, Mask
@@ -29,7 +27,9 @@ class Chart:
         self._least = np.where((box.lower == 0) | (box.upper == 0), least, 0.0)
         self._true_box = box
         sides = np.sort(self.coordinates(np.array([box.lower, box.upper])), axis=0)
-        self.box = replace(box, lower=sides[0], upper=sides[1])
+        self.box = Box(sides[0], sides[1], box.integral, None, box.in_decades)
+        if box.integral is not None and (box.integral & chosen).any():  # The loop rounds those.
+            self.box = Box(sides[0], sides[1], box.integral & ~chosen)
 
     def coordinates(self, x: Floats) -> Floats:
         return np.where(

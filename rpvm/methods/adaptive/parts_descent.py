@@ -204,7 +204,8 @@ class PartsDescent(Descent):
         """Further steps without new differences: each one corrects the slopes (Broyden, 1965)."""
         step = best.step.step
         for turn in range(3 + self._view.n // 2):
-            assert (parts := best.detail.parts) is not None
+            parts = best.detail.parts
+            assert parts is not None
             # From exact slopes, those at the end of a parabola differ twice as much as the mean.
             error = (parts - model.parts - model.slopes @ step) * (1 if turn else 2)
             model = model.moved(best.x, parts, model.slopes + np.outer(error, step / (step @ step)))

@@ -66,7 +66,7 @@ class QuadraticDescent(Descent):
         bend = np.abs(self._to_first @ self._bends @ self._to_first.T).sum()
         sizes, directions = np.linalg.eigh(bends)
         step = self._step(slopes, sizes, directions)
-        promise, length = -unit * (slopes + bends @ step / 2) @ step, math.sqrt(step @ step)
+        promise, length = -unit * float((slopes + bends @ step / 2) @ step), math.sqrt(step @ step)
         if promise > 1e-15 * abs(f):
             gain = (f - (yield from self._visit(step))) / promise
         self._bends *= max(MEMORY, 1 - abs(gain - 1))

@@ -170,7 +170,7 @@ class Search:
         if view.integral.any() and not early and random.random() < WHOLE_HOPS:
             return turns.whole_hop(self.findings, units)
         agreeing, starts = self.findings.agreement()
-        young = view.has_parts or view.in_decades.any() or view.nfev < EARLY * view.n
+        young = view.has_parts or view.nfev < EARLY * view.n
         share = FRESH_STARTS * (young + agreeing / max(starts, 1))
         if early or random.random() < share:
             return turns.fresh_start(self.findings, units)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rpvm.methods.adaptive import hops
 from rpvm.methods.adaptive.chain import Chain
+from rpvm.methods.adaptive.chart import Chart
 from rpvm.methods.adaptive.cloud import SMALLEST, Cloud, pairs_for
 from rpvm.methods.adaptive.findings import Findings
 from rpvm.methods.adaptive.guided_cloud import MOST_VARIABLES, GuidedCloud
@@ -38,9 +39,8 @@ def hop(findings: Findings, units: Units) -> Asking[float]:
 
 
 def fresh_start(findings: Findings, units: Units) -> Asking[float]:
-    view, reach = units.view.fork(findings.hops), units.reach(0.5)
-    x = units.anywhere(reach)
-    chain = Chain(view, x, FIRST_STEP * np.where(view.in_decades, x, reach))
+    view, (x, lengths) = units.view.fork(findings.hops), units.anywhere()
+    chain = Chain(view, x, FIRST_STEP * lengths)
     return (yield from findings.descend(chain, view.best_f, findings.new_start()))
 
 
@@ -59,6 +59,9 @@ def whole_hop(findings: Findings, units: Units) -> Asking[float]:
 
 def sweep(findings: Findings, units: Units, number: int) -> Asking[float]:
     """Let a cloud contract, and descend from its centre each time that it is much smaller."""
+    plain = findings.plain.view
+    if plain.in_decades.any():  # Its descents take those as whole numbers again.
+        units = Units(plain.through(Chart(plain.box, plain.in_decades)))
     view, reach = units.view.fork(findings.clouds), units.reach(1.7)
     kind = GuidedCloud if not number and view.batch == 1 and view.n <= MOST_VARIABLES else Cloud
     cloud = kind(view, units.centre(reach), CLOUD_RADIUS * reach, pairs_for(view, number % 9))
@@ -66,7 +69,11 @@ def sweep(findings: Findings, units: Units, number: int) -> Asking[float]:
     while radius > SMALLEST and not cloud.stalled:
         yield from cloud.contract(radius)
         record = view.best_f
-        chain = Chain(view.fork(findings.clouds), cloud.centre, cloud.deviations)
+        own, x, lengths = view, cloud.centre, cloud.deviations
+        if plain.in_decades.any():
+            own, x = plain, view.true_points(view.mirror.image(x))
+            lengths = lengths * np.where(plain.in_decades, x, 1.0)
+        chain = Chain(own.fork(findings.clouds), x, lengths)
         lowest = yield from findings.descend(chain, record, start)
         # Go on only while there may be a better basin within the cloud.
         depth, least = cloud.level - lowest, min(least, lowest)

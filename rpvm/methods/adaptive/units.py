@@ -25,7 +25,7 @@ class Units:
         """A variable is loose if its box is far wider than its size."""
         self._origin, at_zero = x, np.abs(x) < least
         self._loose = self._width > np.where(at_zero, _VAST, _LOOSE * np.abs(x))
-        self._loose &= ~(self.view.logarithmic | self.view.in_decades)
+        self._loose &= ~self.view.logarithmic
         guess = np.where(at_zero, _AT_ZERO, 5 * np.abs(x))
         self._guess = np.where(self._loose, guess, np.minimum(self._width, 1e300))
         self._guess[self.view.integral] = np.maximum(self._guess, _WHOLE)[self.view.integral]
@@ -53,19 +53,24 @@ class Units:
         """A start of 0 says nothing of a variable's size, and a probe may land far beyond it."""
         view, f, x = self.view, self.view.best_value, self.view.best_x
         doubtful = self._loose & (x == 0) & ~view.integral & (0 < abs(f) < np.inf)
-        inward = np.where(view.box.upper > 0, 1e-6, -1e-6) * self.lengths * doubtful
-        if not doubtful.any() or abs(
-            (yield from view.values((x + inward)[None], False)) - f
-        ) < 1e-3 * abs(f):
+        steps = np.where(view.box.upper > 0, 1e-6, -1e-6) * self.lengths * doubtful
+
+        def changes(moves: Floats) -> Asking[Floats]:
+            return np.abs((yield from view.values(x + moves, mirrored=False)) / f - 1)
+
+        # What no step is too short for is noise, or a jump.
+        if not doubtful.any() or (yield from changes(steps[None])) < 1e-3:
             return
-        lengths = self.lengths.copy()
-        while (doubtful := doubtful & (np.abs(inward) > 1e-40)).any():
-            changes = np.abs((yield from view.values(x + np.diag(inward)[doubtful], False)) - f)
-            lengths[doubtful] = np.abs(inward[doubtful]) * np.minimum(abs(f) / changes, 1e4)
-            doubtful[doubtful], before = changes > 0.03 * abs(f), doubtful.copy()
-            self._steep |= before & ~doubtful & (lengths < 1e-2 * self.lengths)
-            inward /= 30
-        # One that never came off its plateau has a jump at 0.
+        doubtful &= (yield from changes(1e-60 * steps[None])) < 1e-9
+        lengths = np.minimum(self.lengths, 300 * np.abs(steps))
+        while doubtful.any():
+            found = np.zeros(view.n)
+            found[doubtful] = yield from changes(np.diag(steps)[doubtful])
+            lengths = np.where(found > 0.03, 10 * np.abs(steps), lengths)
+            self._steep |= (
+                (found > 1e-7) & (found < 1e-3) & (np.abs(steps) < 1e-6 * self.lengths / 2)
+            )
+            doubtful, steps = found >= 1e-3, steps / 10
         self.lengths[self._steep] = self._guess[self._steep] = lengths[self._steep]
         view.mirror = Mirror(view.box, self.lengths)
 
@@ -101,10 +106,15 @@ class Units:
         inside = self.view.box.lower + reach * self.view.random.uniform(0.3, 0.7, self.view.n)
         return np.where(self._loose, self.view.best_x, inside)
 
-    def anywhere(self, reach: Floats) -> Floats:
-        shares = self.view.random.random(self.view.n)
-        near = self.view.best_x + reach * (shares - 0.5)
-        return np.where(self._loose, near, self.view.box.start(None, shares))
+    def anywhere(self) -> tuple[Floats, Floats]:
+        """A random start, and its lengths. A loose variable's unit may hold one basin alone."""
+        view, reach, shares = self.view, self.reach(0.5), self.view.random.random(self.view.n)
+        near = view.best_x + reach * (shares - 0.5)
+        if self.loose and view.random.random() < 0.5:
+            near = view.best_x * np.exp(view.random.standard_normal(view.n))
+            reach = np.where(self._loose, np.maximum(reach, np.abs(near)), reach)
+        x = np.where(self._loose, near, view.box.start(None, shares))
+        return x, np.where(view.in_decades, x, reach)
 
     def _stop_overshooting(self, f: float) -> Asking[Floats]:
         """Shorten a unit while f rises alike on both sides, as it does when x is shifted."""

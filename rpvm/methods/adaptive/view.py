@@ -67,11 +67,10 @@ class View:
         self.random = pack.streams.generators[index]
         self.n, self.batch, self._chart = pack.n, batch, chart
         self.box = chart.box if chart else pack.box
-        self.integral = np.zeros(pack.n, bool) if pack.box.integral is None else pack.box.integral
-        self.in_decades = (
-            np.zeros(pack.n, bool) if pack.box.in_decades is None else pack.box.in_decades
-        )
-        self.logarithmic = chart.chosen if chart else np.zeros(pack.n, bool)
+        none = np.zeros(pack.n, bool)
+        self.integral = none if self.box.integral is None else self.box.integral
+        self.in_decades = none if self.box.in_decades is None else self.box.in_decades
+        self.logarithmic = chart.chosen if chart else none
         everywhere = np.full(pack.n, np.inf)
         self.mirror = Mirror(Box(-everywhere, everywhere), np.ones(pack.n))
         self.learnt = learnt or Learnt(_repriceable(pack.ranges))
