@@ -20,7 +20,7 @@ LEADERS_SHARE = 0.5
 MOST_BUNDLED, MOST_FITTED = 60, 20
 EARLY = 200
 """For so many evaluations a variable, it is worth the arithmetic to begin on a fitted quadratic."""
-REOPENING = 2.5
+REOPENING = 2.0
 MOST_RISES, RISE = 6, 4.0
 
 
@@ -136,7 +136,7 @@ class Chain:
         if isinstance(descent, WholeDescent):
             return self._by_value(view.mirror.source(descent.x), self._axes(self._lengths))
         if isinstance(descent, QuadraticDescent):
-            return self._by_value(view.mirror.source(descent.x), REOPENING * descent.axes)
+            return self._by_value(view.mirror.source(descent.x), descent.axes)
         if isinstance(descent, Bundle):
             self._share, axes = min(self._share, LEADERS_SHARE), REOPENING * descent.axes
             axes = axes if np.isfinite(axes).all() else self._axes(self._lengths)

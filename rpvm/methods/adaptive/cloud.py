@@ -16,7 +16,7 @@ ELITE = 0.8
 SHAPE_RATE, LINE_RATE = 2.0, 1.0
 DAMPING = 1.5
 SMALLEST = 1e-13
-SIZE, GROWTH, SHARE_OF_ROUND = 0.85, 1.6, 0.25
+SIZE, GROWTH, SHARE_OF_ROUND = 0.7, 1.6, 0.25
 WHOLE_DEVIATION = 0.25
 """The least for an integer variable, which would otherwise freeze."""
 

@@ -19,7 +19,7 @@ CLOUD_RADIUS = 0.2
 FOLLOWING = 0.03
 
 # The radii, as shares of the last, at which descents leave a cloud.
-FIRST_HANDOVER, NEXT_HANDOVER = 0.25, 0.2
+FIRST_HANDOVER, NEXT_HANDOVER = 0.4, 0.2
 NEARLY, SAME = 0.25, 0.01
 
 
