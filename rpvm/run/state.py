@@ -135,6 +135,7 @@ class State:
             "has_loss": bool(spec.loss),
             "has_gradient": spec.has_gradient and box.integral is None,
             "noisy": spec.noisy,
+            "asynchronous": spec.method.is_asynchronous(spec.options) and self.width > 1,
             "ranges": None,
             "known": spec.known,
             "callers_errstate": np.geterr(),
