@@ -15,13 +15,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from rpvm.api.placement import is_isolated, placed, stays_here
+from rpvm.api.placement import executor_of, is_isolated, placed, stays_here
 from rpvm.api.same_function import differences
 from rpvm.api.setup import RAISE, SCIPYS_NAMES, Setup
 from rpvm.api.watchers import progress_bar, stopping_after
 from rpvm.arrays import Floats
 from rpvm.evaluate.direct import Direct
 from rpvm.evaluate.evaluator import Asker, Evaluator, Licence, Terms, answers_to
+from rpvm.evaluate.idleness import Idleness, can_be_asynchronous
 from rpvm.evaluate.open_run import OpenRun
 from rpvm.evaluate.workers import Needs
 from rpvm.formatting import counted
@@ -110,7 +111,8 @@ def minimize(
         iteration with the best point. It stops the run by returning True or raising StopIteration.
     workers
         Who evaluates a batch: a number of local Ray workers (-1 for all cores), "ray" for a
-        cluster, or a function like `map`. The result does not depend on it.
+        cluster, or a function like `map`. The result does not depend on it, unless the run is
+        `asynchronous`.
     progress
         Whether to show a bar on standard error.
     constraint_tol
@@ -151,7 +153,8 @@ def minimize(
         folder or `Results`. If `fun` still gives the same there, it is not called at their others.
     **options
         The method's own options. Those of "adaptive" are `batch`, the number of points that can
-        be evaluated at once, and `restarts`, for which 0 means a single descent.
+        be evaluated at once, `asynchronous`, with which a free worker gets a new point without
+        waiting for the others, and `restarts`, for which 0 means a single descent.
 
     Returns
     -------
@@ -243,11 +246,13 @@ def _evaluating(setup: Setup, workers: Any, stack: ExitStack) -> Callable[[Batch
     isolated = is_isolated(workers, guarded, keywords.eval_timeout)
     licence = Licence(0, keywords.max_concurrent) if keywords.max_concurrent else None
     terms = Terms(0, isolated, keywords.eval_timeout, keywords.retries, licence)
-    chosen, nearby = stack.enter_context(placed(workers, objective, seeding, terms, setup.left))
+    executor = executor_of(workers) if setup.loop.state.pack.asynchronous else None
+    places = placed(workers, objective, seeding, terms, setup.left, executor)
+    chosen, nearby = stack.enter_context(places)
     pool = getattr(workers, "__self__", None)
     size = getattr(pool, "_max_workers", None) or getattr(pool, "_processes", 0)
-    size = size if chosen.blocks else chosen.slots(Needs())
-    _advise_on_batch(setup, min(size, keywords.max_concurrent or size))
+    size = size if chosen.blocks or executor else chosen.slots(Needs())
+    _advise_on_batch(setup, size := min(size, keywords.max_concurrent or size))
 
     def make(call: Call) -> Answer:
         return answers_to([(Asker(terms, setup.left), call)], nearby or chosen)[0]
@@ -261,6 +266,8 @@ def _evaluating(setup: Setup, workers: Any, stack: ExitStack) -> Callable[[Batch
         replay = replay or Replay(None, RunName(), reuse, print)
         offered |= _still_holding(setup, replay, make)
     run = OpenRun(setup.loop, terms, objective.width, setup.left, replay)
+    if can_be_asynchronous(setup.loop.state):
+        run.after_batch = partial(_advise_on_rounds, Idleness(), size)
     return partial(run.fill, Evaluator(), chosen, nearby)
 
 
@@ -271,7 +278,9 @@ def _still_holding(
     assert setup.earlier
     (starts, answers), seed = setup.earlier, setup.loop.state.call_seeds.item()
     call = Call(np.array(starts.points), seed, to_beat=np.inf if setup.folders else None)
-    point, new = call.points.tobytes(), replay.first_answer() or make(call)
+    # The first answer of an asynchronous run may be that of another point.
+    first = None if setup.loop.state.pack.asynchronous else replay.first_answer()
+    point, new = call.points.tobytes(), first or make(call)
     if (
         new.failure
         or point not in answers
@@ -288,6 +297,15 @@ def _advise_on_batch(setup: Setup, workers: int) -> None:
         print(
             f"rpvm: with batch={batch}, some of the {workers} workers will often be idle. "
             f"batch={wanted} would use them all. The result depends on batch.",
+            file=sys.stderr,
+        )
+
+
+def _advise_on_rounds(idleness: Idleness, workers: int, seconds: list[float]) -> None:
+    if finding := idleness.note(seconds, workers):
+        print(
+            f"rpvm: {finding} asynchronous=True would keep them busy. "
+            "The result then depends on timing.",
             file=sys.stderr,
         )
 

@@ -21,6 +21,8 @@ from rpvm.methods.stops import Stop
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import Failure
 
+_UNCHANGED = "Nothing has changed: call it again."
+
 
 class _NotPicklable(InputError, TypeError):
     """Python's own error for this is a TypeError."""
@@ -63,7 +65,10 @@ class Optimizer:
     ) -> None:
         # The function is never called: told values only pass the checks of its values.
         self._setup = setup = Setup(locals() | {"fun": float, "args": ()})
-        self._asked_at = 0.0
+        self._once = setup.spec.method.is_asynchronous(setup.spec.options)
+        self._last_asked: list[Call] = []
+        self._asked_at: dict[int, float] = {}
+        """By their numbers, when the points that are not yet told were first given out."""
         self._run = OpenRun(setup.loop, Terms(), 1, setup.left)
         if kept := setup.journal:
             from rpvm.files.lock import exclusive  # Loads PyArrow.
@@ -91,28 +96,48 @@ class Optimizer:
     def ask(self) -> Any:
         """The points to evaluate: a row each or, with `variables`, a dict each.
 
-        They stay the same until their values are told.
+        They stay the same until their values are told. With `asynchronous=True` each is given
+        once: these are the points that fit beside those not yet told, and there may be none.
         """
         if self._run.opened is None:
             raise InputError("the run has ended, and has no more points. See its result.")
-        self._asked_at = self._asked_at or time.monotonic()
-        points = np.concatenate([call.points for call in self._run.opened.unsent])
+        calls, now = self._run.opened.unsent, time.monotonic()
+        self._last_asked = [c for c in calls if not (self._once and c.before in self._asked_at)]
+        for call in self._last_asked:
+            self._asked_at.setdefault(call.before, now)
+        rows = [call.points[0] for call in self._last_asked]
+        points = np.reshape(rows, (-1, len(self._setup.spec.box.lower)))
         return [*map(variables.params, points)] if (variables := self._setup.variables) else points
 
-    def tell(self, values: Iterable[Any]) -> None:
-        """Give a value for each point of `ask`, in its order: NaN for one that has none."""
+    def tell(self, values: Iterable[Any], points: Iterable[Any] | None = None) -> None:
+        """Give a value for each point of the last `ask`, in its order: NaN for one that has none.
+
+        With `points`, the values are for those: any points that are not yet told, in any order.
+        """
         if self._run.opened is None:
             raise InputError("the run has ended, and takes no more values. See its result.")
-        if not self._asked_at:
-            raise InputError("these values belong to no points: call ask() before each tell()")
         if isinstance(values, Mapping | set):
             raise InputError("tell() takes a list of values, in the order of ask()'s points")
-        opened, setup, calls = self._run.opened, self._setup, list(self._run.opened.unsent)
-        answers = self._checked(calls, list(values) if np.iterable(values) else [values])
-        seconds = (time.monotonic() - self._asked_at) / len(calls)
+        opened, setup = self._run.opened, self._setup
+        values = list(values) if np.iterable(values) else [values]
+        calls = self._last_asked if points is None else self._calls_at(points, opened.unsent)
+        if points is None and not calls and (values or not self._once):
+            raise InputError(
+                "these values belong to no points: call ask() before each tell(), or give points="
+            )
+        if len(values) != len(calls):
+            raise InputError(
+                f"tell() needs a value for each of the {len(calls)} points"
+                f"{' of ask()' * (points is None)}, and got {len(values)}. {_UNCHANGED}"
+            )
+        answers, now = self._checked(calls, values), time.monotonic()
+        told = {call.before for call in calls}
         with setup.journal.borrowed(lambda: self.done) if setup.journal else nullcontext():
+            opened.unsent = [call for call in opened.unsent if call.before not in told]
+            self._last_asked = [call for call in self._last_asked if call.before not in told]
             try:
                 for call, answer in zip(calls, answers, strict=True):
+                    seconds = (now - self._asked_at.pop(call.before, now)) / len(calls)
                     opened.take(call, answer._replace(seconds=seconds))
                 self._advance()
             except BaseException:  # Of a constraint, a callback or an own solver, or Ctrl-C.
@@ -121,15 +146,28 @@ class Optimizer:
                 setup.loop.end(Stop.FAILED)
                 raise
 
+    def _calls_at(self, points: Iterable[Any], calls: list[Call]) -> list[Call]:
+        if isinstance(points, Mapping) or not np.iterable(points):
+            raise InputError(f"points must be a list, with a point for each value. {_UNCHANGED}")
+        variables, untold, found = self._setup.variables, list(calls), []
+        rows = [call.points[0] for call in calls]
+        forms = [variables.params(x) if variables else x.tolist() for x in rows]
+        for point in points:
+            try:
+                place = forms.index(dict(point) if variables else [*map(float, point)])
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{point!r:.200} is not one of the points that wait for a value. Give a list "
+                    f"of points as ask() gave them, with all their digits, each once. {_UNCHANGED}"
+                ) from None
+            del forms[place]
+            found.append(untold.pop(place))
+        return found
+
     def _checked(self, calls: list[Call], values: list[Any]) -> list[Answer]:
-        if len(values) != len(calls):
-            raise InputError(
-                f"tell() needs a value for each of the {len(calls)} points of ask(), and got "
-                f"{len(values)}. Nothing has changed: call it again."
-            )
         objective, skips = self._setup.objective, self._setup.spec.skips
         if objective.jac is True:
-            none = np.nan, np.zeros(calls[0].points.shape[1])
+            none = np.nan, np.zeros(len(self._setup.spec.box.lower))
             values = [none if isinstance(v, float) and v != v else v for v in values]
         answers = [_answer(objective, *pair) for pair in zip(calls, values, strict=True)]
         for answer in answers:
@@ -142,8 +180,7 @@ class Optimizer:
 
     def _advance(self) -> None:
         """Go on to the next points that the journal cannot answer, or to the end."""
-        setup, self._asked_at = self._setup, 0.0
-        with blas_limited(setup.objective.threads):
+        with blas_limited(self._setup.objective.threads):
             self._run.advance()
 
 

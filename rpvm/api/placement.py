@@ -5,6 +5,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from functools import partial
 from numbers import Integral
@@ -17,7 +18,7 @@ from rpvm.errors import InputError
 from rpvm.evaluate import isolation
 from rpvm.evaluate.evaluator import Terms
 from rpvm.evaluate.isolation import Loadable, OneObjective
-from rpvm.evaluate.users_map import Mapped, mapped, shared_out
+from rpvm.evaluate.users_map import Mapped, Submitted, mapped, shared_out, submitted
 from rpvm.evaluate.workers import Workers
 from rpvm.goal.objective import Objective, thread_pools
 from rpvm.model.call import Answer, Call
@@ -44,9 +45,26 @@ def is_isolated(workers: Any, guarded: bool, timeout: float | None) -> bool:
     return guarded and workers is not map
 
 
+def executor_of(workers: Any) -> Executor | None:
+    """For an asynchronous run. A map itself returns its answers together, or in order."""
+    if stays_here(workers) or not callable(workers):
+        return None
+    if isinstance(executor := getattr(workers, "__self__", None), Executor):
+        return executor
+    raise InputError(
+        "asynchronous=True needs each answer as soon as it is ready, and this map gives them in "
+        'rounds. Give workers a number, "ray", or the map of a concurrent.futures executor.'
+    )
+
+
 @contextmanager
 def placed(
-    workers: Any, objective: Objective, seeding: Seeding, terms: Terms, left: Callable[[], float]
+    workers: Any,
+    objective: Objective,
+    seeding: Seeding,
+    terms: Terms,
+    left: Callable[[], float],
+    executor: Executor | None,
 ) -> Iterator[tuple[Workers, Workers | None]]:
     """The workers, and those for a lone call if that is quicker here."""
 
@@ -61,13 +79,20 @@ def placed(
         (source := _source(objective)).portable or hasattr(os, "fork") or terms.timeout
     ):
         make = partial(isolation.isolated_answer, source, 0, terms.timeout, left)
-        each = Mapped(partial(mapped, workers, make), sys.maxsize)
+        each: Workers = Mapped(partial(mapped, workers, make), sys.maxsize)
+        each = Submitted(executor, lambda: make) if executor else each
         try:
             yield Mapped(partial(map, make)) if stays_here(workers) else each, None
         finally:
+            each.abandon()
             isolation.release(source.key)
     elif stays_here(workers):
         yield here, None
+    elif executor:
+        try:
+            yield (each := submitted(executor, objective, seeding)), None
+        finally:
+            each.abandon()
     else:
         yield Mapped(partial(shared_out, workers, objective, seeding), sys.maxsize), here
 

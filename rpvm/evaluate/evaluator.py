@@ -120,7 +120,7 @@ class Evaluator(Generic[A]):
         if nearby and self.waiting == 1 and not (self.tasks or self._crashed):
             workers = nearby
         while terms and self.tasks < workers.window(terms.needs):
-            seconds = math.inf if workers.blocks else self._seconds
+            seconds = math.inf if workers.blocks or workers.single_calls else self._seconds
             workers.submit(self.take(workers.slots(terms.needs), seconds))
             terms = self.next_terms()
         answers = [one for event in news_of(workers, self.tasks) for one in self.read(event)]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rpvm.evaluate.evaluator import Asker, Evaluator, Terms
+from rpvm.evaluate.open_calls import OpenCalls
 from rpvm.evaluate.workers import Workers
 from rpvm.journal.replay import Replay
 from rpvm.methods.stops import Stop
@@ -11,6 +12,7 @@ from rpvm.model.call import Answer, Call
 from rpvm.model.failure import CUT_OFF, Failure
 from rpvm.run.batch import Batch
 from rpvm.run.loop import Loop
+from rpvm.run.open_points import NextAnswer
 
 
 @dataclass(eq=False)
@@ -23,7 +25,12 @@ class OpenRun:
     """The most points in a call."""
     left: Callable[[], float]
     replay: Replay | None = None
-    opened: "OpenBatch | None" = None
+    in_order: bool = False
+    """Whether even an asynchronous run has one call at a time, so that none outlives `fill`."""
+    after_batch: Callable[[list[float]], None] | None = None
+    """Is given the seconds of the calls that were made for a batch."""
+    opened: "Opened | None" = None
+    _calls: OpenCalls | None = None
 
     def advance(self) -> None:
         """From a finished batch on to the next that the journal cannot answer, or to the end."""
@@ -31,20 +38,20 @@ class OpenRun:
             if self.opened:
                 self.loop.tell(self.opened.batch)
             batch = self.loop.ask()
-            self.opened = OpenBatch(self, batch) if batch else None
+            self.opened = self._open(batch) if batch else None
             if not self.opened:
                 return
             self.opened.watch_clock()
 
     def fill(
         self,
-        evaluator: "Evaluator[OpenBatch]",
+        evaluator: "Evaluator[Opened]",
         workers: Workers,
         nearby: Workers | None,
         batch: Batch,
     ) -> None:
         for row in [row for row, count in enumerate(batch.counts) if count]:
-            opened = OpenBatch(self, batch, row)
+            opened = self._open(batch, row)
             try:
                 while not opened.finished:
                     opened.submit(evaluator)
@@ -55,6 +62,13 @@ class OpenRun:
             except KeyboardInterrupt:
                 opened.give_up()
                 raise
+
+    def _open(self, batch: Batch, row: int = 0) -> "Opened":
+        if self.in_order or not isinstance(batch, NextAnswer):
+            return OpenBatch(self, batch, row)
+        self._calls = self._calls or OpenCalls(self, batch)
+        self._calls.begin(batch)
+        return self._calls
 
 
 class OpenBatch(Asker):
@@ -67,6 +81,7 @@ class OpenBatch(Asker):
         if run.replay:
             run.replay.align(batch)
         self.unsent: list[Call] = []
+        self._seconds: list[float] = []
         self._early: dict[int, tuple[Call, Answer]] = {}
         whole = batch.call(row)
         self._next, self._end = whole.before, whole.before + len(whole.points)
@@ -81,7 +96,7 @@ class OpenBatch(Asker):
     def wants(self, call: Call) -> bool:
         return call.before < min(self._wanted, self._end)
 
-    def submit(self, evaluator: "Evaluator[OpenBatch]", urgency: float = 0.0) -> None:
+    def submit(self, evaluator: "Evaluator[Opened]", urgency: float = 0.0) -> None:
         for call in self.unsent:
             key = self._replay.key(call) if self._replay and not self.batch.is_check else None
             evaluator.submit(self, call, urgency, key)
@@ -100,7 +115,11 @@ class OpenBatch(Asker):
                 answer = folders.keep(call, answer)
             if self._replay:
                 self._replay.note(call, answer)
+            self._seconds += [answer.seconds] * (not answer.reused)
             self._arrive(call, answer)
+            if self.finished and self.run.after_batch:
+                self.run.after_batch(self._seconds)
+                self._seconds = []
 
     def watch_clock(self) -> None:
         if self.left() <= 0:
@@ -143,3 +162,6 @@ class OpenBatch(Asker):
             self._next += len(call.points)
             if not self.batch.put(self._row, call, answer):
                 self._end = self._next
+
+
+Opened = OpenBatch | OpenCalls

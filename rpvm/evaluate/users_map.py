@@ -1,17 +1,20 @@
 """Workers that are a map: a user's, or Python's own. The results are those of a serial run."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from functools import partial
 from typing import Any
 
 from rpvm.errors import InputError
-from rpvm.evaluate.workers import Event, Finished, Task, Workers, Yielded
+from rpvm.evaluate.workers import Event, Finished, Lost, Task, Workers, Yielded
 from rpvm.goal.objective import Objective, blas_limited
 from rpvm.model.call import Answer, Call
 from rpvm.model.seeding import TURNS, Seeding, seeded
 
 Map = Callable[..., Iterable[Any]]
+_POLL_SECONDS = 0.2
 
 
 class Mapped(Workers):
@@ -41,6 +44,57 @@ class Mapped(Workers):
                 else:
                     yield pair
             yield from late
+
+
+class Submitted(Workers):
+    """An executor as workers for tasks of one call, whose answers come as each is ready.
+
+    `make` gives the function for the next call. If `void` then says that those in flight were made
+    with the wrong one, they are made again.
+    """
+
+    name, single_calls = "an executor", True
+
+    def __init__(
+        self,
+        executor: Executor,
+        make: Callable[[], Callable[[Call], Answer]],
+        void: Callable[[list[Future[Answer]]], bool] = lambda _: False,
+    ) -> None:
+        self._executor, self._make, self._void = executor, make, void
+        self._tasks: dict[Future[Answer], Any] = {}
+        self.count = sys.maxsize
+
+    def submit(self, task: Any) -> None:
+        self._tasks[self._executor.submit(self._make(), task.jobs[0].call)] = task
+
+    def poll(self) -> list[Event]:
+        ready = wait(self._tasks, _POLL_SECONDS, FIRST_COMPLETED).done
+        if self._void([*self._tasks]):
+            tasks, self._tasks = self._tasks, {}
+            return [Lost(task) for task in tasks.values()]
+        news = [(self._tasks.pop(one), one.result()) for one in [*self._tasks] if one in ready]
+        return [e for task, answer in news for e in (Yielded(task, [answer]), Finished(task))]
+
+    def abandon(self) -> None:
+        for future in self._tasks:
+            future.cancel()
+
+
+def submitted(executor: Executor, objective: Objective, seeding: Seeding) -> Submitted:
+    """As `shared_out`: threads take turns once the objective is seen to draw."""
+    before = seeding.position()
+
+    def void(futures: list[Future[Answer]]) -> bool:
+        if seeding.drawn or seeding.position() == before:
+            return False
+        wait([future for future in futures if not future.cancel()])
+        seeding.begin()
+        return True
+
+    return Submitted(
+        executor, lambda: partial(_answer, objective, os.getpid(), seeding.drawn), void
+    )
 
 
 def mapped(users_map: Map, make: Callable[[Call], Answer], calls: list[Call]) -> Iterator[Answer]:

@@ -87,6 +87,8 @@ class Workers(ABC):
     driver_has_cpus = True
     blocks = False
     """Whether `poll` does the work itself, and so returns only when it has news."""
+    single_calls = False
+    """Whether a task must hold one call, however short."""
 
     def slots(self, needs: Needs) -> int:
         """How many such tasks can run at once now. It may be 0."""

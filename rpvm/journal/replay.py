@@ -4,15 +4,16 @@ it goes on by starting again, and is answered from the journal wherever that kno
 
 import math
 import time
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rpvm.arrays import Floats
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.journal.entry import Entry, answer_of, entries_for
-from rpvm.journal.steps import RunName, kept_steps
+from rpvm.journal.steps import RunName, Step, kept_steps
 from rpvm.model.call import Answer, Call
 from rpvm.run.batch import Batch
+from rpvm.run.open_points import NextAnswer
 
 if TYPE_CHECKING:  # It loads PyArrow.
     from rpvm.journal.journal import Journal
@@ -30,6 +31,8 @@ class Reuse(NamedTuple):
     """A run that has failed gets its failed points and its time anew."""
     offered: Mapping[bytes, Answer] = {}
     """By their points, answers that are not in the journal."""
+    order: Sequence[Step] = ()
+    """For an asynchronous run, the steps of one that differs from it in its limits alone."""
 
 
 class Replay:
@@ -39,6 +42,8 @@ class Replay:
         self._journal, self.name, self._reuse, self._say = journal, name, reuse, say
         self._own = kept_steps(journal.runs[name], reuse.skips, reuse.retried) if journal else {}
         self._last = max(self._own, default=0)
+        self._order = {step.evaluation: step.row for step in reuse.order}
+        self._parted = False
         self._clock_starts = time.time() if reuse.retried else 0.0
         self.count, self.host = 0, ""
         """Of the evaluations that the run has been given so far."""
@@ -100,12 +105,41 @@ class Replay:
         starts = range(call.before + 1, self._last)
         end = next((s for s in starts if self._matches(call.points, s) == {True}), self._last)
         if end == self._last:
-            self._say(
-                f"the run parts from its journal after {call.before:,} of {end:,} evaluations, as "
-                "it may on another processor or version, or with another max_evals. It goes on "
-                "with those counted as spent, and keeps their best point."
-            )
-        entries = [*map(self._own_entry, range(call.before + 1, end + 1))]
+            self._say_parted(call.before)
+        self._spend(batch, range(call.before + 1, end + 1))
+
+    def in_its_order(self, batch: NextAnswer) -> bool:
+        """Give an asynchronous run the answer that came next. Returns whether it has had one."""
+        before = batch.state.nfev.item()
+        is_own = before < self._last
+        entry = self._own_entry(before + 1) if is_own else self._kindred_entry(before + 1)
+        if entry and (call := batch.turn_to(entry.x)):
+            asked = call._replace(gradient=entry.gradient is not None) if is_own else call
+            if known := self.answers(asked, is_check=is_own):
+                batch.put(0, call, known[0][1])
+                return True
+        if is_own and not batch.state.remaining[0]:
+            batch.open.give_up()  # It has ended sooner than it once did.
+        elif is_own:
+            if not self._parted:
+                self._say_parted(before)
+            self._spend(batch, range(before + 1, before + 2))
+        return is_own
+
+    def _kindred_entry(self, number: int) -> Entry | None:
+        row = self._order.get(number)
+        return self._journal.files.entry(row) if self._journal and row is not None else None
+
+    def _say_parted(self, before: int) -> None:
+        self._parted = True
+        self._say(
+            f"the run parts from its journal after {before:,} of {self._last:,} evaluations, as "
+            "it may on another processor or version, or with another max_evals. It goes on "
+            "with those counted as spent, and keeps their best point."
+        )
+
+    def _spend(self, batch: Batch, numbers: range) -> None:
+        entries = [*map(self._own_entry, numbers)]
         for entry in filter(None, entries):
             self._use([entry], new=False)
         batch.count_first([entry and (entry.x, answer_of([entry])) for entry in entries])

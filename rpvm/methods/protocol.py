@@ -4,7 +4,7 @@ A method is a generator. It reads where its runs stand in a `Pack`, and never ca
 yields a `Request` and is sent the values. All else that it has to say, it yields too.
 """
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -49,6 +49,22 @@ class Detail(NamedTuple):
 
 
 NO_DETAIL = Detail(np.inf)
+
+
+class Offer(NamedTuple):
+    """In an asynchronous run: further points (S, n), perhaps none, each with a label.
+
+    The reply is the next `Arrival`, for a point of any offer. It has the gradient if there is one.
+    Once the run has ended, the reply may be None.
+    """
+
+    points: Floats
+    labels: list[Hashable]
+
+
+class Arrival(NamedTuple):
+    label: Hashable
+    detail: Detail
 
 
 @dataclass(frozen=True)
@@ -165,6 +181,7 @@ class Pack:
     has_loss: bool
     has_gradient: bool
     noisy: bool
+    asynchronous: bool
     ranges: ConstraintRanges | None
     known: Known | None
     streams: Streams
@@ -233,6 +250,10 @@ class Method:
     def width(self, options: Options) -> int:
         """How many of its points make a round."""
         return int(vars(options)["batch"]) if "batch" in self.options.model_fields else NO_LIMIT
+
+    def is_asynchronous(self, options: Options) -> bool:
+        """An own solver's option of that name is its own affair."""
+        return "asynchronous" in self.options.model_fields and bool(vars(options)["asynchronous"])
 
 
 def cache_points(n: int) -> int:

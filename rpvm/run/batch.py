@@ -29,7 +29,7 @@ def nearly_all_failed(nfail: int, nfev: int) -> bool:
 def admit(state: State, request: Request) -> "Batch":
     runs, points, counts, _, _ = request
     if state.size == len(runs) == 1 and counts is None and points.size:
-        return _Alone(state, request)
+        return Alone(state, request)
     return Batch(state, request)
 
 
@@ -208,7 +208,7 @@ class Batch:
             state.remaining[runs] = np.maximum(remaining - self.done, 0)
 
 
-class _Alone(Batch):
+class Alone(Batch):
     """The same for a pack of one, in plain numbers: with arrays, counting would cost the most."""
 
     def __init__(self, state: State, request: Request) -> None:

@@ -13,6 +13,7 @@ from rpvm.methods.protocol import CannotYield, Iteration, Message, Request
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.failure import Failure
 from rpvm.run.batch import MANY_FAILURES, Batch, LastLook, admit
+from rpvm.run.open_points import NextAnswer, OpenPoints
 from rpvm.run.spec import RunSpec
 from rpvm.run.state import State
 from rpvm.run.steps import whole_run
@@ -29,6 +30,9 @@ class Loop:
     def __init__(self, spec: RunSpec, folders: KeptFolders | None = None) -> None:
         self.state = State(spec, folders)
         self._steps, self._reply = whole_run(self.state), None
+        self._open = OpenPoints(self.state) if self.state.pack.asynchronous else None
+        if self._open:
+            self._steps = self._open.around(self._steps)
         self._serve: Any = None
         self.observers: list[Callable[[], None]] = []
         """Called after each iteration."""
@@ -95,8 +99,9 @@ class Loop:
                 return
 
     def end(self, reason: Stop) -> None:
-        """Stop the runs from outside."""
-        self.state.remaining[:], self.state.stop[:], self.done = 0, reason, True
+        """Stop the runs from outside. After a callback, open points are still waited for."""
+        self.state.remaining[:], self.state.stop[:] = 0, reason
+        self.done = not (reason == Stop.CALLBACK and self._open and self._open.count)
 
     def fail(self, failure: Failure, reason: Stop = Stop.FAILED, ended_too: bool = True) -> None:
         runs: Iterable[int] = range(self.state.size) if ended_too else self.state.pack.running()
@@ -112,7 +117,7 @@ class Loop:
             for run in state.failed_row
             if state.pack.failed_in_a_row(run) >= MANY_FAILURES and state.remaining[run]
         ]
-        if not runs:
+        if not runs or (self._open and self._open.count):
             return None
         check = admit(state, Request(np.array(runs), state.best_x[runs, None]))
         check.is_check = True
@@ -142,6 +147,8 @@ class Loop:
             self.state.nit[runs.item() if len(runs) == 1 else runs] += 1
             for observer in self.observers:
                 observer()
+        elif type(message) is NextAnswer:
+            return message
         else:
             self.state.hear(message)
         return None

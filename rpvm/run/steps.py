@@ -1,6 +1,6 @@
 """A method with all that wraps it: what the loop drives. Wrappers read the state, and yield."""
 
-from rpvm.methods.protocol import Asking, Request
+from rpvm.methods.protocol import Asking, Offer, Request
 from rpvm.run.constrained.judge import Judge
 from rpvm.run.constrained.stages import Stages
 from rpvm.run.ends import checked_run
@@ -34,6 +34,7 @@ def _again_if_constrained(state: State) -> Asking[None]:
         if again and isinstance(message, Request):  # Its first points are not evaluated twice.
             reply, again = (yield from again.details(message.points[0])), None
         else:
+            again = again if again and not isinstance(message, Offer) else None
             reply = yield message
         if state.judge is not judge:
             steps.close()

@@ -13,7 +13,8 @@ import numpy as np
 
 from rpvm.evaluate.calls_task import CallsTask
 from rpvm.evaluate.evaluator import Evaluator, task_size
-from rpvm.evaluate.open_run import OpenBatch, OpenRun
+from rpvm.evaluate.idleness import Idleness, can_be_asynchronous
+from rpvm.evaluate.open_run import Opened, OpenRun
 from rpvm.evaluate.time_limit import RunTimeout, time_limit
 from rpvm.evaluate.workers import Event
 from rpvm.files.kept_folders import KeptFolders
@@ -76,7 +77,7 @@ class _SlowRun(OpenRun):
         if timed:
             self._solvers_seconds += time.monotonic() - began
 
-    def take(self, opened: OpenBatch, call: Call, answer: Answer | None) -> None:
+    def take(self, opened: Opened, call: Call, answer: Answer | None) -> None:
         if not self.instance.constraints:
             opened.take(call, answer)
             return
@@ -110,10 +111,11 @@ class SlowRuns:
         self._open: dict[_SlowRun, None] = {}
         self._due: dict[_SlowRun, None] = {}
         """The runs whose batch is complete."""
-        self.evaluator = Evaluator[OpenBatch]()
+        self.evaluator = Evaluator[Opened]()
         self._untried: set[tuple[int, str]] = set()
         self.finished: list[Rows] = []
         self.worked_seconds = 0.0
+        self._slots, self._idleness = 1, Idleness()
 
     def __bool__(self) -> bool:
         return bool(self._waiting or self._open)
@@ -182,6 +184,7 @@ class SlowRuns:
 
     def take(self, slots: int, may_begin: bool) -> CallsTask | None:
         """The next task, if any call is waiting."""
+        self._slots = slots
         self.advance()
         while may_begin and self._waiting and self._wants_more(slots):
             self._begin(self._waiting.popleft())
@@ -206,9 +209,11 @@ class SlowRuns:
             if opened is run.opened and run in self._open:
                 opened.watch_clock()
                 self._queue(run, opened)
+                if run.loop.state.pack.asynchronous:  # The next answer is journaled after this one.
+                    self.advance()
 
     def _take_answer(
-        self, run: _SlowRun, opened: OpenBatch, call: Call, answer: Answer | None
+        self, run: _SlowRun, opened: Opened, call: Call, answer: Answer | None
     ) -> None:
         run.take(opened, call, answer)
         if not answer:
@@ -239,7 +244,19 @@ class SlowRuns:
         replay = self._journal.replay(group.longest_cell, int(group.repeats[0]), say)
         folders = self._journal.folders(group.longest_cell, int(group.repeats[0]))
         run = _SlowRun(self._plan, series, replay, folders)
+        if can_be_asynchronous(run.loop.state):
+            run.after_batch = partial(self._note_round, run)
         self._open[run] = self._due[run] = None
+
+    def _note_round(self, run: _SlowRun, seconds: list[float]) -> None:
+        """While one run waits, others may have work for its workers."""
+        licence = run.terms.licence
+        slots = min(self._slots, licence.most) if licence else self._slots
+        if finding := self._idleness.note(seconds, slots / max(len(self._open), 1)):
+            self._progress.note_once(
+                f"{finding} asynchronous = true under [[solvers]] would keep them busy. "
+                "The results then depend on timing."
+            )
 
     def _finish(self, run: _SlowRun) -> None:
         del self._open[run]
@@ -249,11 +266,11 @@ class SlowRuns:
         self.finished.append(replace(rows[0], host=replay.host, skipped={}))
         self._costs.learn_length(run.group, replay.count)
         series.groups, series.journaled = series.groups[1:], max(series.journaled, replay.count)
-        self._journal.close(replay)
+        self._journal.close(replay, state.pack.asynchronous)
         if series.groups:
             self._begin(series)
 
-    def _queue(self, run: _SlowRun, opened: OpenBatch) -> None:
+    def _queue(self, run: _SlowRun, opened: Opened) -> None:
         """The run with the most work left goes first."""
         if opened.finished:
             self._due[run] = None

@@ -10,7 +10,7 @@ from rpvm.arrays import Mask
 from rpvm.files.kept_folders import Holders, KeptFolders
 from rpvm.journal.journal import Journal
 from rpvm.journal.replay import Replay, Reuse
-from rpvm.journal.steps import RunName
+from rpvm.journal.steps import RunName, Step
 from rpvm.model.call import Answer
 from rpvm.storage.naming import place_of
 from rpvm.storage.store import Store
@@ -40,7 +40,10 @@ class StudyJournal:
         """The median seconds of a point and of a call, for the instances that have evaluations."""
         self.counts: dict[tuple[str, int], int] = defaultdict(int)
         """How far the longest run of each family and repeat has come."""
+        self._orders: dict[tuple[str, str, int], list[Step]] = {}
+        """Their steps, by model too. An asynchronous run takes its answers in that order."""
         for name, steps in journal.runs.items():
+            self._note_order(name)
             place = name.family, name.repeat
             self.counts[place] = max(self.counts[place], *(step.evaluation for step in steps))
         self._holders: Holders | None = None
@@ -51,12 +54,20 @@ class StudyJournal:
         by_seed, loss = bool(one.noisy or one.reads_seed), one.own.loss if one.own else None
         offered = {} if by_seed else self._offers.setdefault(one.model, {})
         name = RunName(cell.key, cell.version, self.family(index), one.model, repeat)
-        reuse = Reuse(one.skips, loss, one.eval_timeout, by_seed, retried, offered)
+        follows = self._plan.workload.settings[cell.setting].asynchronous
+        order = self._orders.get((name.family, name.model, repeat), []) if follows else []
+        reuse = Reuse(one.skips, loss, one.eval_timeout, by_seed, retried, offered, order)
         return Replay(self._journal, name, reuse, say)
 
-    def close(self, replay: Replay) -> None:
+    def close(self, replay: Replay, asynchronous: bool) -> None:
         self._journal.doubt_failures(replay.name)
+        if asynchronous:
+            self._note_order(replay.name)
         del self._journal.runs[replay.name]
+
+    def _note_order(self, name: RunName) -> None:
+        place, steps = (name.family, name.model, name.repeat), self._journal.runs[name]
+        self._orders[place] = max(steps, self._orders.get(place, []), key=len)
 
     def folders(self, index: int, repeat: int) -> KeptFolders | None:
         cell, store = self._plan.cells[index], self._store

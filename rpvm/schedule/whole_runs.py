@@ -174,7 +174,8 @@ class _Work:
 
     def _through_evaluator(self, make: Callable[[Call], Answer]) -> Callable[[Batch], None]:
         instance, workers = self._instance, Mapped(partial(map, make))
-        run = OpenRun(self._loop, instance.terms(self._group.instance), instance.width, self._left)
+        terms = instance.terms(self._group.instance)
+        run = OpenRun(self._loop, terms, instance.width, self._left, in_order=True)
         return partial(run.fill, Evaluator(), workers, None)
 
     def _evaluate(self, evaluate: Callable[[Batch], None], batch: Batch) -> None:

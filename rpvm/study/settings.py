@@ -49,6 +49,10 @@ class Setting:
         """Its columns in the tables."""
         return self.options | ({} if self.start_from is None else {_START: self.start_from})
 
+    @property
+    def asynchronous(self) -> bool:
+        return not self.own and bool(self.options.get("asynchronous"))
+
     def method(self) -> Method:
         """Call this inside the opened payload."""
         return own_method(self.name, resolved(self.own)) if self.own else find_method(self.name)
@@ -58,6 +62,8 @@ class Setting:
         method, own = self.traits(), instance.own
         wide = self.options.get("batch", 1) > 1 if method.sees_parts else False
         detailed = method.sees_parts and own and (own.loss or (own.jac and wide))
+        if self.asynchronous:
+            return False
         return method.packed and not (instance.wrapped or detailed) and self.start_from is None
 
     def traits(self) -> Method:
@@ -103,6 +109,8 @@ class SolverEntry:
             named = (one.location if type(one).__name__ == "Results" else one for one in each)
             given = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in named]
         elif key not in fields and (not self._own or key in ("repeats", "seed")):
+            if key == "asynchronous":
+                raise self._fault(f"{self.name} works in rounds. Only adaptive takes {key}.", key)
             known = [*fields, _START, *SolverSpec.model_fields]
             raise self._fault(stray_key(f"option of {self.name}:", key, known), key)
         if isinstance(given, np.ndarray | tuple) and key in fields:

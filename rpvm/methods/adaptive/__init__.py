@@ -14,6 +14,8 @@ from rpvm.methods.stops import Stop
 class AdaptiveOptions(BatchOptions):
     restarts: Count | None = None
     """The most hops and clouds after the first descent."""
+    asynchronous: bool = False
+    """Whether a free worker gets a new point at once, and not with the next round."""
 
 
 def solve(pack: Pack, options: AdaptiveOptions) -> Asking[None]:

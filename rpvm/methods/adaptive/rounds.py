@@ -1,15 +1,23 @@
 """Joining requests: those of a pack's runs, and those of the parts of one run's search."""
 
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpvm.arrays import Floats
 from rpvm.methods.adaptive.view import View
-from rpvm.methods.protocol import Asking, Iteration, Message, Request, RunEnded, next_message
+from rpvm.methods.protocol import (
+    NO_DETAIL,
+    Asking,
+    Detail,
+    Iteration,
+    Message,
+    Offer,
+    Request,
+    RunEnded,
+    next_message,
+)
 
 
 def side_by_side(searches: list[Asking[None]]) -> Asking[None]:
@@ -30,86 +38,102 @@ def side_by_side(searches: list[Asking[None]]) -> Asking[None]:
             replies.update(zip(alike, parts or reply[:, None], strict=True))
 
 
-@dataclass(eq=False)
+class Enough(NamedTuple):
+    """The next request can do without late answers, once so many of these groups are whole."""
+
+    groups: list[int]
+    """That of each point."""
+    whole: int
+
+
 class _Task:
-    steps: Asking[None]
-    said: list[Message]
-    """Gets all its messages but requests and iterations, to be passed on."""
-    request: Request | None = None
-    answers: list[Any] = field(default_factory=list)
+    def __init__(self, steps: Asking[None], said: list[Message]) -> None:
+        """`said` gets all its messages that are to be passed on."""
+        self._steps, self._said = steps, said
+        self.advance(None)
 
     def advance(self, reply: Any) -> bool:
         """To its next request. Returns whether it has finished an iteration on the way."""
-        iterated = False
-        while (message := next_message(self.steps, reply)) and type(message) is not Request:
-            self.said += [message] * (type(message) is not Iteration)
+        iterated, enough = False, None
+        while (message := next_message(self._steps, reply)) and type(message) is not Request:
+            enough = message if isinstance(message, Enough) else enough
+            self._said += [message] * (type(message) not in (Iteration, Enough))
             iterated, reply = iterated or type(message) is Iteration, None
-        self.request, self.answers = message if isinstance(message, Request) else None, []
+        self.request = message if isinstance(message, Request) else None
+        size = self.request.points.shape[1] if self.request else 0
+        self.unsent, self._details = range(size), [NO_DETAIL] * size
+        self._groups, self._lacking = enough or ([0] * size, 1)
+        self._missing = Counter(self._groups)
         return iterated
 
-    def waiting(self, most: int) -> Floats:
-        assert self.request
-        return self.request.points[0, len(self.answers) :][:most]
-
-    def take(self, answers: list[Any], detailed: bool) -> bool:
-        assert self.request
-        own = self.request.details
-        self.answers += [detail.value for detail in answers] if detailed and not own else answers
-        if len(self.answers) < self.request.points.shape[1]:
+    def take(self, request: Request, place: int, detail: Detail) -> bool:
+        if request is not self.request:
             return False
-        return self.advance(self.answers if own else np.array([self.answers]))
+        self._details[place], group = detail, self._groups[place]
+        self._missing[group] -= 1
+        self._lacking -= not self._missing[group]
+        if self._lacking:
+            return False
+        details = self._details
+        return self.advance(details if request.details else np.array([[d.value for d in details]]))
 
 
 NextWork = Callable[[], Asking[None] | None]
+_Point = tuple[_Task, Request, int]
 
 
 def in_rounds(
     view: View, urgent: NextWork, further: NextWork, over: Callable[[], bool]
 ) -> Asking[None]:
-    """Fill rounds of `batch` points: from one urgent task, and then from others, oldest first."""
+    """Keep `batch` points open: from one urgent task, and then from others, oldest first."""
     first: list[_Task] = []
     others: list[_Task] = []
     said: list[Message] = []
+    waiting: dict[Hashable, _Point] = {}
     while not over():
-        shares: dict[_Task, Floats] = {}
-        _fill(shares, first, lambda: None if first else urgent(), view.batch, said)
-        _fill(shares, others, further, view.batch, said)
+        free = view.batch - len(waiting)
+        new = _next_points(first, lambda: None if first else urgent(), free, said)
+        new += _next_points(others, further, free - len(new), said)
         while said:
             yield said.pop(0)
-        if not shares:
+        if not (new or waiting):
             continue
-        requests = [task.request for task in shares if task.request]
-        gradient, detailed = any(r.gradient for r in requests), any(r.details for r in requests)
-        points = np.concatenate([*shares.values()])[None]
-        reply = yield Request(view.alone, points, None, gradient, detailed)
+        answers = yield from _answers(view, new, waiting)
         if not view.pack.remaining[view.alone[0]]:
             raise RunEnded
-        answers, iterated = reply if detailed else reply[0].tolist(), False
-        for task, share in shares.items():
-            iterated |= task.take(answers[: len(share)], detailed)
-            answers = answers[len(share) :]
+        iterated = [task.take(request, place, detail) for (task, request, place), detail in answers]
         first[:], others[:] = ([t for t in tasks if t.request] for tasks in (first, others))
         while said:
             yield said.pop(0)
-        if iterated:
+        if any(iterated):
             yield view.iteration
 
 
-def _fill(
-    shares: dict[_Task, Floats],
-    tasks: list[_Task],
-    source: NextWork,
-    width: int,
-    said: list[Message],
-) -> None:
-    free, place = width - sum(map(len, shares.values())), 0
-    while free:
-        if place == len(tasks):
+def _next_points(
+    tasks: list[_Task], source: NextWork, free: int, said: list[Message]
+) -> list[_Point]:
+    points: list[_Point] = []
+    ready = (task for task in tasks if task.unsent)
+    while len(points) < free:
+        if not (task := next(ready, None)):
             if not (steps := source()):
-                return
-            (task := _Task(steps, said)).advance(None)
-            if not task.request:
-                continue
-            tasks.append(task)
-        shares[tasks[place]] = share = tasks[place].waiting(free)
-        free, place = free - len(share), place + 1
+                break
+            task = _Task(steps, said)
+            tasks += [task] * bool(task.request)
+        places, task.unsent = task.unsent[: free - len(points)], task.unsent[free - len(points) :]
+        points += [(task, task.request, place) for place in places if task.request]
+    return points
+
+
+def _answers(
+    view: View, new: list[_Point], waiting: dict[Hashable, _Point]
+) -> Asking[list[tuple[_Point, Detail]]]:
+    """Those of a whole round, or in an asynchronous run the next one."""
+    points = np.array([request.points[0, place] for _, request, place in new])
+    if view.pack.asynchronous:
+        waiting |= (labelled := {object(): point for point in new})
+        label, detail = (yield Offer(points, [*labelled])) or (None, NO_DETAIL)
+        return [(waiting.pop(label), detail)] if label in waiting else []
+    gradient, detailed = any(r.gradient for _, r, _ in new), any(r.details for _, r, _ in new)
+    reply = yield Request(view.alone, points[None], None, gradient, detailed)
+    return [*zip(new, reply if detailed else map(Detail, reply[0].tolist()), strict=True)]
