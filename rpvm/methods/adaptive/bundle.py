@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from rpvm.arrays import Floats
+from rpvm.methods.adaptive.rounds import AWAITED, Enough
 from rpvm.methods.adaptive.subproblem import proximal_steps
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
@@ -150,13 +151,38 @@ class Bundle:
     def _measure(self, points: Floats) -> Asking[tuple[Floats, Floats]]:
         view, size = self._view, len(self.axes)
         if view.pack.has_gradient:
+            if view.pack.asynchronous:
+                yield Enough()
             values, gradients = yield from view.probes(points)
             return values, gradients @ self.axes.T
+        if view.pack.asynchronous:
+            return (yield from self._measure_by_any(points))
         widths = np.copysign(WIDTH, view.random.random((len(points), size)) - 0.5)
         around = points[:, None] + widths[:, :, None] * self.axes
         found = view.without_walls((yield from view.values(np.vstack([points, *around]))))
         values, beside = found[: len(points)], found[len(points) :].reshape(-1, size)
         return values, (beside - values[:, None]) / widths
+
+    def _measure_by_any(self, points: Floats) -> Asking[tuple[Floats, Floats]]:
+        """Any n + 1 values near a point give its plane, so spare points stand in for late ones."""
+        view, size = self._view, len(self.axes)
+        spares = view.random.standard_normal((math.ceil((size + 1) / AWAITED) - size - 1, size))
+        offsets = (
+            WIDTH * np.r_[[np.zeros(size)], np.diag(view.random.choice([-1, 1], size)), spares]
+        )
+        yield Enough(len(offsets), size + 1)
+        found = yield from view.values(np.vstack(points[:, None] + offsets @ self.axes))
+        planes, rows = (
+            np.full((len(points), size + 1), np.inf),
+            np.c_[np.ones(len(offsets)), offsets],
+        )
+        for plane, values in zip(
+            planes, view.without_walls(found).reshape(len(points), -1), strict=True
+        ):
+            if len(known := np.flatnonzero(values < np.inf)[: size + 1]) > size:
+                plane[:] = np.linalg.solve(rows[known], values[known] - values[known[0]])
+                plane[0] += values[known[0]]
+        return planes[:, 0], planes[:, 1:]
 
     def _stalled(self) -> bool:
         lows, reaches = self._lows, self._reaches

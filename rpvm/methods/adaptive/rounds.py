@@ -1,6 +1,7 @@
 """Joining requests: those of a pack's runs, and those of the parts of one run's search."""
 
-from collections import Counter, defaultdict
+import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ from rpvm.methods.protocol import (
     RunEnded,
     next_message,
 )
+
+AWAITED = 0.75
+"""The share of its answers for which a step of an asynchronous run waits."""
 
 
 def side_by_side(searches: list[Asking[None]]) -> Asking[None]:
@@ -39,43 +43,40 @@ def side_by_side(searches: list[Asking[None]]) -> Asking[None]:
 
 
 class Enough(NamedTuple):
-    """The next request can do without late answers, once so many of these groups are whole."""
+    """The next request has groups of `size` points, and `needed` answers complete one.
 
-    groups: list[int]
-    """That of each point."""
-    whole: int
+    It is answered once most groups are complete. Points that are late then have no value.
+    """
+
+    size: int = 1
+    needed: int = 1
 
 
 class _Task:
     def __init__(self, steps: Asking[None], said: list[Message]) -> None:
-        """`said` gets all its messages that are to be passed on."""
+        """`said` gets those of its messages that are to be passed on."""
         self._steps, self._said = steps, said
-        self.advance(None)
+        self._advance(None)
 
-    def advance(self, reply: Any) -> bool:
-        """To its next request. Returns whether it has finished an iteration on the way."""
-        iterated, enough = False, None
+    def _advance(self, reply: Any) -> None:
+        enough = None
         while (message := next_message(self._steps, reply)) and type(message) is not Request:
-            enough = message if isinstance(message, Enough) else enough
-            self._said += [message] * (type(message) not in (Iteration, Enough))
-            iterated, reply = iterated or type(message) is Iteration, None
-        self.request = message if isinstance(message, Request) else None
-        size = self.request.points.shape[1] if self.request else 0
-        self.unsent, self._details = range(size), [NO_DETAIL] * size
-        self._groups, self._lacking = enough or ([0] * size, 1)
-        self._missing = Counter(self._groups)
-        return iterated
+            enough, reply = message if isinstance(message, Enough) else enough, None
+            self._said += [message] * (message is not enough)
+        self.request = request = message if isinstance(message, Request) else None
+        count = request.points.shape[1] if request else 1
+        self.unsent = [(self, request, place) for place in range(count) if request]
+        self._details, (self._size, needed) = [NO_DETAIL] * count, enough or (count, count)
+        self._lacking = [needed] * (count // self._size)
+        self._groups_left = math.ceil(AWAITED * len(self._lacking))
 
-    def take(self, request: Request, place: int, detail: Detail) -> bool:
-        if request is not self.request:
-            return False
-        self._details[place], group = detail, self._groups[place]
-        self._missing[group] -= 1
-        self._lacking -= not self._missing[group]
-        if self._lacking:
-            return False
-        details = self._details
-        return self.advance(details if request.details else np.array([[d.value for d in details]]))
+    def take(self, request: Request, place: int, detail: Detail) -> None:
+        if request is self.request:
+            self._details[place], details, group = detail, self._details, place // self._size
+            self._lacking[group] -= 1
+            self._groups_left -= not self._lacking[group]
+            if not self._groups_left:
+                self._advance(details if request.details else np.array([[d[0] for d in details]]))
 
 
 NextWork = Callable[[], Asking[None] | None]
@@ -86,54 +87,48 @@ def in_rounds(
     view: View, urgent: NextWork, further: NextWork, over: Callable[[], bool]
 ) -> Asking[None]:
     """Keep `batch` points open: from one urgent task, and then from others, oldest first."""
-    first: list[_Task] = []
-    others: list[_Task] = []
-    said: list[Message] = []
+    first, others, said = list[_Task](), list[_Task](), list[Message]()
     waiting: dict[Hashable, _Point] = {}
     while not over():
         free = view.batch - len(waiting)
-        new = _next_points(first, lambda: None if first else urgent(), free, said)
+        new = _next_points(
+            first, lambda: None if any(t.request for t in first) else urgent(), free, said
+        )
         new += _next_points(others, further, free - len(new), said)
-        while said:
-            yield said.pop(0)
-        if not (new or waiting):
-            continue
-        answers = yield from _answers(view, new, waiting)
-        if not view.pack.remaining[view.alone[0]]:
-            raise RunEnded
-        iterated = [task.take(request, place, detail) for (task, request, place), detail in answers]
+        yield from (message for message in said if type(message) is not Iteration)
+        said.clear()
+        for (task, request, place), detail in (yield from _answers(view, new, waiting)):
+            task.take(request, place, detail)
         first[:], others[:] = ([t for t in tasks if t.request] for tasks in (first, others))
-        while said:
-            yield said.pop(0)
-        if any(iterated):
-            yield view.iteration
+        yield from (message for message in said if type(message) is not Iteration)
+        yield from [message for message in said if type(message) is Iteration][:1]
+        said.clear()
 
 
-def _next_points(
-    tasks: list[_Task], source: NextWork, free: int, said: list[Message]
-) -> list[_Point]:
-    points: list[_Point] = []
-    ready = (task for task in tasks if task.unsent)
-    while len(points) < free:
-        if not (task := next(ready, None)):
-            if not (steps := source()):
+def _next_points(tasks: list[_Task], more: NextWork, free: int, said: list[Any]) -> list[_Point]:
+    points, older = list[_Point](), iter([task for task in tasks if task.unsent])
+    while room := free - len(points):
+        if not (task := next(older, None)):
+            if not (steps := more()):
                 break
-            task = _Task(steps, said)
-            tasks += [task] * bool(task.request)
-        places, task.unsent = task.unsent[: free - len(points)], task.unsent[free - len(points) :]
-        points += [(task, task.request, place) for place in places if task.request]
+            tasks.append(task := _Task(steps, said))
+        points, task.unsent = points + task.unsent[:room], task.unsent[room:]
     return points
 
 
 def _answers(
     view: View, new: list[_Point], waiting: dict[Hashable, _Point]
 ) -> Asking[list[tuple[_Point, Detail]]]:
-    """Those of a whole round, or in an asynchronous run the next one."""
-    points = np.array([request.points[0, place] for _, request, place in new])
-    if view.pack.asynchronous:
+    """Those of a whole round, or in an asynchronous run the next one to come."""
+    points, answers = np.array([request.points[0, place] for _, request, place in new]), []
+    if view.pack.asynchronous and (new or waiting):
         waiting |= (labelled := {object(): point for point in new})
-        label, detail = (yield Offer(points, [*labelled])) or (None, NO_DETAIL)
-        return [(waiting.pop(label), detail)] if label in waiting else []
-    gradient, detailed = any(r.gradient for _, r, _ in new), any(r.details for _, r, _ in new)
-    reply = yield Request(view.alone, points[None], None, gradient, detailed)
-    return [*zip(new, reply if detailed else map(Detail, reply[0].tolist()), strict=True)]
+        if (arrival := (yield Offer(points, [*labelled]))) and arrival.label in waiting:
+            answers = [(waiting.pop(arrival.label), arrival.detail)]
+    elif new:
+        gradient, detailed = any(r.gradient for _, r, _ in new), any(r.details for _, r, _ in new)
+        reply = yield Request(view.alone, points[None], None, gradient, detailed)
+        answers = [*zip(new, reply if detailed else map(Detail, reply[0].tolist()), strict=True)]
+    if not view.pack.remaining[view.alone[0]]:
+        raise RunEnded
+    return answers
