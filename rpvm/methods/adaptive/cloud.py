@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from rpvm.arrays import Floats
+from rpvm.methods.adaptive.rounds import Enough
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
 
@@ -96,6 +97,8 @@ class Cloud:
         steps = np.einsum("si,ij->sj", z, self._shape)
         points = self.centre + np.concatenate([steps, -steps]) * self._lengths
         self.samples = points
+        if self._run.pack.asynchronous:
+            yield Enough()  # A late sample ranks last.
         found = yield from self._run.values(points if others is None else np.r_[points, others])
         values = found[: len(points)]
         order = values.argsort(kind="stable")
