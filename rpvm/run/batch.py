@@ -244,6 +244,15 @@ class Alone(Batch):
                 state.finish(ONLY, Stop.BUDGET)
 
 
+class OneOfMany(Alone):
+    """One answer of an asynchronous run, which counts a round for each `batch` of them."""
+
+    def _count(self) -> None:
+        super()._count()
+        if self.done[0] and (self.state.nfev.item() - 1) % self.state.width:
+            self.state.rounds[0] -= 1
+
+
 class LastLook(Batch):
     """An uncounted call at the best point of a run that has ended on failures."""
 

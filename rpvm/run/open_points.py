@@ -10,7 +10,7 @@ from rpvm.arrays import Floats
 from rpvm.methods.protocol import ONLY, Arrival, Asking, Offer, Request, next_message
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.call import Call
-from rpvm.run.batch import MANY_FAILURES, Alone, Batch
+from rpvm.run.batch import MANY_FAILURES, Alone, OneOfMany
 from rpvm.run.state import State
 
 
@@ -107,7 +107,7 @@ class OpenPoints:
                 yield NextAnswer(self)
 
 
-class NextAnswer(Alone):
+class NextAnswer(OneOfMany):
     """A batch of one open point: the oldest, unless it is turned to another."""
 
     def __init__(self, points: OpenPoints) -> None:
@@ -125,8 +125,6 @@ class NextAnswer(Alone):
         return call._replace(before=self.state.nfev.item())
 
     def close(self) -> None:
-        state = self.state
-        (detail,) = Batch.close(self)
+        (detail,) = super().close()
         if self.done[0]:
-            state.rounds[0] -= (state.nfev.item() - 1) % state.width > 0  # One for each `batch`.
             self.open.answered(self._place, Arrival(self.open.at(self._place)[0], detail))
