@@ -94,7 +94,7 @@ class Chain:
 
     def _slots(self, size: int) -> int:
         batch = self.view.batch
-        return min(batch, max(round(self._share * batch), size + 1 + bool(self._share)))
+        return min(batch, max(round(self._share * batch), size + 2)) if self._share else size + 1
 
     def _by_value(
         self, x: Floats, axes: Floats, value: float | None = None, bundled: bool = True
