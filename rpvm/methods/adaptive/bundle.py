@@ -20,7 +20,7 @@ WIDTH = 1e-4
 
 # The steps' lengths spread around the middle by up to the span. Jitter keeps them off the kinks.
 MIDDLE, SPAN = 0.9, 120.0
-JITTER, JITTER_SPREAD = 0.05, 3.6
+JITTER = 0.06
 
 OLD_PLANES = 11.0
 """For each variable."""
@@ -35,7 +35,6 @@ FOLLOW_UP, FOLLOW_DOWN, ENOUGH, LEAST_LENGTH, LOST_LENGTH = 0.68, 1.1, 0.65, 0.0
 
 STALL, STALL_GAIN, OLD_AGE = 12.0, 1e-4, 5.0
 HOPE = 1.5
-CRAWL_AGE, CRAWL = 1.5, 0.2
 
 
 class Bundle:
@@ -56,10 +55,9 @@ class Bundle:
         self.lowest, self.ended, self.age = math.inf, False, 0.0
 
     def begin(self) -> Asking[None]:
-        count, size = self._count(), len(self.axes)
-        steps = self._view.random.standard_normal((count, size)) / math.sqrt(size)
+        steps = self._view.random.standard_normal((self._counts()[0], len(self.axes)))
         steps[0] = 0.0
-        yield from self._visit(steps)
+        yield from self._visit(steps / math.sqrt(len(self.axes)))
 
     def iterate(self) -> Asking[None]:
         yield from self._visit(self._steps())
@@ -67,22 +65,24 @@ class Bundle:
 
     def settled(self, rival: float) -> bool:
         """Whether f plainly will not get below `rival`."""
-        window = 2 + len(self.axes) // (2 * self._count())
+        window = 2 + len(self.axes) // (2 * self._counts()[0])
         if len(self._lows) <= window or self.lowest < rival:
             return False
         pace = max(self._lows[-1 - window] - self.lowest, *self._reaches[-2:])
         return HOPE * pace < self.lowest - rival or pace < 1e-5 * self._reaches[0]
 
-    def _count(self) -> int:
-        """As many gradients as fit into the fewest rounds that one takes."""
-        each = 1 if self._view.pack.has_gradient else len(self.axes) + 1
-        return min(MOST_GRADIENTS, self.slots * math.ceil(each / self.slots) // each)
+    def _counts(self) -> tuple[int, int]:
+        """The gradients that fit into the fewest rounds that one takes, and the slots left over."""
+        each, pack = 1 if self._view.pack.has_gradient else len(self.axes) + 1, self._view.pack
+        count, rest = divmod(self.slots * math.ceil(each / self.slots), each)
+        return min(MOST_GRADIENTS, count), 0 if pack.asynchronous else rest
 
     def _steps(self) -> Floats:
-        count, size, random = self._count(), len(self.axes), self._view.random
-        step_for = proximal_steps(*self._planes())
-        radii = MIDDLE * SPAN ** ((np.arange(count) + 0.5) / count - 0.5)
-        steps, t = np.zeros((count, size)), radii[0]
+        """Those for gradients, and then those for a value alone, which find the best length."""
+        (count, bare), size, random = self._counts(), len(self.axes), self._view.random
+        wide, narrow = ((np.arange(k) + 0.5) / max(k, 1) - 0.5 for k in (count, bare))
+        radii, step_for = MIDDLE * SPAN ** np.r_[wide, narrow / 2], proximal_steps(*self._planes())
+        steps, t = np.zeros((len(radii), size)), radii[0]
         for place, radius in enumerate(radii):
             for _ in range(2 if place else 4):
                 step = step_for(t)
@@ -91,10 +91,9 @@ class Bundle:
                 if abs(length / radius - 1) < 0.3:
                     break
             steps[place] = step * min(1.0, radius / length)
-        lengths = np.sqrt(np.maximum(np.linalg.norm(steps, axis=1), LEAST_LENGTH) * radii)
-        jitter = JITTER * JITTER_SPREAD ** random.uniform(-1, 1, count) * lengths / math.sqrt(size)
-        jittered: Floats = steps + jitter[:, None] * random.standard_normal((count, size))
-        return jittered
+        lengths = np.sqrt(np.maximum(np.linalg.norm(steps, axis=1), LEAST_LENGTH) * radii / size)
+        steps[:count] += JITTER * lengths[:count, None] * random.standard_normal((count, size))
+        return steps
 
     def _planes(self) -> tuple[Floats, Floats]:
         """Their heights at x less f, and their slopes. One that is above f is mirrored below it."""
@@ -105,36 +104,32 @@ class Bundle:
         order[len(order) - self._fresh :] = -1.0
         most = self._fresh + int(OLD_PLANES * len(self.axes))
         kept = np.sort(order.argsort(kind="stable")[:most])
-        self._places, self._values, self._slopes = (
-            places[kept],
-            self._values[kept],
-            self._slopes[kept],
-        )
+        self._places, self._values = places[kept], self._values[kept]
+        self._slopes = self._slopes[kept]
         return -errors[kept], self._slopes
 
     def _visit(self, steps: Floats) -> Asking[None]:
+        size = len(self.axes)
         values, slopes = yield from self._measure(self.x + steps @ self.axes)
-        order = values.argsort(kind="stable")[: (values < np.inf).sum()]
+        order, step, length = values.argsort(kind="stable"), steps[values.argmin()], LOST_LENGTH
+        if values.min() < self.lowest:
+            length = math.sqrt(step @ step) if self._lows else 1.0
+            self.x, self.lowest = self.x + step @ self.axes, float(values.min())
+            self._places, steps = self._places - step, steps - step
+        order = order[((values < np.inf) & (np.abs(slopes) < 1e150).all(axis=1))[order]]
         steps, values, slopes = steps[order], values[order], slopes[order]
-        slopes = np.where(np.abs(slopes) < 1e150, slopes, self._last)
         if not slopes.any():
             self._barren += 1
             self.ended = self._barren > 2 or not self._lows or bool(len(values))
-            self._transform(np.eye(len(self.axes)), np.full(len(self.axes), 0.5))
+            self._transform(np.eye(size), np.full(size, 0.5))
             return
         self._places, self._slopes = np.r_[self._places, steps], np.r_[self._slopes, slopes]
-        self._values, self._fresh, length = np.r_[self._values, values], len(values), LOST_LENGTH
-        if values[0] < self.lowest:
-            length = math.sqrt(steps[0] @ steps[0]) if self._lows else 1.0
-            self.x, self.lowest = self.x + steps[0] @ self.axes, float(values[0])
-            self._places -= steps[0]
-        size = len(self.axes)
+        self._values, self._fresh = np.r_[self._values, values], len(values)
         follow = FOLLOW_UP if length > 1 else FOLLOW_DOWN / (1 + ENOUGH * size / len(values))
         ranked = np.vstack([self._last, slopes]) if self._lows and len(values) < 4 else slopes
         directions, factors = _dilation(ranked[: 2 * size + 3])
         self._last = slopes[0]
-        scaling = max(length, LEAST_LENGTH) ** follow
-        self._transform(directions, scaling * factors)
+        self._transform(directions, max(length, LEAST_LENGTH) ** follow * factors)
         self._lows.append(self.lowest)
         self._reaches.append(float(np.linalg.norm(self._slopes[-len(values) :], axis=1).mean()))
         self.age += 1 / (15 + 2 * size + 3 * size / len(values))
@@ -143,57 +138,36 @@ class Bundle:
     def _transform(self, directions: Floats, factors: Floats) -> None:
         change = (directions * factors) @ directions.T
         self.axes, self._slopes = change @ self.axes, self._slopes @ change
-        self._places, self._last = (
-            self._places @ (directions / factors) @ directions.T,
-            self._last @ change,
-        )
+        self._places = self._places @ (directions / factors) @ directions.T
+        self._last = self._last @ change
 
     def _measure(self, points: Floats) -> Asking[tuple[Floats, Floats]]:
-        view, size = self._view, len(self.axes)
+        """Any n + 1 values near a point give its plane, so spare points stand in for late ones."""
+        view, size, count = self._view, len(self.axes), self._counts()[0]
+        spare = math.ceil((size + 1) / AWAITED) - size - 1 if view.pack.asynchronous else 0
+        if spare:
+            yield Enough() if view.pack.has_gradient else Enough(size + 1 + spare, size + 1)
         if view.pack.has_gradient:
-            if view.pack.asynchronous:
-                yield Enough()
             values, gradients = yield from view.probes(points)
             return values, gradients @ self.axes.T
-        if view.pack.asynchronous:
-            return (yield from self._measure_by_any(points))
-        widths = np.copysign(WIDTH, view.random.random((len(points), size)) - 0.5)
-        around = points[:, None] + widths[:, :, None] * self.axes
-        found = view.without_walls((yield from view.values(np.vstack([points, *around]))))
-        values, beside = found[: len(points)], found[len(points) :].reshape(-1, size)
-        return values, (beside - values[:, None]) / widths
-
-    def _measure_by_any(self, points: Floats) -> Asking[tuple[Floats, Floats]]:
-        """Any n + 1 values near a point give its plane, so spare points stand in for late ones."""
-        view, size = self._view, len(self.axes)
-        spares = view.random.standard_normal((math.ceil((size + 1) / AWAITED) - size - 1, size))
-        offsets = (
-            WIDTH * np.r_[[np.zeros(size)], np.diag(view.random.choice([-1, 1], size)), spares]
-        )
-        yield Enough(len(offsets), size + 1)
-        found = yield from view.values(np.vstack(points[:, None] + offsets @ self.axes))
-        planes, rows = (
-            np.full((len(points), size + 1), np.inf),
-            np.c_[np.ones(len(offsets)), offsets],
-        )
-        for plane, values in zip(
-            planes, view.without_walls(found).reshape(len(points), -1), strict=True
-        ):
-            if len(known := np.flatnonzero(values < np.inf)[: size + 1]) > size:
-                plane[:] = np.linalg.solve(rows[known], values[known] - values[known[0]])
-                plane[0] += values[known[0]]
-        return planes[:, 0], planes[:, 1:]
+        sides, others = view.random.choice([-1, 1], size), view.random.normal(size=(spare, size))
+        offsets = WIDTH * np.r_[np.zeros((1, size)), np.diag(sides), others]
+        asked = np.vstack([*points[:count, None] + offsets @ self.axes, points[count:]])
+        found, end = view.without_walls((yield from view.values(asked))), count * len(offsets)
+        values = np.r_[found[: end : len(offsets)], found[end:]]
+        slopes = np.full((len(points), size), np.nan)
+        for place, near in enumerate(found[:end].reshape(count, -1)):
+            if len(known := np.flatnonzero(near < np.inf)[: size + 1]) > size:
+                at, f = offsets[known], near[known]
+                slopes[place] = np.linalg.solve(at[1:] - at[0], f[1:] - f[0])
+                values[place] = f[0] - slopes[place] @ at[0]
+        return values, slopes
 
     def _stalled(self) -> bool:
         lows, reaches = self._lows, self._reaches
         least = max(1e-9 * abs(self.lowest), 1e-13 * reaches[0], 1e-140)
         if not least < reaches[-1] < 1e140 or self.age > OLD_AGE:
             return True
-        third = len(lows) // 3
-        if self.age > CRAWL_AGE and lows[-1 - third] - lows[-1] > CRAWL * (
-            lows[third] - lows[-1 - third]
-        ):
-            return True  # In a curved kink it crawls, and a descent that accepts rises does not.
         span = round(STALL + len(self.axes) / self._fresh)
         return len(lows) > span and lows[-1 - span] - lows[-1] < STALL_GAIN * reaches[-1 - span]
 

@@ -7,18 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rpvm.methods import protocol
 from rpvm.methods.adaptive.view import View
-from rpvm.methods.protocol import (
-    NO_DETAIL,
-    Asking,
-    Detail,
-    Iteration,
-    Message,
-    Offer,
-    Request,
-    RunEnded,
-    next_message,
-)
+from rpvm.methods.protocol import Asking, Detail, Iteration, Message, Offer, Request, next_message
 
 AWAITED = 0.75
 """The share of its answers for which a step of an asynchronous run waits."""
@@ -66,8 +57,8 @@ class _Task:
         self.request = request = message if isinstance(message, Request) else None
         count = request.points.shape[1] if request else 1
         self.unsent = [(self, request, place) for place in range(count) if request]
-        self._details, (self._size, needed) = [NO_DETAIL] * count, enough or (count, count)
-        self._lacking = [needed] * (count // self._size)
+        self._size, needed = enough or (count, count)
+        self._details, self._lacking = [Detail(np.inf)] * count, [needed] * (count // self._size)
         self._groups_left = math.ceil(AWAITED * len(self._lacking))
 
     def take(self, request: Request, place: int, detail: Detail) -> None:
@@ -91,18 +82,20 @@ def in_rounds(
     waiting: dict[Hashable, _Point] = {}
     while not over():
         free = view.batch - len(waiting)
-        new = _next_points(
-            first, lambda: None if any(t.request for t in first) else urgent(), free, said
-        )
+        new = _next_points(first, lambda: None if first else urgent(), free, said)
         new += _next_points(others, further, free - len(new), said)
-        yield from (message for message in said if type(message) is not Iteration)
-        said.clear()
+        yield from _passed_on(said)
         for (task, request, place), detail in (yield from _answers(view, new, waiting)):
             task.take(request, place, detail)
         first[:], others[:] = ([t for t in tasks if t.request] for tasks in (first, others))
-        yield from (message for message in said if type(message) is not Iteration)
-        yield from [message for message in said if type(message) is Iteration][:1]
-        said.clear()
+        yield from _passed_on(said)
+
+
+def _passed_on(said: list[Message]) -> Asking[None]:
+    """The iterations that end together count as one."""
+    iterations = [message for message in said if type(message) is Iteration]
+    yield from [message for message in said if type(message) is not Iteration] + iterations[:1]
+    said.clear()
 
 
 def _next_points(tasks: list[_Task], more: NextWork, free: int, said: list[Any]) -> list[_Point]:
@@ -111,7 +104,8 @@ def _next_points(tasks: list[_Task], more: NextWork, free: int, said: list[Any])
         if not (task := next(older, None)):
             if not (steps := more()):
                 break
-            tasks.append(task := _Task(steps, said))
+            task = _Task(steps, said)
+            tasks += [task] * bool(task.request)
         points, task.unsent = points + task.unsent[:room], task.unsent[room:]
     return points
 
@@ -130,5 +124,5 @@ def _answers(
         reply = yield Request(view.alone, points[None], None, gradient, detailed)
         answers = [*zip(new, reply if detailed else map(Detail, reply[0].tolist()), strict=True)]
     if not view.pack.remaining[view.alone[0]]:
-        raise RunEnded
+        raise protocol.RunEnded
     return answers
