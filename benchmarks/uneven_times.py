@@ -74,7 +74,7 @@ def simulated(problem, seed, asynchronous, duration, workers=WORKERS, max_evals=
         now, _, call, value = heapq.heappop(running)
         run.opened.take(call, Answer(np.array([value])))
         run.advance()
-    return Run(now, worked - sum(end - now for end, *_ in running), value <= target)
+    return Run(now, worked - sum(end - now for end, *_ in running), bool(value <= target))
 
 
 def table(name, times="unrelated"):
