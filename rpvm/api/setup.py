@@ -34,7 +34,7 @@ from rpvm.methods.options import (
     Seconds,
 )
 from rpvm.methods.peers.own import own_method, takes
-from rpvm.methods.protocol import Limits, Method
+from rpvm.methods.protocol import Agreement, Limits, Method
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.box import Box, doubt_about
 from rpvm.model.call import Answer
@@ -230,6 +230,8 @@ class Setup:
             fields["message"] += _CUT_SHORT * bool(stop in FROM_OUTSIDE and outcome.fun[0] < np.inf)
         elif self.loop.state.noise_seen[0]:
             fields["message"] += _NOISE
+        elif stop in (Stop.CONVERGED, Stop.BUDGET) and self.loop.state.agreements:
+            fields["message"] += _evidence(self.loop.state.agreements[0], stop)
         fields.update(self.state().items())
         best = outcome.at_best.get(0)
         # SciPy cannot print a result that holds an empty dict.
@@ -241,6 +243,15 @@ class Setup:
             fields["failed_folders"] = folders.failures()
             fields["message"] += _where_kept(fields["folder"], fields["failed_folders"])
         return OptimizeResult(**fields | {"seed": self.seed, "history": history})
+
+
+def _evidence(agreement: Agreement, stop: Stop) -> str:
+    """A minimum that few starts find hints at others that none has found."""
+    _, agreeing, starts = agreement
+    if starts < 2:
+        return " No second start has checked this minimum." * stop.success
+    doubt = " A lower minimum may exist." * (agreeing < 3 and stop.success)
+    return f" {agreeing} of {starts} independent starts ended at this value.{doubt}"
 
 
 def _where_kept(best: str | None, failed: list[str]) -> str:

@@ -130,6 +130,14 @@ class NoiseSeen(NamedTuple):
     runs: Ints
 
 
+class Agreement(NamedTuple):
+    """Of a run's independent `starts`, so many have ended at its best value."""
+
+    run: int
+    agreeing: int
+    starts: int
+
+
 class CannotYield:
     """From a solver that calls a function. The reply is one that takes messages, or None."""
 

@@ -10,6 +10,7 @@ from rpvm.arrays import Floats, Ints, Mask
 from rpvm.files.kept_folders import KeptFolders
 from rpvm.goal.targets import size_of
 from rpvm.methods.protocol import (
+    Agreement,
     NO_LIMIT,
     ONLY,
     End,
@@ -126,6 +127,7 @@ class State:
         self.outages: dict[int, Outage] = {}
         self.history, self.at_best = History(size, spec.levels), BestAnswers(folders)
         self.proposals: list[Floats] = []
+        self.agreements: dict[int, Agreement] = {}
         self.judge: Judge | None = None
         self.constraint_counts: tuple[int, int] | None = None
         """How many inequalities and equalities the model gives, once it has given a value."""
@@ -166,6 +168,8 @@ class State:
                 self.proposals = points
             case NoiseSeen(runs):
                 self.noise_seen[runs] = True
+            case Agreement(run):
+                self.agreements[run] = message
             case Allowance(runs, evaluations):
                 self.remaining[runs] = evaluations
             case NextCallSeed(seed):

@@ -7,7 +7,7 @@ from rpvm.methods.adaptive.rounds import side_by_side
 from rpvm.methods.adaptive.search import PATIENCE, Search
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.options import BatchOptions, Count
-from rpvm.methods.protocol import Asking, End, Method, Pack, Reason, RunEnded
+from rpvm.methods.protocol import Agreement, Asking, End, Method, Pack, Reason, RunEnded
 from rpvm.methods.stops import Stop
 
 
@@ -28,6 +28,8 @@ def _search(pack: Pack, index: int, options: AdaptiveOptions) -> Asking[None]:
     search = NoisySearch(usual) if pack.noisy else usual
     with suppress(RunEnded):
         yield End(search.view.alone, (yield from search.solve()))
+    if search is usual:
+        yield Agreement(index, *usual.findings.agreement())
     # A budget is spent in full, but a run that would have stopped without one has converged.
     if pack.stop[index] == Stop.BUDGET and search.exhausted:
         yield Reason(search.view.alone, Stop.CONVERGED)

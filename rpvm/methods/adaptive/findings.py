@@ -26,7 +26,7 @@ class Findings:
         self.verdict: Stop | None = None
         self.found_at = 0
         self._ends: list[tuple[float, float]] = []
-        """For each independent start, its lowest value and by how much that might yet have fallen."""
+        """Each independent start's lowest value, and by how much that might yet have fallen."""
         self._record = self._least_miss = math.inf
 
     def prefer(self, chart: Chart) -> None:
@@ -66,7 +66,7 @@ class Findings:
         best, depth = self.view.best_f, self.depth
         near = best + 1e-5 * min(abs(best), depth) + 1e-12 * depth + 10 * self.noise
         ends = [end - min(hope, 1e-4 * depth) for end, hope in self._ends if end == end]
-        return sum(end <= near < math.inf for end in ends), len(ends)
+        return sum(bool(end <= near < math.inf) for end in ends), len(ends)
 
     def _note_end(self, chain: Chain) -> None:
         """One that has met no value at all is no start."""
