@@ -1,7 +1,7 @@
 """A Gaussian cloud that follows its best samples, and so sees a funnel under its ripples.
 
 The updates are those of the matrix adaptation evolution strategy (Beyer and Sendhoff, 2017), with
-samples in opposite pairs.
+samples in opposite pairs and without the update of rank one.
 """
 
 import math
@@ -14,15 +14,15 @@ from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
 
 ELITE = 0.8
-SHAPE_RATE, LINE_RATE = 2.0, 1.0
+SHAPE_RATE = 2.0
 DAMPING = 1.5
 SMALLEST = 1e-13
-SIZE, GROWTH, SHARE_OF_ROUND = 0.7, 1.6, 0.25
+SIZE, GROWTH, SHARE_OF_ROUND = 0.95, 1.6, 0.25
 WHOLE_DEVIATION = 0.25
 """The least for an integer variable, which would otherwise freeze."""
 
 
-def pairs_for(view: View, growths: int) -> int:
+def pairs_for(view: View, growths: float) -> int:
     first = max(SIZE * (4 + 3 * math.log(view.n)), min(SHARE_OF_ROUND * view.batch, 10 * view.n))
     return int(first * GROWTH**growths)
 
@@ -51,7 +51,6 @@ class Cloud:
         self._path_rate = (mass + 2) / (n + mass + 5)
         shape_rate = SHAPE_RATE * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass)
         self._shape_rate = self._learning * min(0.8, shape_rate)
-        self._line_rate = self._learning * LINE_RATE / ((n + 1.3) ** 2 + mass)
         crowding = max(0, math.sqrt((mass - 1) / (n + 1)) - 1)
         self._damping = DAMPING * (1 + self._path_rate + 2 * crowding)
 
@@ -114,10 +113,8 @@ class Cloud:
         self.centre = self.centre + self._lengths * np.einsum("s,sj->j", pulls, steps)
         self._path *= 1 - rate
         self._path += math.sqrt(self._mass * rate * (2 - rate)) * np.einsum("s,si->i", pulls, z)
-        line = np.einsum("i,ij->j", self._path, self._shape)
         shape = self._shape
-        shape *= 1 - (self._line_rate + self._shape_rate) / 2
-        shape += (self._line_rate / 2 * self._path)[:, None] * line
+        shape *= 1 - self._shape_rate / 2
         shape += np.einsum("si,sj->ij", z * (self._shape_rate / 2 * merits)[:, None], steps)
         stride = math.sqrt(float((self._path**2).sum()) / (n - 0.5 + 0.125 / n))
         self.radius = math.sqrt(float((shape * shape).sum()) / n)

@@ -21,6 +21,8 @@ class Descent(ABC):
     """Whether noise, steps in f or points without a value have spoilt its differences."""
     lifted = False
     """Whether it is well above its lowest value."""
+    effects: Floats | None = None
+    """How much each variable changes the parts, if it sees them."""
     slots = 1
     """The points of a round that it may take."""
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rpvm.arrays import Floats
+from rpvm.arrays import Floats, Mask
 from rpvm.methods.adaptive.view import View
+from rpvm.methods.linalg import median
 
 # Lengths, as shares of the reach.
 HOP_ALL, HOP_FEW = (0.05, 1.0), (0.17, 0.6)
@@ -36,6 +37,13 @@ def _steps_of_few(view: View) -> Floats:
     moved = (random.integers(n, size=(tries, 1)) + np.arange(count)) % n
     steps[np.arange(tries)[:, None], moved] = moves
     return steps
+
+
+def to_draw_anew(view: View, effects: Floats) -> Mask:
+    """Some variables, and most of those without effect: no descent brings them off a plateau."""
+    draws = view.random.random(view.n)
+    chosen: Mask = draws < np.where(effects < 0.05 * median(effects), 0.85, 0.2)
+    return chosen | (draws == draws.min())
 
 
 def whole_hop(view: View) -> Floats:

@@ -81,7 +81,7 @@ class PartsDescent(Descent):
         self._last = best = None if self._kinks >= KINKS else (yield from self._search(model))
         if best and self._view.batch == 1 and best.detail.jacobian is None:
             self._last = best = yield from self._extended(model, best)
-        self.noise = model.noise
+        self.noise, self.effects = model.noise, np.linalg.norm(model.slopes, axis=0)
         if best:
             self.x, self._detail, self._ahead = best.x, best.detail, best.ahead
             self.lowest = best.detail.value

@@ -15,16 +15,16 @@ from rpvm.methods.protocol import Asking
 from rpvm.methods.stops import Stop
 
 AGREEING, FOR_EACH_OTHER = 8, 0.25
-"""A run stops once so many independent starts have ended at its minimum, and more for each other."""
+"""A run stops once so many independent starts have ended at its minimum. Others raise that."""
 PATIENCE, PATIENT_ROUNDS = 1000, 40
 """Or once it has spent so many evaluations for each variable, and rounds, in vain."""
 
 # Evaluations for hops against those for clouds, and for polishing against both.
 HOPS_AT_FIRST, HOPS_IF_WINNING, HOPS_IF_LOSING = 2.0, 4.0, 0.3
-POLISH_YOUNG, POLISH_OLD, OLD_AGE = 3.0, 1.0, 25
+POLISHING, OLD_AGE = 2.0, 25
 
 # Shares of the turns, where there are such variables, and where descents see the parts.
-IN_LOGARITHMS, WHOLE_HOPS, FRESH_STARTS = 0.7, 0.6, 0.5
+IN_LOGARITHMS, WHOLE_HOPS, FRESH_STARTS, PARTLY_FRESH = 0.7, 0.6, 0.5, 0.75
 
 SCAN_AFTER = 300
 """Evaluations for each variable before a scan or a check, and before clouds if hops see parts."""
@@ -47,14 +47,15 @@ class Search:
 
     @property
     def exhausted(self) -> bool:
-        """Whether starts agree or the search has long been in vain, and the leader has had its time."""
+        """Whether starts agree or the search has long been in vain, and the leader is done."""
         findings, (agreeing, starts) = self.findings, self.findings.agreement()
         # A minimum that no second start has found gets twice the patience.
         patience = self._patience * (1 + (agreeing < 2 <= starts))
         in_vain = self.view.nfev >= 2 * findings.found_at + patience and not findings.improved()
         if not (in_vain or agreeing >= AGREEING + FOR_EACH_OTHER * (starts - agreeing)):
             return False
-        had_its_time = self._leader_is_old and not findings.plain.too_coarse()
+        old = findings.leader is not None and findings.leader.descent.age >= OLD_AGE
+        had_its_time = old and not findings.plain.too_coarse()
         return self._opening.done and (had_its_time or not findings.unfinished)
 
     def solve(self) -> Asking[Stop]:
@@ -63,10 +64,6 @@ class Search:
         while not self._over():
             yield from self._urgent() or self._further() or ()
         return self.findings.verdict or Stop.CONVERGED
-
-    @property
-    def _leader_is_old(self) -> bool:
-        return bool(self.findings.leader and self.findings.leader.descent.age >= OLD_AGE)
 
     @property
     def _start_scan_due(self) -> bool:
@@ -128,9 +125,8 @@ class Search:
 
     def _settle_accounts(self) -> None:
         hops, clouds, polishing = self.findings.hops, self.findings.clouds, self.findings.polishing
-        share = POLISH_OLD if self._leader_is_old else POLISH_YOUNG
         self._owed_to_hops += clouds.spent - hops.spent / self._hop_share
-        self._owed_to_leader += hops.spent + clouds.spent - polishing.spent / share
+        self._owed_to_leader += hops.spent + clouds.spent - polishing.spent / POLISHING
         self._owed_to_leader *= self.findings.unfinished
         hops.spent = clouds.spent = polishing.spent = 0
 
@@ -170,10 +166,12 @@ class Search:
         if view.integral.any() and not early and random.random() < WHOLE_HOPS:
             return turns.whole_hop(self.findings, units)
         agreeing, starts = self.findings.agreement()
-        young = view.has_parts or view.nfev < EARLY * view.n
-        share = FRESH_STARTS * (young + agreeing / max(starts, 1))
-        if early or random.random() < share:
+        young = 0.4 if view.has_parts else view.nfev < EARLY * view.n
+        if early or random.random() < FRESH_STARTS * (young + agreeing / max(starts, 1)):
             return turns.fresh_start(self.findings, units)
+        effects = self.findings.leader and self.findings.leader.descent.effects
+        if effects is not None and random.random() < PARTLY_FRESH:
+            return turns.fresh_start(self.findings, units, effects)
         return turns.hop(self.findings, units)
 
     def _sweep(self, units: Units) -> Asking[float]:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rpvm.arrays import Floats
 from rpvm.methods.adaptive import hops
 from rpvm.methods.adaptive.chain import Chain
 from rpvm.methods.adaptive.chart import Chart
@@ -38,10 +39,13 @@ def hop(findings: Findings, units: Units) -> Asking[float]:
     return (yield from findings.descend(Chain(view, points[place], lengths, known), record))
 
 
-def fresh_start(findings: Findings, units: Units) -> Asking[float]:
+def fresh_start(findings: Findings, units: Units, effects: Floats | None = None) -> Asking[float]:
+    """Descend from a random point. With `effects`, most variables keep their best values."""
     view, (x, lengths) = units.view.fork(findings.hops), units.anywhere()
-    chain = Chain(view, x, FIRST_STEP * lengths)
-    return (yield from findings.descend(chain, view.best_f, findings.new_start()))
+    if effects is not None:
+        x = np.where(hops.to_draw_anew(view, effects), x, view.best_x)
+    start = findings.new_start() if effects is None else None
+    return (yield from findings.descend(Chain(view, x, FIRST_STEP * lengths), view.best_f, start))
 
 
 def whole_hop(findings: Findings, units: Units) -> Asking[float]:
@@ -63,8 +67,9 @@ def sweep(findings: Findings, units: Units, number: int) -> Asking[float]:
     if plain.in_decades.any():  # Its descents take those as whole numbers again.
         units = Units(plain.through(Chart(plain.box, plain.in_decades)))
     view, reach = units.view.fork(findings.clouds), units.reach(1.7)
-    kind = GuidedCloud if not number and view.batch == 1 and view.n <= MOST_VARIABLES else Cloud
-    cloud = kind(view, units.centre(reach), CLOUD_RADIUS * reach, pairs_for(view, number % 9))
+    guided = not number and view.batch == 1 and view.n <= MOST_VARIABLES
+    kind, pairs = GuidedCloud if guided else Cloud, pairs_for(view, -0.6 if guided else number % 9)
+    cloud = kind(view, units.centre(reach), CLOUD_RADIUS * reach, pairs)
     radius, last, least, start = FIRST_HANDOVER, math.inf, math.inf, findings.new_start()
     while radius > SMALLEST and not cloud.stalled:
         yield from cloud.contract(radius)
