@@ -27,10 +27,9 @@ ASIDE = 0.9
 PARABOLIC, NEAR_ENOUGH, MOST_AIM, FINER = 0.003, 0.9, 30.0, 0.003
 
 # The step for differences, as a share of the descent's own step.
-NARROWEST, WIDEST = 3e-4, 0.3
-CLEAR = 30.0
+NARROWEST, WIDEST = 1e-3, 0.3
+CLEAR = 100.0
 """A difference should be so many times the error in f."""
-SIG, SIGW, DECAY, EVERY = 0.01, 10, 8, 8
 
 # Departures from BFGS, whose metric collapses on a kink long before the minimum.
 ALONG_STEP = 0.5
@@ -76,7 +75,7 @@ class Bfgs(Descent):
         if self._f == math.inf or not len(self.axes):
             return
         for width in (NARROWEST, 0.03, 1.0):
-            slopes = yield from self._measure(width, width)
+            slopes = yield from self._measure(width)
             steepest = float(np.abs(slopes).max())
             if steepest * width > 100 * self._rounding() or (steepest and width == 1):
                 root = math.sqrt(steepest) * _dot(slopes / steepest, slopes / steepest) ** 0.25
@@ -95,10 +94,9 @@ class Bfgs(Descent):
         t = yield from self._search(direction)
         if t:
             for _ in range(3):
-                width, root = self._width_at(t), math.sqrt(promise)
-                slopes = yield from self._measure(width, width / root)
+                slopes = yield from self._measure(width := self._width_at(t))
                 if not slopes.any() and self._gradient is None:  # Rounding has hidden them.
-                    self._note_noise(max(self.noise, width * root))
+                    self._note_noise(max(self.noise, width * math.sqrt(promise)))
                 if self._width_at(t) < 4 * width:
                     break
             self._note()
@@ -132,21 +130,16 @@ class Bfgs(Descent):
         self._in_doubt = misled
         self._width = min(3 * self._width, WIDEST) if misled else max(self._width / 2, NARROWEST)
 
-    def _noise_is_due(self) -> bool:
-        return len(self._lows) % EVERY == 0 or self._in_doubt
-
-    def _measure_noise(self, steps: Floats, slopes: Floats, share: float) -> Asking[None]:
+    def _measure_noise(self, steps: Floats, slopes: Floats) -> Asking[None]:
         """Part of a difference should bring that part of its change, which rounding spoils too."""
         run, axis = self._run, int(np.abs(slopes).argmax())
         step = 0.38 * steps[axis]
-        value = run.without_walls(
-            (yield from run.values(self.x + step * self.axes[None, axis]))
-        ).item()
-        error = abs(value - self._f - step * slopes[axis])
+        values = yield from run.values(self.x + step * self.axes[None, axis])
+        error = abs(run.without_walls(values).item() - self._f - step * slopes[axis])
         if error < math.inf:
             # A slight error may be curvature.
-            stands_out = error > min(SIG, SIGW * share) * abs(step * slopes[axis])
-            self._note_noise(max(error * stands_out, min(error, self.noise), self.noise / DECAY))
+            stands_out = CLEAR * error > abs(step * slopes[axis])
+            self._note_noise(max(error * stands_out, min(error, self.noise), self.noise / 4))
             if stands_out and error > 1e-10 * abs(self._f):
                 yield from run.check_for_noise(self.x, self._f)
 
@@ -161,7 +154,7 @@ class Bfgs(Descent):
         steps = self._signed(width)
         return steps, (yield from self._run.values(self.x + steps[:, None] * self.axes))
 
-    def _measure(self, width: float, share: float) -> Asking[Floats]:
+    def _measure(self, width: float) -> Asking[Floats]:
         """B'g, from differences along B's columns, which stop straddling a kink as B flattens."""
         run = self._run
         if self._gradient is not None:
@@ -176,8 +169,8 @@ class Bfgs(Descent):
                 values = yield from run.values(self.x + steps[lost, None] * self.axes[lost])
                 slopes[lost] = (run.without_walls(values) - self._f) / steps[lost]
                 slopes[~np.isfinite(slopes)] = 0.0
-        if self._noise_is_due() and slopes.any():
-            yield from self._measure_noise(steps, slopes, share)
+        if (len(self._lows) % 8 == 0 or self._in_doubt) and slopes.any():
+            yield from self._measure_noise(steps, slopes)
         return cast(Floats, slopes)
 
     def _search(self, direction: Floats) -> Asking[float]:

@@ -17,7 +17,7 @@ from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
 
 MOST_GRADIENTS = 40
-WIDTH = 1e-4
+WIDTH = 3e-3
 
 # The steps' lengths spread around the middle by up to the span. Jitter keeps them off the kinks.
 MIDDLE, SPAN = 0.9, 120.0
@@ -35,7 +35,6 @@ DILATION, SLIGHT = 24.0, 1.7
 FOLLOW_UP, FOLLOW_DOWN, ENOUGH, LEAST_LENGTH, LOST_LENGTH = 0.68, 1.1, 0.65, 0.055, 0.21
 
 STALL, STALL_GAIN, OLD_AGE = 12.0, 1e-4, 5.0
-HOPE = 1.5
 
 
 class Bundle(Descent):
@@ -59,15 +58,10 @@ class Bundle(Descent):
 
     def iterate(self) -> Asking[None]:
         yield from self._visit(self._steps())
+        if len(self._lows) > (window := 2 + len(self.axes) // (2 * self._counts()[0])):
+            pace = max(self._lows[-1 - window] - self.lowest, *self._reaches[-2:])
+            self.hope = pace * (pace >= 1e-5 * self._reaches[0])
         yield self._view.iteration
-
-    def settled(self, rival: float) -> bool:
-        """Whether f plainly will not get below `rival`."""
-        window = 2 + len(self.axes) // (2 * self._counts()[0])
-        if len(self._lows) <= window or self.lowest < rival:
-            return False
-        pace = max(self._lows[-1 - window] - self.lowest, *self._reaches[-2:])
-        return HOPE * pace < self.lowest - rival or pace < 1e-5 * self._reaches[0]
 
     def _counts(self) -> tuple[int, int]:
         """The gradients that fit into the fewest rounds that one takes, and the slots left over."""

@@ -41,9 +41,6 @@ class Lookahead(Bfgs):
         ahead, self._ahead = self._ahead, None
         return ahead or (yield from super()._differences(width))
 
-    def _noise_is_due(self) -> bool:
-        return self._width > 4 * bfgs.NARROWEST and len(self._lows) % 4 == 0
-
     def _search(self, direction: Floats) -> Asking[float]:
         start, f, promise = self.x, self._f, self._promise
         short, long, taken, self._ahead = 0.0, math.inf, 0.0, None
