@@ -3,7 +3,7 @@
     python benchmarks/boehm.py FOLDER [SOLVER ...]
 
 FOLDER has the collection's files for this problem. It needs the packages libroadrunner and DFO-LS.
-The residuals are those whose sum of squares is the negative log-likelihood plus a constant. All nine
+The sum of squares of the residuals is the negative log-likelihood plus a constant. All nine
 parameters, the three noise levels among them, lie in [1e-5, 1e5] and are searched in logarithms.
 """
 

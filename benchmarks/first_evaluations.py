@@ -3,7 +3,7 @@
     python benchmarks/first_evaluations.py [reported | tuning]
 
 It needs the package coco-experiment. All start at the same random point. For each function it takes
-the median gap to f* over five instances, and then the median over the functions of ours over a peer's.
+the median gap to f* over five instances, and then the median of ours over a peer's.
 """
 
 import sys

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.linalg import expm
-from scipy.optimize import least_squares
 from numpy import arctan, cos, exp, pi, sin
-from scipy.optimize import linprog
+from scipy.linalg import expm
+from scipy.optimize import least_squares, linprog
 
 from rpvm import problems
 from rpvm.problems import luksan_vlcek
@@ -300,9 +299,7 @@ def calibrations():
         data = clean * (1 + 0.02 * np.random.default_rng(0).standard_normal(len(clean)))
 
         def misfits(x, model=model, data=data):
-            return np.nan_to_num(model(10.0**x)) / (data + 0.05 * data.max()) - data / (
-                data + 0.05 * data.max()
-            )
+            return (model(10.0**x) - data) / (data + 0.05 * data.max())
 
         best = least_squares(misfits, np.log10(truth), bounds=(-5, 5))
         yield Fit(name, misfits, "l2", best.x, 2 * best.cost)

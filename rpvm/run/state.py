@@ -10,9 +10,9 @@ from rpvm.arrays import Floats, Ints, Mask
 from rpvm.files.kept_folders import KeptFolders
 from rpvm.goal.targets import size_of
 from rpvm.methods.protocol import (
-    Agreement,
     NO_LIMIT,
     ONLY,
+    Agreement,
     End,
     Message,
     NoiseSeen,

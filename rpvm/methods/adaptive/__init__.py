@@ -45,7 +45,7 @@ ADAPTIVE = Method(
     AdaptiveOptions,
     solve,
     _evaluations,
-    version=2,
+    version=3,
     overhead=1.5e-5,
     matrices=20,
     sees_parts=True,

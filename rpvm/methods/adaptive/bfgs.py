@@ -69,7 +69,8 @@ class Bfgs(Descent):
 
     def begin(self) -> Asking[None]:
         """Scale B so that the first step has the length that was given."""
-        yield from self._start()
+        if self._f == math.inf or self._run.pack.has_gradient:
+            self._f, self._gradient = yield from self._run.probe(self.x)
         self.ended = True
         self._note()
         if self._f == math.inf or not len(self.axes):
@@ -84,10 +85,6 @@ class Bfgs(Descent):
                 self._promise = _dot(self._slopes, self._slopes)
                 self.ended = not 1e-290 < self._promise < math.inf
                 return
-
-    def _start(self) -> Asking[None]:
-        if self._f == math.inf or self._run.pack.has_gradient:
-            self._f, self._gradient = yield from self._run.probe(self.x)
 
     def iterate(self) -> Asking[None]:
         promise, direction = self._promise, -_combine(self._slopes, self.axes)

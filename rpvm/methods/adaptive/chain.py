@@ -46,7 +46,7 @@ class Chain:
         self.descent: Descent
         if view.has_parts and not by_value:
             self.descent = PartsDescent(view, x if known else view.mirror.image(x), lengths, known)
-        elif view.integral.any() and not view.holds_integers:
+        elif view.integral.any():
             self.descent = WholeDescent(view, x, lengths)
         elif self._may_fit and not by_value:
             self.descent = QuadraticDescent(

@@ -12,6 +12,9 @@ NUDGE, AGREEING = 0.03, 0.1
 UNDER_NOISE = 0.2
 """The step for a noisy function, as a share of the lengths."""
 
+Ahead = list[Detail] | None
+"""The values for differences, if they were taken in the same round as their point."""
+
 
 def sizes_of(x: Floats, parts: Floats, slopes: Floats) -> Floats:
     """About how large the numbers are from which each part is made."""
@@ -28,8 +31,8 @@ class Differences:
         """In the parts beyond a float's rounding, as a share of their sizes. NaN until measured."""
         self._share = FINEST
 
-    def points(self, x: Floats, chosen: Mask, growth: float = 1.0, side: float = 1.0) -> Floats:
-        """A step in each chosen variable: a whole one in an integer, and never out of the box."""
+    def points(self, x: Floats, growth: float = 1.0, side: float = 1.0) -> Floats:
+        """A step in each variable: a whole one in an integer, and never out of the box."""
         box, spans = self._view.box, np.maximum(np.abs(x), self._spans)
         if self.error:  # Its root balances it against curvature (Moré and Wild, 2012).
             self._share = self._share if np.isnan(self.error) else 2 * self.error**0.5
@@ -37,29 +40,23 @@ class Differences:
         steps = UNDER_NOISE * self._lengths if self._view.pack.noisy else steps
         steps = side * np.where(self._view.integral, 1.0, np.minimum(steps, self._lengths))
         steps = np.where((x + steps > box.upper) | (x + steps < box.lower), -steps, steps)
-        return box.allowed(x + np.diag(steps)[chosen])
+        return box.allowed(x + np.diag(steps))
 
-    def jacobian(
-        self, x: Floats, parts: Floats, chosen: Mask, ahead: list[Detail] | None = None
-    ) -> Asking[Floats]:
-        """(parts, n), with 0 for the other variables. `ahead` has the values at `points`."""
-        if np.isnan(self.error) and (chosen & ~self._view.integral).any():
-            slopes = yield from self._with_error(x, parts, chosen, ahead)
+    def jacobian(self, x: Floats, parts: Floats, ahead: Ahead = None) -> Asking[Floats]:
+        """(parts, n)."""
+        if np.isnan(self.error) and not self._view.integral.all():
+            slopes = yield from self._with_error(x, parts, ahead)
             self._view.learnt.error = self.error
             return slopes
-        return (yield from self._slopes(x, parts, chosen, ahead))
+        return (yield from self._slopes(x, parts, ahead))
 
-    def _with_error(
-        self, x: Floats, parts: Floats, chosen: Mask, ahead: list[Detail] | None
-    ) -> Asking[Floats]:
+    def _with_error(self, x: Floats, parts: Floats, ahead: Ahead) -> Asking[Floats]:
         """With all digits, a tiny step in all variables does what the slopes foretell."""
-        view, smooth, self._share = self._view, chosen & ~self._view.integral, FINEST
-        tiny = (self.points(x, smooth) - x).sum(axis=0) * view.random.uniform(0.3, 1, view.n)
+        view, smooth, self._share = self._view, ~self._view.integral, FINEST
+        tiny = (self.points(x)[smooth] - x).sum(axis=0) * view.random.uniform(0.3, 1, view.n)
         change = yield from self._change(x, parts, tiny)
         for self._share in (FINEST, WIDE)[bool((change == 0).mean() > AGREEING) :]:
-            slopes = yield from self._slopes(
-                x, parts, chosen, ahead if self._share < WIDE else None
-            )
+            slopes = yield from self._slopes(x, parts, ahead if self._share < WIDE else None)
             sizes = sizes_of(x, parts, slopes)
             slack = AGREEING / 10 * np.abs(slopes) @ np.abs(tiny) + 1e-15 * sizes
             wrong = np.abs(change - slopes @ tiny) > AGREEING * np.abs(change) + slack
@@ -74,43 +71,35 @@ class Differences:
             return slopes
         shares = ((longer - times * slopes @ tiny) / sizes)[wrong]
         self.error = float(np.clip(np.sqrt((shares**2).mean()), FINEST**2, WIDE))
-        return slopes if self.error < 5 * WIDE**2 else (yield from self._slopes(x, parts, chosen))
+        return slopes if self.error < 5 * WIDE**2 else (yield from self._slopes(x, parts))
 
     def _change(self, x: Floats, parts: Floats, move: Floats) -> Asking[Floats]:
         found = (yield from self._view.details(self._view.box.clip(x + move)[None]))[0].parts
         return np.nan * parts if found is None else found - parts
 
-    def _slopes(
-        self, x: Floats, parts: Floats, chosen: Mask, ahead: list[Detail] | None = None
-    ) -> Asking[Floats]:
-        smooth = chosen & ~self._view.integral
-        columns = yield from self._columns(x, parts, chosen, self.points(x, chosen), ahead)
+    def _slopes(self, x: Floats, parts: Floats, ahead: Ahead = None) -> Asking[Floats]:
+        columns = yield from self._columns(x, parts, np.ones(len(x), bool), self.points(x), ahead)
         if (lost := np.isnan(columns[:, 0])).any():
-            other_side = self.points(x, lost, side=-1.0)
+            other_side = self.points(x, side=-1.0)
             columns[lost] = (yield from self._columns(x, parts, lost, other_side))[lost]
         # Where nothing has changed, go farther: both ways, lest curvature pass for a slope.
-        level = smooth & ~columns.any(axis=1)
+        level = ~self._view.integral & ~columns.any(axis=1)
         for growth in (self._share**-0.4, self._share**-0.8):
-            up, down = (self.points(x, level, growth, side) for side in (1.0, -1.0))
+            up, down = (self.points(x, growth, side) for side in (1.0, -1.0))
             one = yield from self._columns(x, parts, level, up)
             other = yield from self._columns(x, parts, level, down)
             both = np.where(np.isnan(one), other, np.where(np.isnan(other), one, (one + other) / 2))
             columns[level], level = both[level], level & ~one.any(axis=1)
         slopes = np.nan_to_num(columns.T)
         spans = 1 / np.fmax.reduce(np.abs(slopes) / sizes_of(x, parts, slopes)[:, None], axis=0)
-        self._spans = np.where(chosen, np.fmin(spans, self._lengths), self._spans)
+        self._spans = np.fmin(spans, self._lengths)
         return slopes
 
     def _columns(
-        self,
-        x: Floats,
-        parts: Floats,
-        chosen: Mask,
-        points: Floats,
-        known: list[Detail] | None = None,
+        self, x: Floats, parts: Floats, chosen: Mask, points: Floats, known: Ahead = None
     ) -> Asking[Floats]:
         """A row for each variable: NaN without a value, and 0 for a change within rounding."""
-        columns = np.zeros((len(x), len(parts)))
+        columns, points = np.zeros((len(x), len(parts))), points[chosen]
         if not len(points):
             return columns
         details = known or (yield from self._view.details(points))

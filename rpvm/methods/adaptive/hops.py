@@ -43,16 +43,5 @@ def to_draw_anew(view: View, effects: Floats) -> Mask:
     """Some variables, and most of those without effect: no descent brings them off a plateau."""
     draws = view.random.random(view.n)
     chosen: Mask = draws < np.where(effects < 0.05 * median(effects), 0.85, 0.2)
-    return chosen | (draws == draws.min())
-
-
-def whole_hop(view: View) -> Floats:
-    """The best point, with short steps in a few integer variables."""
-    random, integers, x = view.random, np.flatnonzero(view.integral), view.best_x
-    chosen = random.permutation(integers)[: random.geometric(0.5)]
-    steps = random.choice([-1.0, 1.0], len(chosen)) * random.geometric(0.7, len(chosen))
-    outside = (x[chosen] + steps < view.box.lower[chosen]) | (
-        x[chosen] + steps > view.box.upper[chosen]
-    )
-    x[chosen] += np.where(outside, -steps, steps)
-    return view.box.allowed(x)
+    chosen[draws.argmin()] = True
+    return chosen

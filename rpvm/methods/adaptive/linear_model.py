@@ -31,15 +31,14 @@ class LinearModel:
         error: float,
     ) -> None:
         self.parts, self.slopes, self.error = parts, slopes * scales, error
-        self._made_from, held = (view, scales, metric), view.integral & view.holds_integers
+        self._made_from = view, scales, metric
         self._metric, self._whole = _positive(metric * np.outer(scales, scales)), 1 / scales
         self._loss, self._ranges = view.pack.loss, view.ranges
         self._least_weights = view.least_weights
         self._own = own = len(parts) - (len(view.ranges.lower) if view.ranges else 0)
-        self._integers = np.flatnonzero(view.integral & ~held)
+        self._integers = np.flatnonzero(view.integral)
         self._low = (view.box.lower + view.integral / 2 - x) / scales
         self._high = (view.box.upper - view.integral / 2 - x) / scales
-        self._low[held] = self._high[held] = 0.0
         self.plain_squares = self._loss == "l2" and not (view.ranges or view.integral.any())
         self._widened = self._inside = self.failed = False
         shares = np.abs(loss_slopes(self._loss, parts[:own]))

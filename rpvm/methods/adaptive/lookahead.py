@@ -28,15 +28,6 @@ class Lookahead(Bfgs):
         self.slots = slots
         self._ahead: Beside | None = None
 
-    def _start(self) -> Asking[None]:
-        if self._run.pack.has_gradient or self.slots < len(self.axes) + 1:
-            yield from super()._start()
-            return
-        steps = self._signed(bfgs.NARROWEST)
-        points = [self.x, *(self.x + steps[:, None] * self.axes)]
-        values = yield from self._run.values(np.array(points))
-        self._f, self._ahead = float(values[0]), (steps, values[1:])
-
     def _differences(self, width: float) -> Asking[tuple[Floats, Floats]]:
         ahead, self._ahead = self._ahead, None
         return ahead or (yield from super()._differences(width))

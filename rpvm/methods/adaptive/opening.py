@@ -42,10 +42,9 @@ class Opening:
         if not findings.view.has_parts:  # The parts' slopes tell the variables' scales.
             yield from units.measure()
         view = units.view.fork(Account())
-        if not (
-            self._one_descent or units.loose or view.has_parts or view.pack.known or view.batch > 1
-        ):
-            # A start that was drawn at random lies far from most of the box, and its middle does not.
+        informed = self._one_descent or view.has_parts or view.pack.known
+        if not (informed or units.loose or view.batch > 1):
+            # A random start lies far from most of the box, and its middle does not.
             steps = 0.1 * view.random.standard_normal((4, view.n))
             yield from view.values(view.box.lower + (0.5 + steps) * units.lengths)
         x = view.best_x if view.has_parts else view.mirror.source(view.best_x)

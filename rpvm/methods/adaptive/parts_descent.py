@@ -12,7 +12,7 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.methods.adaptive import curvature
 from rpvm.methods.adaptive.descent import Descent
-from rpvm.methods.adaptive.differences import Differences
+from rpvm.methods.adaptive.differences import Ahead, Differences
 from rpvm.methods.adaptive.linear_model import LinearModel
 from rpvm.methods.adaptive.subproblem import Step
 from rpvm.methods.adaptive.view import View
@@ -38,8 +38,7 @@ class Trial(NamedTuple):
     detail: Detail
     step: Step
     radius: float
-    ahead: list[Detail] | None
-    """The values for its differences, if they were taken in the same round."""
+    ahead: Ahead
 
 
 class PartsDescent(Descent):
@@ -48,12 +47,11 @@ class PartsDescent(Descent):
     def __init__(self, view: View, x: Floats, lengths: Floats, known: Detail | None) -> None:
         self._view, self.x, self._lengths = view, view.box.allowed(x), lengths
         self._detail, self._differences = known, Differences(view, lengths)
-        self._moving = ~(view.integral & view.holds_integers)
         self._scales, self._radius = lengths, 1.0
         self._metric: Floats | None = None
         self._model: LinearModel | None = None
         self._last: Trial | None = None
-        self._ahead: list[Detail] | None = None
+        self._ahead: Ahead = None
         self._merits: list[float] = []
         self._strides: list[float] = []
         self._steepest = self._promise = self._kinks = 0.0
@@ -76,8 +74,8 @@ class PartsDescent(Descent):
         assert self._detail and self._detail.parts is not None
         parts, slopes = self._detail.parts, self._detail.jacobian
         if slopes is None:
-            slopes = yield from self._differences.jacobian(self.x, parts, self._moving, self._ahead)
-        model = self._linearised(parts, np.where(np.isfinite(slopes) & self._moving, slopes, 0.0))
+            slopes = yield from self._differences.jacobian(self.x, parts, self._ahead)
+        model = self._linearised(parts, np.where(np.isfinite(slopes), slopes, 0.0))
         self._last = best = None if self._kinks >= KINKS else (yield from self._search(model))
         if best and self._view.batch == 1 and best.detail.jacobian is None:
             self._last = best = yield from self._extended(model, best)
@@ -242,11 +240,11 @@ class PartsDescent(Descent):
         detail, ahead = yield from self._evaluate(x)
         return Trial(x, detail, step, self._radius, ahead)
 
-    def _evaluate(self, x: Floats) -> Asking[tuple[Detail, list[Detail] | None]]:
+    def _evaluate(self, x: Floats) -> Asking[tuple[Detail, Ahead]]:
         """With room in the round, the differences are taken before it is known if they serve."""
         view, points = self._view, x[None]
         if view.batch > view.n and not view.pack.has_gradient:
-            points = np.vstack([x, self._differences.points(x, self._moving)])
+            points = np.vstack([x, self._differences.points(x)])
         details = yield from view.details(points, view.pack.has_gradient)
         return details[0], details[1:] or None
 
@@ -285,7 +283,7 @@ class PartsDescent(Descent):
         believed, self._differences.error = self._differences.error, math.nan
         if self._view.pack.noisy or believed > 1e-7:
             return
-        yield from self._differences.jacobian(self.x, model.parts, self._moving)
+        yield from self._differences.jacobian(self.x, model.parts)
         if self._differences.error > 10 * believed:
             self.ended = self.stuck = False
             self._metric, self._ahead, self._kinks = None, None, 0

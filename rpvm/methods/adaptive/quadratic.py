@@ -1,6 +1,6 @@
 """A descent on a quadratic that is fitted to the points in hand, so that a step costs one point.
 
-Places, slopes and curvatures are in the metric's coordinates, where the trust region is a unit ball.
+Places, slopes and curvatures are in coordinates in which the trust region is a unit ball.
 """
 
 import math

@@ -20,11 +20,11 @@ PATIENCE, PATIENT_ROUNDS = 1000, 40
 """Or once it has spent so many evaluations for each variable, and rounds, in vain."""
 
 # Evaluations for hops against those for clouds, and for polishing against both.
-HOPS_AT_FIRST, HOPS_IF_WINNING, HOPS_IF_LOSING = 2.0, 4.0, 0.3
+HOPS_IF_WINNING, HOPS_IF_LOSING = 4.0, 0.3
 POLISHING, OLD_AGE = 2.0, 25
 
-# Shares of the turns, where there are such variables, and where descents see the parts.
-IN_LOGARITHMS, WHOLE_HOPS, FRESH_STARTS, PARTLY_FRESH = 0.7, 0.6, 0.5, 0.75
+# Shares of the turns.
+IN_LOGARITHMS, FRESH_STARTS, PARTLY_FRESH = 0.7, 0.5, 0.75
 
 SCAN_AFTER = 300
 """Evaluations for each variable before a scan or a check, and before clouds if hops see parts."""
@@ -41,7 +41,7 @@ class Search:
         self._first: Asking[None] | None = self._opening.steps()
         self._start = view.best_x
         self._clouds = self._under_way = self._scanned_at = 0
-        self._hop_share, self._owed_to_leader = HOPS_AT_FIRST, 0.0
+        self._hop_share, self._owed_to_leader = HOPS_IF_WINNING / 2, 0.0
         self._owed_to_hops = float(SCAN_AFTER * view.n * view.has_parts)
         self._followed, self._last_scan_due, self._start_scanned = math.inf, True, False
 
@@ -163,13 +163,11 @@ class Search:
 
     def _hop(self, units: Units, early: bool) -> Asking[float]:
         view, random = self.view, self.view.random
-        if view.integral.any() and not early and random.random() < WHOLE_HOPS:
-            return turns.whole_hop(self.findings, units)
         agreeing, starts = self.findings.agreement()
         young = 0.4 if view.has_parts else view.nfev < EARLY * view.n
         if early or random.random() < FRESH_STARTS * (young + agreeing / max(starts, 1)):
             return turns.fresh_start(self.findings, units)
-        effects = self.findings.leader and self.findings.leader.descent.effects
+        effects = self.findings.leader.descent.effects if self.findings.leader else None
         if effects is not None and random.random() < PARTLY_FRESH:
             return turns.fresh_start(self.findings, units, effects)
         return turns.hop(self.findings, units)

@@ -15,9 +15,8 @@ from rpvm.methods.adaptive.opening import FIRST_STEP
 from rpvm.methods.adaptive.units import Units
 from rpvm.methods.protocol import Asking, Detail
 
-# Lengths, in units.
 CLOUD_RADIUS = 0.2
-FOLLOWING = 0.03
+"""In units."""
 
 # The radii, as shares of the last, at which descents leave a cloud.
 FIRST_HANDOVER, NEXT_HANDOVER = 0.4, 0.2
@@ -46,19 +45,6 @@ def fresh_start(findings: Findings, units: Units, effects: Floats | None = None)
         x = np.where(hops.to_draw_anew(view, effects), x, view.best_x)
     start = findings.new_start() if effects is None else None
     return (yield from findings.descend(Chain(view, x, FIRST_STEP * lengths), view.best_f, start))
-
-
-def whole_hop(findings: Findings, units: Units) -> Asking[float]:
-    """Step in the integer variables, let the others follow, and go on while that pays."""
-    run, lowest = units.view, math.inf
-    start, x = run.best_x, hops.whole_hop(run)
-    while True:
-        record, view = run.best_f, run.fork(findings.hops)
-        view.holds_integers = True
-        chain = Chain(view, view.mirror.source(x), FOLLOWING * units.lengths)
-        if not (found := (yield from findings.descend(chain, record))) < record:
-            return min(lowest, found)
-        lowest, x = found, run.box.allowed(run.best_x + (run.best_x - start) * run.integral)
 
 
 def sweep(findings: Findings, units: Units, number: int) -> Asking[float]:

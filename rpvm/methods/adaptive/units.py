@@ -161,7 +161,7 @@ class Units:
         points = self.view.box.clip(self._origin + np.concatenate([steps, -steps]))
         values, moved = np.full(len(points), f), (points != self._origin).any(axis=1)
         values[moved] = yield from self.view.values(points[moved], mirrored=False)
-        return (values - f).reshape(2, -1)
+        return np.reshape(values - f, (2, -1))
 
 
 def _alike(rises: Floats) -> Mask:

@@ -80,7 +80,7 @@ class View:
         """Under constraints, those behind the last `values`."""
         self.lowest_feasible = math.inf
         self.least_weights: Floats | float = 0.0
-        self.holds_integers = self.strayed = False
+        self.strayed = False
         self.widest_misses: Floats | None = None
         """If a search by value prefers points that miss by more, it has `strayed`."""
 

@@ -123,7 +123,7 @@ DIFFERENTIAL_EVOLUTION = Method(
     lambda options, n: (
         (1 + (options.restarts or 1)) * options.popsize * n * min(options.maxiter, 50 * n)
     ),
-    version=1,
+    version=2,
     overhead=4e-5,
     packed=False,
     matrices=60,
@@ -136,7 +136,7 @@ DUAL_ANNEALING = Method(
     AnnealingOptions,
     calling(_anneal),
     lambda options, n: (1 + (options.restarts or 1)) * options.maxiter * 2.5 * n,
-    version=1,
+    version=2,
     overhead=4e-5,
     packed=False,
     matrices=4,
