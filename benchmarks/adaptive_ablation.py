@@ -16,8 +16,8 @@ import numpy as np
 
 from rpvm.evaluate.direct import Direct
 from rpvm.goal.objective import Objective
-from rpvm.methods.adaptive import ADAPTIVE, descent, hops, turns
-from rpvm.methods.adaptive.descent import Descent
+from rpvm.methods.adaptive import ADAPTIVE, bfgs, chain, hops
+from rpvm.methods.adaptive.bfgs import Bfgs
 from rpvm.methods.adaptive.search import Search
 from rpvm.methods.protocol import Limits
 from rpvm.model.box import read_domain
@@ -29,7 +29,7 @@ SEEDS = list(range(8))
 
 
 def along_coordinates(self, width):
-    """The same step length as `Descent._measure`, but one variable at a time."""
+    """The same step length as `Bfgs._measure`, but one variable at a time."""
     steps = width * np.sqrt((self.axes**2).mean(axis=0))
     steps *= self._run.random.choice([-1, 1], len(steps))
     values = yield from self._run.values(self.x + np.diag(steps))
@@ -38,21 +38,21 @@ def along_coordinates(self, width):
 
 DESCENT_ROWS = {
     "The whole method": {},
-    "Differences along the coordinates": {Descent: {"_measure": along_coordinates}},
-    "A line search that never accepts a rise": {descent: {"RETREATS": descent.TRIALS, "HEAT": 0}},
-    "It never goes uphill": {descent: {"HEAT": 0}},
+    "No quadratic comes first": {chain: {"MOST_FITTED": 0}},
+    "Differences along the coordinates": {Bfgs: {"_measure": along_coordinates}},
+    "A line search that never accepts a rise": {bfgs: {"RETREATS": bfgs.TRIALS, "HEAT": 0}},
+    "It never goes uphill": {bfgs: {"HEAT": 0}},
     "BFGS without rescaling": {
-        descent: {"ALONG_STEP": 1, "STRETCH": 0, "SHRINK": 0, "INFLATION": 1}
+        bfgs: {"ALONG_STEP": 1, "STRETCH": 0, "SHRINK": 0, "INFLATION": 1}
     },
 }
 SEARCH_ROWS = {
     "The whole method": {},
     "No clouds": {Search: {"_sweep": lambda self, units: self._hop(units, False)}},
     "No hops": {Search: {"_hop": lambda self, units, early: self._sweep(units)}},
-    "No quadratic guides the first cloud": {turns: {"MOST_VARIABLES": 0}},
     "No hops in a few variables": {hops: {"SHARE_OF_FEW": 0}},
-    "No descent is given up": {Descent: {"_beaten": lambda self, rival: False}},
-    "No descent waits for its turn": {Descent: {"_settled": lambda self, rival: False}},
+    "No descent is given up": {Bfgs: {"_beaten": lambda self, rival: False}},
+    "No descent waits for its turn": {Bfgs: {"_settled": lambda self, rival: False}},
 }
 
 

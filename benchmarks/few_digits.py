@@ -12,9 +12,9 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import parts
 import scipy.optimize
 import simulators
-from parts import Counter
 from simulators import SPOILERS
 from tables import expected_cost, geometric_mean, print_head, print_row
 
@@ -31,12 +31,8 @@ def adaptive(task, told, x0, seed):
 
 
 def dfo_ls(task, told, x0, seed):
-    """In units of the start, as its manual asks. Its restarts are on."""
-    import dfols
-
     np.random.seed(seed)
-    limits = {"maxfun": 10**6, "user_params": {"restarts.use_restarts": True}}
-    dfols.solve(lambda u: told(u * x0), np.ones(len(x0)), do_logging=False, **limits)
+    parts.dfo_ls(told, x0, maxfun=10**6, user_params={"restarts.use_restarts": True})
 
 
 def least_squares(task, told, x0, seed):
@@ -78,7 +74,7 @@ PEERS = {"fit": [dfo_ls, least_squares], "design": [slsqp, cobyqa], "scalar": [c
 
 def attempt(task, solver, spoil, seed):
     x0 = task.start(seed)
-    counter = Counter(lambda x: spoil(task.model, np.array(x)), task.is_solved, 300 * len(x0))
+    counter = parts.Counter(lambda x: spoil(task.model, np.array(x)), task.is_solved, 300 * len(x0))
 
     def solve(outputs):
         try:

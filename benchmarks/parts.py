@@ -1,7 +1,7 @@
 """What `adaptive` gains from seeing residuals and constraints: tables of docs/comparison.md.
 
     python benchmarks/parts.py loss          minimax and L1 problems, against the scalar and SLSQP
-    python benchmarks/parts.py nist FOLDER   NIST's nonlinear regressions, from their .dat files
+    python benchmarks/parts.py nist FOLDER   NIST's regressions from their .dat files, with DFO-LS
     python benchmarks/parts.py cec           CEC 2006, which needs the package pygmo
     python benchmarks/parts.py large         the time that 10,000 residuals take
 
@@ -80,6 +80,13 @@ def loss(fits=None):
     print_row("**Geometric mean**", *[""] * 4, f"{geometric_mean(ratios):.2f}")
 
 
+def dfo_ls(fun, x0, **options):
+    """In units of the start, as its manual asks."""
+    import dfols
+
+    dfols.solve(lambda u: fun(u * x0), np.ones(len(x0)), do_logging=False, **options)
+
+
 def nist(folder):
     """Right is the certified sum of squares to six digits. Lanczos1's is below rounding."""
     rows = {}
@@ -94,6 +101,7 @@ def nist(folder):
         solvers.append(
             ("`least_squares`", lambda f, x0=fit.x0: scipy.optimize.least_squares(f, x0))
         )
+        solvers.append(("DFO-LS", lambda fun, x0=fit.x0: dfo_ls(fun, x0)))
         for name, solve in solvers:
             points, right = Counter(fit.fun, lambda _, r, t=target: r @ r <= t, 10**6).run(solve)
             in_all = Counter(fit.fun, lambda *_: False, 10**6).run(solve)[0]

@@ -251,11 +251,11 @@ def test_a_killed_process_loses_at_most_half_a_second_of_work(tmp_path):
     assert whole(resumed) == whole(rpvm.minimize(bent, **COMMON | {"seed": resumed.seed}))
 
 
-@pytest.mark.filterwarnings("ignore:.*parts from its journal")
 def test_a_released_journal_still_goes_on(tmp_path):
     journal = shutil.copytree(Path(__file__).parent / "fixtures" / "journal-2", tmp_path / "run")
     had, rest = pd.read_parquet(journal), Counted()
-    result = rpvm.minimize(rest, journal=journal, on_error="skip", workers=map, **COMMON)
+    with pytest.warns(RuntimeWarning, match="parts from its journal"):  # It is of an older version.
+        result = rpvm.minimize(rest, journal=journal, on_error="skip", workers=map, **COMMON)
     assert result.fun <= had["fun"].min() and result.nfail == (had["status"] != "ok").sum() > 0
     assert rest.points == 250 - len(had) + 1
 

@@ -41,7 +41,7 @@ def assert_as_if_fresh(results, study, tmp_path):
 @pytest.mark.parametrize(("noisy", "checks"), [(False, 0), (None, 1)])
 @pytest.mark.parametrize("batch", [1, 6])
 def test_a_sweep_makes_one_call_for_each_distinct_point(tmp_path, noisy, checks, batch):
-    solver = {"restarts": [0, 1, 5], "max_evals": 300, "batch": batch}
+    solver = {"restarts": [1, 2, 5], "max_evals": 300, "batch": batch}
     study = study_of(logging_to(tmp_path / "log", bent), solver, noisy=noisy)
     results, made = run(study, tmp_path / "out"), calls_in(tmp_path / "log")
     asked = results.evaluations
@@ -173,7 +173,7 @@ def without_ray(monkeypatch):
 @pytest.mark.usefixtures("without_ray")
 def test_runs_that_ask_at_once_share_one_call(tmp_path):
     fun = logging_to(tmp_path / "log", lambda x: time.sleep(0.01) or bent(x))
-    study = study_of(fun, {"restarts": [0, 1], "max_evals": 30}, repeats=4)
+    study = study_of(fun, {"restarts": [1, 2], "max_evals": 30}, repeats=4)
     results, made = run(study, tmp_path / "out", workers=3), calls_in(tmp_path / "log")
     assert len(made) == len({*made}) < results.runs["nfev"].sum() / 2
     assert_as_if_fresh(results, study, tmp_path)
