@@ -14,7 +14,7 @@ from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking
 from rpvm.methods.stops import Stop
 
-AGREEING, FOR_EACH_OTHER = 8, 0.25
+AGREEING, FOR_EACH_OTHER = 6, 0.25
 """A run stops once so many independent starts have ended at its minimum. Others raise that."""
 PATIENCE, PATIENT_ROUNDS = 1000, 40
 """Or once it has spent so many evaluations for each variable, and rounds, in vain."""
@@ -24,7 +24,7 @@ HOPS_IF_WINNING, HOPS_IF_LOSING = 4.0, 0.3
 POLISHING, OLD_AGE = 2.0, 25
 
 # Shares of the turns.
-IN_LOGARITHMS, FRESH_STARTS, PARTLY_FRESH = 0.7, 0.5, 0.75
+IN_LOGARITHMS, PARTLY_FRESH = 0.7, 0.75
 
 SCAN_AFTER = 300
 """Evaluations for each variable before a scan or a check, and before clouds if hops see parts."""
@@ -164,8 +164,10 @@ class Search:
     def _hop(self, units: Units, early: bool) -> Asking[float]:
         view, random = self.view, self.view.random
         agreeing, starts = self.findings.agreement()
-        young = 0.4 if view.has_parts else view.nfev < EARLY * view.n
-        if early or random.random() < FRESH_STARTS * (young + agreeing / max(starts, 1)):
+        # Fresh starts bring the stop nearer while they agree, and are cheap if they see the parts.
+        agreed, young = agreeing / max(starts, 1), view.nfev < EARLY * view.n
+        share = max(0.2, 1.5 * agreed) if view.has_parts else (young + agreed) / 2
+        if early or random.random() < share:
             return turns.fresh_start(self.findings, units)
         effects = self.findings.leader.descent.effects if self.findings.leader else None
         if effects is not None and random.random() < PARTLY_FRESH:
