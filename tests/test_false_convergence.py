@@ -136,3 +136,57 @@ def test_on_a_curved_equality_success_means_the_minimum(method):
         lambda x: x @ [1, 2, 2], [1, 1, 1], **keywords, **options.get(method, {})
     )
     assert result.success and result.fun == pytest.approx(-3, abs=1e-7)
+
+
+OMEGA = 2 * np.pi * np.geomspace(1e4, 1e8, 25)
+CIRCUITS = {
+    "series": lambda r, c: np.hypot(r, 1 / (OMEGA * c + 1e-30)),
+    "parallel": lambda r, c: r / np.hypot(1, OMEGA * r * c),
+}
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("loss", [None, "l2"])
+@pytest.mark.parametrize("name", CIRCUITS)
+def test_a_tiny_capacitance_is_found_from_zero(name, loss, seed):
+    def misfits(p):
+        return CIRCUITS[name](*p) / CIRCUITS[name](4700, 4e-11) - 1
+
+    fun = misfits if loss else lambda p: misfits(p) @ misfits(p)
+    result = rpvm.minimize(fun, [1000, 0], bounds=[(0, None)] * 2, loss=loss, seed=seed)
+    assert result.success and result.x == pytest.approx([4700, 4e-11], rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("loss", [None, "l2"])
+@pytest.mark.parametrize("height", [1e-20, 1e-44])
+def test_a_tiny_peak_is_fitted_from_a_height_of_one(height, loss, seed):
+    t = np.linspace(-5, 5, 41)
+
+    def misfits(p):
+        with np.errstate(all="ignore"):
+            return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2)) - height * np.exp(-((t - 0.7) ** 2))
+
+    fun = misfits if loss else lambda p: misfits(p) @ misfits(p)
+    result = rpvm.minimize(fun, [1, 0, 1.5], loss=loss, seed=seed)
+    assert np.abs(result.x) == pytest.approx([height, 0.7, 1], rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_whole_number_on_a_log_scale_is_searched_in_every_decade(seed):
+    def dips(p):
+        deep, lesser = (np.exp(-(np.log(p["k"] / at) ** 2)) for at in (12, 3e5))
+        return -2 * deep - lesser
+
+    variables = {"k": {"bounds": [1, 1e6], "scale": "log", "integer": True}}
+    assert rpvm.minimize(dips, variables=variables, seed=seed).params == {"k": 12}
+
+
+@pytest.mark.parametrize("method", ["cma", "differential_evolution", "dual_annealing"])
+@pytest.mark.parametrize(("length", "height"), [(1e-12, 1), (1, 1e-14)])
+def test_the_peers_tolerances_follow_the_scale(method, length, height):
+    def bowl(x):
+        return height * ((x / length - [1, -2, 3]) ** 2).sum()
+
+    result = rpvm.minimize(bowl, bounds=[(-5 * length, 5 * length)] * 3, method=method, seed=0)
+    assert result.x / length == pytest.approx([1, -2, 3], abs=1e-3)

@@ -94,22 +94,30 @@ def _generations(run: Functions, options: EvolutionOptions) -> int:
     return max(1, min(options.maxiter, affordable))
 
 
+def _unit_for(sizes: Floats) -> Floats:
+    """Temperatures and tolerances are meant for sizes near 1. A power of two scales exactly."""
+    return np.where((sizes > 0) & (sizes < 1e-3), np.ldexp(1.0, np.frexp(sizes)[1]), 1.0)
+
+
 def _anneal(run: Functions, options: AnnealingOptions) -> None:
     from scipy.optimize import Bounds, dual_annealing
 
-    pack = run.pack
+    pack, box = run.pack, run.pack.box
+    units, height = _unit_for(box.upper - box.lower), 0.0
 
     def value(x: Floats) -> float:
-        found = run.value(x)
+        nonlocal height
+        found = run.value(x * units)
+        height = height or _unit_for(np.abs(found)).item()
         # SciPy reports no iterations. One temperature takes 2n points.
         if pack.nfev[0] % (2 * pack.n) == 0:
             run.end_iteration()
-        return found
+        return found / height
 
-    bounds, settings = Bounds(pack.box.lower, pack.box.upper), options.model_dump()
+    bounds, settings = Bounds(box.lower / units, box.upper / units), options.model_dump()
     for start in starts(run.pack, settings.pop("restarts"), run.send):
         try:
-            dual_annealing(value, bounds, x0=start, rng=run.rng, **settings)
+            dual_annealing(value, bounds, x0=start / units, rng=run.rng, **settings)
         except ValueError as error:
             # It gives up after 1,000 starts without a value. The loop reports that better.
             if "NaN" not in str(error):
