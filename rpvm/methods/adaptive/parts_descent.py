@@ -142,6 +142,8 @@ class PartsDescent(Descent):
         assert self._last
         earlier = old.slopes @ self._last.step.step
         error = weights @ np.abs(parts - old.parts - (earlier + later) / 2)
+        # Wide differences err by about the root of the parts' error.
+        error -= 3 * old.error**0.5 * weights @ (np.abs(old.slopes) @ np.abs(self._last.step.step))
         rough = error > KINKED * max(float(weights @ np.abs(later - earlier)), self._promise)
         short = self._strides[-1] < SHORT * max(1.0, *self._strides)
         ratios = self.x / (self.x - self._last.step.step * self._scales)
@@ -177,7 +179,10 @@ class PartsDescent(Descent):
             )
             self._promise = self._promise if best or failures else promise
             if not promise > model.rounding + model.noise / 3:
-                break
+                if best or failures or not (model.noise and 0.9 * self._radius < length < 0.3):
+                    break
+                self._radius *= 10  # A longer step may stand out of the noise.
+                continue
             trial = yield from self._corrected(model, step, promise)
             merit = model.merit(trial.detail.parts)
             if best and merit >= model.merit(best.detail.parts):
