@@ -22,6 +22,10 @@ def sizes_of(x: Floats, parts: Floats, slopes: Floats) -> Floats:
     return sizes
 
 
+def _mean(one: Floats, other: Floats) -> Floats:
+    return np.where(np.isnan(one), other, np.where(np.isnan(other), one, (one + other) / 2))
+
+
 class Differences:
     """A step is a share of the length over which its variable changes the parts by their size."""
 
@@ -29,13 +33,13 @@ class Differences:
         self._view, self._lengths, self._spans = view, lengths, np.zeros(view.n)
         self.error = 0.0 if view.pack.noisy or view.pack.has_gradient else view.learnt.error
         """In the parts beyond a float's rounding, as a share of their sizes. NaN until measured."""
-        self._share = FINEST
+        self._share, self.central = FINEST, False
 
     def points(self, x: Floats, growth: float = 1.0, side: float = 1.0) -> Floats:
         """A step in each variable: a whole one in an integer, and never out of the box."""
         box, spans = self._view.box, np.maximum(np.abs(x), self._spans)
-        if self.error:  # Its root balances it against curvature (Moré and Wild, 2012).
-            self._share = self._share if np.isnan(self.error) else 2 * self.error**0.5
+        if self.error > 0:  # Its root balances it against curvature (Moré and Wild, 2012).
+            self._share = 2 * self.error ** (1 / 3 if self.central else 1 / 2)
         steps = growth * self._share * np.where(spans > 0, spans, self._lengths)
         steps = UNDER_NOISE * self._lengths if self._view.pack.noisy else steps
         steps = side * np.where(self._view.integral, 1.0, np.minimum(steps, self._lengths))
@@ -79,17 +83,16 @@ class Differences:
 
     def _slopes(self, x: Floats, parts: Floats, ahead: Ahead = None) -> Asking[Floats]:
         columns = yield from self._columns(x, parts, np.ones(len(x), bool), self.points(x), ahead)
-        if (lost := np.isnan(columns[:, 0])).any():
-            other_side = self.points(x, side=-1.0)
-            columns[lost] = (yield from self._columns(x, parts, lost, other_side))[lost]
+        if (again := np.isnan(columns[:, 0]) | self.central).any():
+            other = yield from self._columns(x, parts, again, self.points(x, side=-1.0))
+            columns[again] = _mean(columns, other)[again]
         # Where nothing has changed, go farther: both ways, lest curvature pass for a slope.
         level = ~self._view.integral & ~columns.any(axis=1)
         for growth in (self._share**-0.4, self._share**-0.8):
             up, down = (self.points(x, growth, side) for side in (1.0, -1.0))
             one = yield from self._columns(x, parts, level, up)
             other = yield from self._columns(x, parts, level, down)
-            both = np.where(np.isnan(one), other, np.where(np.isnan(other), one, (one + other) / 2))
-            columns[level], level = both[level], level & ~one.any(axis=1)
+            columns[level], level = _mean(one, other)[level], level & ~one.any(axis=1)
         slopes = np.nan_to_num(columns.T)
         spans = 1 / np.fmax.reduce(np.abs(slopes) / sizes_of(x, parts, slopes)[:, None], axis=0)
         self._spans = np.fmin(spans, self._lengths)

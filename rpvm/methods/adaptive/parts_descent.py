@@ -89,7 +89,11 @@ class PartsDescent(Descent):
                 self.hope = HOPE * max(abs(self._merits[-3] - self._merits[-1]), self._promise)
             self._strides.append(float(np.abs(best.step.step).max()))
             self.ran_off = bool((np.abs(self.x) > ENDLESS * self._lengths).any())
-        if not best or self.ran_off or self._crawls():
+        if model.error and not self._differences.central and not best:
+            # With few digits, the slopes are what has failed. Both sides give better ones.
+            self._differences.central, self._kinks, self._ahead = True, 0.0, None
+            self._radius = max(self._strides[-4:], default=1.0)
+        elif not best or self.ran_off or self._crawls():
             self.ended = True
             drowned = self._promise < 30 * model.noise
             self.stuck = model.failed or not (
@@ -285,9 +289,9 @@ class PartsDescent(Descent):
 
     def _widen_differences(self, model: LinearModel) -> Asking[None]:
         """The parts may have fewer digits here than where that was measured. If so, go on."""
-        believed, self._differences.error = self._differences.error, math.nan
-        if self._view.pack.noisy or believed > 1e-7:
+        if self._view.pack.noisy or (believed := self._differences.error) > 1e-7:
             return
+        self._differences.error, self._differences.central = math.nan, False
         yield from self._differences.jacobian(self.x, model.parts)
         if self._differences.error > 10 * believed:
             self.ended = self.stuck = False
