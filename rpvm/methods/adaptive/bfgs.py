@@ -166,7 +166,7 @@ class Bfgs(Descent):
                 values = yield from run.values(self.x + steps[lost, None] * self.axes[lost])
                 slopes[lost] = (run.without_walls(values) - self._f) / steps[lost]
                 slopes[~np.isfinite(slopes)] = 0.0
-        if (len(self._lows) % 8 == 0 or self._in_doubt) and slopes.any():
+        if (len(self._lows) % 8 == 1 or self._in_doubt) and slopes.any():
             yield from self._measure_noise(steps, slopes)
         return cast(Floats, slopes)
 

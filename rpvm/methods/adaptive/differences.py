@@ -70,6 +70,9 @@ class Differences:
         longer = yield from self._change(x, parts, (times := NUDGE * WIDE / FINEST) * tiny)
         # A kink or a sharp bend spoils the slopes too, but the two steps then agree.
         wrong &= np.abs(longer / times - change) >= AGREEING * np.abs(change)
+        # So does a level part, whose change grows far faster than the step.
+        for less, more in ((change, longer / times), (longer / times, slopes @ tiny)):
+            wrong &= (less == 0) | (np.abs(less) >= AGREEING * np.abs(more))
         if wrong.mean() < AGREEING:
             self.error, self._share = 0.0, FINEST
             return slopes

@@ -21,7 +21,7 @@ POOR, GOOD = 0.1, 0.7
 GROW, SHRINK, ROUNDING = 2.1, 0.69, 0.35
 SPREAD = 0.35
 """The near points must reach so far in every direction, or a poor step proves nothing."""
-KINK = 30.0
+KINK = 20.0
 """Toward a kink the curvature grows without end, and this much growth ends the descent."""
 
 
@@ -88,9 +88,10 @@ class QuadraticDescent(Descent):
         if len(self._paces) > n + 1:
             self.hope = 2 * sum(self._paces[-n - 2 :])
         self._radius, self.age = self._radius * factor, len(self._paces) / (50 * n)
-        if len(self._paces) > 2 * n:
+        if len(self._paces) > 0.7 * n:
             self._flattest = min(self._flattest, bend)
-        self.ended |= bend > KINK * self._flattest or self.age > 1 or not 1e-7 < self._radius < 1e4
+        kinked = bend > KINK * self._flattest and self._radius < 0.2
+        self.ended |= kinked or self.age > 1 or not 1e-7 < self._radius < 1e4
         yield self._view.iteration
 
     def _visit(self, step: Floats) -> Asking[float]:
