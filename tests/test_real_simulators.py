@@ -127,3 +127,12 @@ def test_the_message_says_when_the_evidence_is_thin():
     rugged = rpvm.problems.get("rotated_rastrigin", n=10)
     result = rpvm.minimize(rugged.fun, bounds=rugged.box, vectorized=True, restarts=12, seed=0)
     assert counts(result)[0] < 3 and result.message.endswith("A lower minimum may exist.")
+
+
+def test_a_piece_that_is_level_at_the_start_is_not_taken_for_few_digits():
+    def pieces(x):  # CB3, whose minimum is 2.
+        return [x[0] ** 4 + x[1] ** 2, ((2 - x) ** 2).sum(), 2 * np.exp(x[1] - x[0])]
+
+    for seed in range(3):
+        result = rpvm.minimize(pieces, [2, 2], loss="max", restarts=0, seed=seed)
+        assert result.fun == pytest.approx(2, abs=1e-12)
