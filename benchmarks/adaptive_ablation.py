@@ -42,9 +42,7 @@ DESCENT_ROWS = {
     "Differences along the coordinates": {Bfgs: {"_measure": along_coordinates}},
     "A line search that never accepts a rise": {bfgs: {"RETREATS": bfgs.TRIALS, "HEAT": 0}},
     "It never goes uphill": {bfgs: {"HEAT": 0}},
-    "BFGS without rescaling": {
-        bfgs: {"ALONG_STEP": 1, "STRETCH": 0, "SHRINK": 0, "INFLATION": 1}
-    },
+    "BFGS without rescaling": {bfgs: {"ALONG_STEP": 1, "STRETCH": 0, "SHRINK": 0, "INFLATION": 1}},
 }
 SEARCH_ROWS = {
     "The whole method": {},

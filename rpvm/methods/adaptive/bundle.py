@@ -18,6 +18,7 @@ from rpvm.methods.protocol import Asking
 
 MOST_GRADIENTS = 40
 WIDTH = 3e-3
+"""For one gradient a round. With more, the steps shrink faster and need finer differences."""
 
 # The steps' lengths spread around the middle by up to the span. Jitter keeps them off the kinks.
 MIDDLE, SPAN = 0.9, 120.0
@@ -143,7 +144,7 @@ class Bundle(Descent):
             values, gradients = yield from view.probes(points)
             return values, gradients @ self.axes.T
         sides, others = view.random.choice([-1, 1], size), view.random.normal(size=(spare, size))
-        offsets = WIDTH * np.r_[np.zeros((1, size)), np.diag(sides), others]
+        offsets = WIDTH / count * np.r_[np.zeros((1, size)), np.diag(sides), others]
         asked = np.vstack([*points[:count, None] + offsets @ self.axes, points[count:]])
         found, end = view.without_walls((yield from view.values(asked))), count * len(offsets)
         values = np.r_[found[: end : len(offsets)], found[end:]]

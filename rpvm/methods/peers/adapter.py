@@ -1,5 +1,6 @@
 """The adapter for solvers that insist on calling a function: their calls become requests."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -32,9 +33,9 @@ class RestartOptions(Options):
     restarts: Count | None = None
 
 
-def small_size(pack: Pack) -> float:
-    """Of f at its start, or 1 if that is less. A tolerance meant for 1 must shrink with it."""
-    return min(1.0, abs(pack.best_f.item()) or 1.0)
+def unit_for(size: float) -> float:
+    """The libraries' settings are meant for sizes near 1. A tiny one gets a power of two."""
+    return math.ldexp(1.0, math.frexp(size)[1]) if 0 < abs(size) < 1e-3 else 1.0
 
 
 def starts(pack: Pack, restarts: int | None, say: Callable[[End], Any]) -> Iterator[Floats]:
@@ -43,7 +44,7 @@ def starts(pack: Pack, restarts: int | None, say: Callable[[End], Any]) -> Itera
     Restarts go on until max_evals is spent or, without it, until one gains nothing.
     """
     x0, lower, width = pack.x0[0], pack.box.lower, pack.box.upper - pack.box.lower
-    size = small_size(pack)
+    size = unit_for(pack.best_f.item())
     yield x0.copy()
     for _ in count() if restarts is None else range(restarts):
         before = pack.best_f[0]

@@ -11,7 +11,7 @@ from pydantic import model_validator
 
 from rpvm.arrays import Floats
 from rpvm.methods.options import BatchOptions, Positive, PositiveCount
-from rpvm.methods.peers.adapter import RestartOptions, small_size, starts
+from rpvm.methods.peers.adapter import RestartOptions, starts, unit_for
 from rpvm.methods.protocol import ONLY, Asking, End, Iteration, Method, Pack, Request
 from rpvm.model.seeding import TURNS, global_generators_kept, seed_global_generators
 
@@ -36,7 +36,7 @@ def _solve(pack: Pack, options: CmaOptions) -> Asking[None]:
     usual = options.batch if options.batch >= _FEWEST else 4 + int(3 * np.log(pack.n))
     popsize = options.popsize or usual
     ends: list[End] = []
-    size_of_f = small_size(pack)
+    size_of_f = unit_for(pack.best_f.item())
     for restart, start in enumerate(starts(pack, options.restarts, ends.append)):
         with _turn(pack):
             size = popsize * 2 ** min(restart, _DOUBLINGS)
@@ -92,9 +92,8 @@ def _strategy(pack: Pack, start: Floats, popsize: int, sigma0: float | None) -> 
         settings["maxstd"] = np.inf  # The package cannot apply its cap to a single variable.
     if sigma0 is None and np.ptp(stds) > 0:
         settings["CMA_stds"] = stds / stds.max()
-    # Its tolerances are meant for variables whose size is about 1.
     sizes = np.where(width < np.inf, width, np.abs(start))
-    size = min(sizes.min(where=sizes > 0, initial=1.0), 4 * (sigma0 or np.inf))
+    size = unit_for(min(sizes.min(where=sizes > 0, initial=1.0), 4 * (sigma0 or np.inf)))
     settings |= {"tolx": 1e-11 * size, "tolxstagnation": [1e-9 * size, 20, 0.1]}
     return cma.CMAEvolutionStrategy(start, sigma0 or stds.max(), settings)
 
@@ -104,7 +103,7 @@ def _follow_scale_of_f(strategy: Any, values: Floats, size: float) -> bool:
     valued = values[values < np.inf]
     spread = float(np.ptp(valued)) if len(valued) else 0.0
     for name, usual in (("tolfun", 1e-11), ("tolfunhist", 1e-12)):
-        strategy.opts[name] = usual * min(size, spread or size)
+        strategy.opts[name] = usual * min(size, unit_for(spread))
     return spread > 0
 
 

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from rpvm.arrays import Floats
 from rpvm.methods.options import BatchOptions, Numeric, PositiveCount
-from rpvm.methods.peers.adapter import Functions, RestartOptions, calling, starts
+from rpvm.methods.peers.adapter import Functions, RestartOptions, calling, starts, unit_for
 from rpvm.methods.protocol import Method
 
 _FEWEST = 6
@@ -94,21 +94,16 @@ def _generations(run: Functions, options: EvolutionOptions) -> int:
     return max(1, min(options.maxiter, affordable))
 
 
-def _unit_for(sizes: Floats) -> Floats:
-    """Temperatures and tolerances are meant for sizes near 1. A power of two scales exactly."""
-    return np.where((sizes > 0) & (sizes < 1e-3), np.ldexp(1.0, np.frexp(sizes)[1]), 1.0)
-
-
 def _anneal(run: Functions, options: AnnealingOptions) -> None:
     from scipy.optimize import Bounds, dual_annealing
 
     pack, box = run.pack, run.pack.box
-    units, height = _unit_for(box.upper - box.lower), 0.0
+    units, height = np.array([*map(unit_for, box.upper - box.lower)]), 0.0
 
     def value(x: Floats) -> float:
         nonlocal height
         found = run.value(x * units)
-        height = height or _unit_for(np.abs(found)).item()
+        height = height or unit_for(found)
         # SciPy reports no iterations. One temperature takes 2n points.
         if pack.nfev[0] % (2 * pack.n) == 0:
             run.end_iteration()
