@@ -53,7 +53,13 @@ def journaled(folder):
 
 
 def test_workers_stay_busy_and_reach_the_target_in_half_the_time():
-    keywords = {"bounds": SHOR.box, "batch": 32, "seed": 0, "f_target": SHOR.f_star + 1e-3}
+    """One run's time varies by a factor of two, so ten are summed."""
+    asynchronous, in_rounds = np.sum([times_to_the_target(seed) for seed in range(10)], axis=0)
+    assert asynchronous < in_rounds / 2
+
+
+def times_to_the_target(seed):
+    keywords = {"bounds": SHOR.box, "batch": 32, "seed": seed, "f_target": SHOR.f_star + 1e-3}
     optimizer = rpvm.Optimizer(asynchronous=True, **keywords)
     told = on_a_clock(optimizer, SHOR.fun)
     first = next(i for i, (_, value, _) in enumerate(told) if value <= keywords["f_target"])
@@ -61,7 +67,7 @@ def test_workers_stay_busy_and_reach_the_target_in_half_the_time():
     assert optimizer.result.status == Stop.TARGET
     assert optimizer.result.nfev == len(told) == first + 32  # Those in flight are not lost.
     rounds = rpvm.minimize(SHOR.fun, **keywords).rounds
-    assert told[first][0] < np.random.default_rng(0).lognormal(size=(rounds, 32)).max(1).sum() / 2
+    return told[first][0], np.random.default_rng(seed).lognormal(size=(rounds, 32)).max(1).sum()
 
 
 def test_a_point_that_never_returns_does_not_hold_up_the_descent():

@@ -133,7 +133,7 @@ class Bfgs(Descent):
         step = 0.38 * steps[axis]
         values = yield from run.values(self.x + step * self.axes[None, axis])
         error = abs(run.without_walls(values).item() - self._f - step * slopes[axis])
-        if error < math.inf:
+        if error < 0.01 * abs(self._f) + 0.1 * self._promise:  # More than that is a wall.
             # A slight error may be curvature.
             stands_out = CLEAR * error > abs(step * slopes[axis])
             self._note_noise(max(error * stands_out, min(error, self.noise), self.noise / 4))
@@ -166,7 +166,8 @@ class Bfgs(Descent):
                 values = yield from run.values(self.x + steps[lost, None] * self.axes[lost])
                 slopes[lost] = (run.without_walls(values) - self._f) / steps[lost]
                 slopes[~np.isfinite(slopes)] = 0.0
-        if (len(self._lows) % 8 == 1 or self._in_doubt) and slopes.any():
+        # Before the first step, the width is a guess, and curvature would pass for noise.
+        if (len(self._lows) % 8 == 1 or self._in_doubt) and self._promise and slopes.any():
             yield from self._measure_noise(steps, slopes)
         return cast(Floats, slopes)
 

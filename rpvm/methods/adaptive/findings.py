@@ -64,7 +64,8 @@ class Findings:
         if self.leader:
             self._note_end(self.leader)
         best, depth = self.view.best_f, self.depth
-        near = best + 1e-5 * min(abs(best), depth) + 1e-12 * depth + 10 * self.noise
+        noise = min(10 * self.noise, 0.01 * abs(best))
+        near = best + 1e-5 * min(abs(best), depth) + 1e-12 * depth + noise
         ends = [end - min(hope, 1e-4 * depth) for end, hope in self._ends if end == end]
         return sum(bool(end <= near < math.inf) for end in ends), len(ends)
 

@@ -51,7 +51,8 @@ def _check(findings: Findings, leader: Chain) -> Asking[None]:
     chain = _from_best(findings.plain, findings.polishing, by_value=True)
     # One that ended above its lowest point was in a narrow valley, whose way takes long to learn.
     yield from chain.go_on(12 + findings.view.n // 4 + 40 * leader.descent.lifted)
-    noise = max(3 * leader.descent.noise, 3 * chain.descent.noise, 1e-10 * abs(record))
+    # The leader may have ended because it took curvature for noise.
+    noise = max(3 * chain.descent.noise, 1e-10 * abs(record))
     if record - chain.lowest > noise + 1e-18 * findings.depth:
         yield from findings.descend(chain)
 
