@@ -227,8 +227,8 @@ def test_a_changed_constant_is_noticed(monkeypatch):
     ("constant", "value", "subject"),
     [
         ("methods.adaptive.chain.MOST_BUNDLED", 0, "adaptive batch"),
-        ("methods.adaptive.search.FRESH_STARTS", 0.1, "adaptive loss"),
-        ("methods.adaptive.search.WHOLE_HOPS", 0.1, "adaptive whole"),
+        ("methods.adaptive.search.PARTLY_FRESH", 0.1, "adaptive loss"),
+        ("methods.adaptive.cloud.WHOLE_DEVIATION", 0.1, "adaptive whole"),
         ("methods.adaptive.noisy.GROWTH", 1.1, "adaptive noise"),
         ("run.fresh_mean._SHARE", 0.1, "paper noise"),
         ("run.constrained.weights._FIRST", 3.0, "cma constraints"),

@@ -46,8 +46,9 @@ class Units:
 
     @property
     def far_out(self) -> bool:
-        """Whether the best point has run off beyond all reason."""
-        return bool((np.abs(self.view.best_x - self._origin) > 1e50 * self.lengths).any())
+        """Whether the best point has run off beyond all reason, where no bound will stop it."""
+        far = np.abs(self.view.best_x - self._origin) > 1e50 * self.lengths
+        return bool((far & (self._width >= 1e300)).any())
 
     def leave_plateaus(self) -> Asking[None]:
         """A start of 0 says nothing of a variable's size, and a probe may land far beyond it."""
