@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -245,7 +246,8 @@ def test_laptop_mode_never_names_an_outside_address(tmp_path):
 
 
 @pytest.mark.long
-def test_ctrl_c_ends_busy_workers(tmp_path):
+@pytest.mark.parametrize("ray_ends_first", [False, True])
+def test_a_signal_ends_the_driver_and_its_busy_workers(tmp_path, ray_ends_first):
     files = {
         "study.toml": '[[problems]]\nobjective = "model.py:loss"\nx0 = [0]',
         "model.py": """
@@ -263,8 +265,13 @@ def test_ctrl_c_ends_busy_workers(tmp_path):
         try:
             wait_for((tmp_path / "busy").exists)
             family = psutil.Process(driver.pid).children(recursive=True)
+            if ray_ends_first:  # A scheduler signals a job's processes one by one.
+                for process in family:
+                    with suppress(psutil.NoSuchProcess):
+                        process.terminate()
+                time.sleep(2)
             os.killpg(driver.pid, signal.SIGINT)
-            assert driver.wait(60) == 130
+            assert driver.wait(30) == 130
         finally:
             driver.kill()
     wait_for(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 10)

@@ -8,10 +8,8 @@ import logging
 import os
 import secrets
 import tempfile
-import threading
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial, wraps
 from pathlib import Path
@@ -20,6 +18,7 @@ from unittest import mock
 
 from rpvm.cluster.ray_cleanup import MARK, swept
 from rpvm.errors import InputError
+from rpvm.evaluate.interrupts import open_to_signals
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -134,24 +133,10 @@ def _starting(folder: str) -> Iterator[None]:
         _environment({MARK: folder, "SPT_NOENV": "1"}),
         # That server makes the metadata requests, even with no dashboard, and has no switch.
         _replaced(node.Node, "start_api_server", lambda *_, **__: None),
-        _replaced(services, "get_node", partial(_interruptible, services.get_node)),
+        _replaced(services, "get_node", partial(open_to_signals, services.get_node)),
         warnings.catch_warnings(action="ignore", category=FutureWarning),
     ):
         yield
-
-
-def _interruptible(call: Callable[..., T], *args: Any, **options: Any) -> T:
-    """For a call that waits in compiled code, where signals are not handled."""
-    outcome: Future[T] = Future()
-
-    def make() -> None:
-        try:
-            outcome.set_result(call(*args, **options))
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=make, daemon=True).start()  # An executor's would delay the exit.
-    return outcome.result()
 
 
 def _again_if_slow(

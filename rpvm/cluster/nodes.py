@@ -7,6 +7,7 @@ from typing import Any
 
 import ray
 
+from rpvm.evaluate.interrupts import open_to_signals
 from rpvm.evaluate.isolation import release
 from rpvm.evaluate.workers import Needs
 from rpvm.usercode.payload import Payload
@@ -41,7 +42,7 @@ class Nodes:
         """Whether it has looked."""
         if (began := time.monotonic()) < self._next_look:
             return False
-        nodes = ray.nodes()  # type: ignore[no-untyped-call]
+        nodes = open_to_signals(ray.nodes)  # It waits for a head that has ended.
         self.alive = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
         self.dead = {node["NodeID"] for node in nodes if not node["Alive"]}
         self._slots, self._next_look = {}, began + min(max(1, 50 * (time.monotonic() - began)), 10)

@@ -22,6 +22,7 @@ from rpvm.cluster.connection import SLURM, callers_ray, connected
 from rpvm.cluster.nodes import Nodes, StoredPayload
 from rpvm.errors import InputError
 from rpvm.evaluate.crashes import crash_log, last_entry
+from rpvm.evaluate.interrupts import open_to_signals, raise_if_swallowed
 from rpvm.evaluate.workers import (
     Context,
     Died,
@@ -84,7 +85,7 @@ class OnRay(Workers):
 
     def submit(self, task: Task) -> None:
         needs = task.needs
-        if needs not in self._variants:
+        if first := needs not in self._variants:
             if not (self._may_grow or self.slots(needs)):
                 raise InputError(
                     f"a problem asks for {needs} for each run, and no node of {self.name} has that"
@@ -97,10 +98,13 @@ class OnRay(Workers):
                 "memory": needs.memory or None,
             }
             self._variants[needs] = ray.remote(max_retries=0, **resources)(_perform)
-        flight = _Flight(task, uuid.uuid4().hex)
-        self._flights[self._variants[needs].remote(self._stored, task, flight.log_name)] = flight
+        flight, remote = _Flight(task, uuid.uuid4().hex), self._variants[needs].remote
+        given = self._stored, task, flight.log_name
+        # A function's first call waits for the head, which the end of a job may reach before us.
+        self._flights[open_to_signals(remote, *given) if first else remote(*given)] = flight
 
     def poll(self) -> list[Event]:
+        raise_if_swallowed()  # By one of Ray's finalisers.
         waiting = list(self._flights)
         ready, _ = ray.wait(waiting, num_returns=len(waiting), timeout=0)
         ready = ready or ray.wait(waiting, timeout=0.2)[0]
@@ -142,8 +146,8 @@ class OnRay(Workers):
         out_of_memory = isinstance(error, OutOfMemoryError)
         flight.cause_of_death = "Ray ended it: the node ran out of memory." if out_of_memory else ""
         there = NodeAffinitySchedulingStrategy(flight.node, soft=False)
-        question = self._last_entry.options(scheduling_strategy=there).remote(flight.log_name)
-        self._flights[question] = flight
+        ask = self._last_entry.options(scheduling_strategy=there).remote
+        self._flights[open_to_signals(ask, flight.log_name)] = flight
         return []
 
     def _never_started(self, task: Task, error: RayError) -> Event:

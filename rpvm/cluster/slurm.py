@@ -17,6 +17,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from rpvm.cluster.allocation import Allocation
 from rpvm.cluster.local_ray import joined_node, own_head
 from rpvm.errors import InputError
+from rpvm.evaluate.interrupts import open_to_signals
 from rpvm.formatting import counted
 
 _ALL_NODES_SECONDS, _ANY_NODE_SECONDS, _END_SECONDS = 90.0, 600.0, 15.0
@@ -49,7 +50,7 @@ def _joined(wanted: int, step: subprocess.Popen[bytes]) -> list[dict[str, float]
 
     began = time.monotonic()
     while True:
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
+        nodes = [node["Resources"] for node in open_to_signals(ray.nodes) if node["Alive"]]
         nodes, waited = [node for node in nodes if node.get("CPU")], time.monotonic() - began
         if len(nodes) == wanted or (nodes and waited > _ALL_NODES_SECONDS):
             return nodes

@@ -4,11 +4,14 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 _INSISTING_SECONDS = 2.0
 _raised: list[BaseException] = []
+T = TypeVar("T")
 
 
 def raise_if_swallowed() -> None:
@@ -20,6 +23,20 @@ def raise_if_swallowed() -> None:
 def in_main_thread() -> bool:
     """Signals reach no other."""
     return threading.current_thread() is threading.main_thread()
+
+
+def open_to_signals(call: Callable[..., T], *args: Any, **options: Any) -> T:
+    """For a call that waits in compiled code, where signals are not handled."""
+    outcome: Future[T] = Future()
+
+    def make() -> None:
+        try:
+            outcome.set_result(call(*args, **options))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=make, daemon=True).start()  # An executor's would delay the exit.
+    return outcome.result()
 
 
 @contextmanager
