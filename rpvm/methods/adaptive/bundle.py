@@ -60,9 +60,12 @@ class Bundle(Descent):
     def iterate(self) -> Asking[None]:
         yield from self._visit(self._steps())
         if len(self._lows) > (window := 2 + len(self.axes) // (2 * self._counts()[0])):
-            pace = max(self._lows[-1 - window] - self.lowest, *self._reaches[-2:])
-            self.hope = pace * (pace >= 1e-5 * self._reaches[0])
+            self.hope = max(self._lows[-1 - window] - self.lowest, *self._reaches[-2:])
         yield self._view.iteration
+
+    def settled(self, rival: float) -> bool:
+        slow = self.hope < 1e-5 * max(self._reaches[:1], default=0.0)
+        return self.hope < self.lowest - rival or (slow and self.lowest > rival)
 
     def _counts(self) -> tuple[int, int]:
         """The gradients that fit into the fewest rounds that one takes, and the slots left over."""

@@ -39,8 +39,8 @@ class Chain:
         """`x` is before the mirror, unless its parts are `known`."""
         self.view, self._share, self._lengths = view, share, lengths
         self._lowest, self._rises, self._begun, self._base = math.inf, 0, False, x
-        self.start: int | None = None
-        """The number of the independent start that it belongs to."""
+        self.start: object = None
+        """Stands for the independent start that it belongs to, if any."""
         self.checked = False
         """Whether it is known to have ended in a minimum."""
         self.descent: Descent
@@ -75,15 +75,15 @@ class Chain:
     def settle(self, rival: float = math.inf) -> Asking[None]:
         """Descend until only the last digits are left, or f plainly will not get below `rival`.
 
-        One with a small share returns as soon as it is below, to be given a larger one.
+        Among others it returns once it is overtaken, or is below and deserves a larger share.
         """
-        modest = self.view.batch > 1 and not (self._share or self.view.has_parts)
+        among_others = self.view.batch > 1 and not self.view.has_parts
         while not self.ended:
             descent = self.descent
             yield from descent.iterate() if self._begun else descent.begin()
-            if not self._hand_over() and (
-                descent.settled(rival) or (modest and self.lowest < rival)
-            ):
+            overtaken = self.view.best_f < self.lowest - descent.hope
+            changed = among_others and (overtaken or (self.lowest < rival and not self._share))
+            if not self._hand_over() and (changed or descent.settled(rival)):
                 return
 
     def go_on(self, iterations: int) -> Asking[None]:
@@ -133,9 +133,7 @@ class Chain:
             return self._by_value(self._base, self._axes(lengths)) if descent.stuck else None
         if view.strayed:
             return self._with_higher_prices(self._base)
-        if isinstance(descent, WholeDescent):
-            return self._by_value(view.mirror.source(descent.x), self._axes(self._lengths))
-        if isinstance(descent, QuadraticDescent):
+        if isinstance(descent, WholeDescent | QuadraticDescent):
             return self._by_value(view.mirror.source(descent.x), descent.axes)
         if isinstance(descent, Bundle):
             self._share, axes = min(self._share, LEADERS_SHARE), REOPENING * descent.axes

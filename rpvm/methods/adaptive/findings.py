@@ -25,7 +25,7 @@ class Findings:
         """A value from well above the best point."""
         self.verdict: Stop | None = None
         self.found_at = 0
-        self._ends: list[tuple[float, float]] = []
+        self._ends: dict[object, tuple[float, float]] = {}
         """Each independent start's lowest value, and by how much that might yet have fallen."""
         self._record = self._least_miss = math.inf
 
@@ -55,25 +55,21 @@ class Findings:
         """Whether f is within the rounding error of ordinary values, and yet not 0."""
         return 0 < abs(self.view.best_f) < 1e-16 * self.depth
 
-    def new_start(self) -> int:
-        self._ends.append((math.nan, 0.0))
-        return len(self._ends) - 1
-
     def agreement(self) -> tuple[int, int]:
         """How many independent starts have ended at the best value, and how many have ended."""
-        if self.leader:
-            self._note_end(self.leader)
         best, depth = self.view.best_f, self.depth
         noise = min(10 * self.noise, 0.01 * abs(best))
         near = best + 1e-5 * min(abs(best), depth) + 1e-12 * depth + noise
-        ends = [end - min(hope, 1e-4 * depth) for end, hope in self._ends if end == end]
+        known = self._ends | (self._end_of(self.leader) if self.leader else {})
+        ends = [end - min(hope, 1e-4 * depth) for end, hope in known.values()]
         return sum(bool(end <= near < math.inf) for end in ends), len(ends)
 
-    def _note_end(self, chain: Chain) -> None:
-        """One that has met no value at all is no start."""
-        valued = chain.descent.lowest < math.inf or chain.lowest < math.inf
-        if chain.start is not None and valued and not self._ends[chain.start][0] < chain.lowest:
-            self._ends[chain.start] = chain.lowest, 0.0 if chain.ended else chain.descent.hope
+    def _end_of(self, chain: Chain) -> dict[object, tuple[float, float]]:
+        """Empty if it has met no value at all, or its start has had a lower end."""
+        start, valued = chain.start, min(chain.descent.lowest, chain.lowest) < math.inf
+        if not (start and valued) or self._ends.get(start, [math.inf])[0] < chain.lowest:
+            return {}
+        return {start: (chain.lowest, 0.0 if chain.ended else chain.descent.hope)}
 
     def gained(self, record: float, value: float) -> bool:
         """Whether `value` is below `record` by more than polishing would bring."""
@@ -93,17 +89,16 @@ class Findings:
         if self.plain.far_out:
             self.verdict = Stop.UNBOUNDED
 
-    def descend(
-        self, chain: Chain, rival: float = math.inf, start: int | None = None
-    ) -> Asking[float]:
+    def descend(self, chain: Chain, rival: float = math.inf, start: object = None) -> Asking[float]:
         """Let it settle, and lead if it is the lowest. Returns its lowest value."""
         yield from chain.settle(rival)
         chain.start = start
-        self._note_end(chain)
+        self._ends |= self._end_of(chain)
         if chain.descent.ran_off:
             self.verdict = Stop.UNBOUNDED
         leader, shared = self.leader, self.view.ranges
         if not leader or chain.lowest < leader.lowest or leader.lowest == math.inf:
+            self._ends |= self._end_of(leader) if leader else {}
             self.leader, chain.view.account = chain, self.polishing
             chain.lead()
             if shared and chain.view.ranges:

@@ -53,7 +53,7 @@ class Opening:
         elif not (view.has_parts and start and start.value == view.best_value):
             start = None
         chain, self.descending = Chain(view, x, FIRST_STEP * units.lengths, start, 1.0), True
-        yield from findings.descend(chain, start=findings.new_start())
+        yield from findings.descend(chain, start=object())
 
     def _look_around(self) -> Asking[None]:
         """Look ever nearer and farther for a point at which f has a value, or another one."""

@@ -86,7 +86,7 @@ class Search:
     def _urgent(self) -> Asking[None] | None:
         """The opening, or the leader's turn."""
         first, self._first = self._first, None
-        findings, leader, best = self.findings, self.findings.leader, self.view.best_f
+        findings, leader = self.findings, self.findings.leader
         if first or not leader:
             return first
         self._settle_accounts()
@@ -98,9 +98,6 @@ class Search:
             return polish(findings, leader)
         if self._last_scan_due and not (self._restarts_left or findings.unfinished):
             return self._scan()
-        if self.view.batch > 1 and findings.gained(min(leader.lowest, self._followed), best):
-            self._followed = best
-            return follow_best(findings, findings.preferred, findings.polishing)
         return None
 
     def _check_can_wait(self, leader: Chain) -> bool:
@@ -152,21 +149,22 @@ class Search:
         if not early:
             yield from units.measure()
         lowest = yield from self._hop(units, early) if hopping else self._sweep(units)
-        self._under_way -= 1
-        best, alone, leader = view.best_f, view.batch == 1, findings.leader
-        if findings.gained(record, best if alone else lowest):
+        best, leader = view.best_f, findings.leader
+        if findings.gained(record, best if view.batch == 1 else lowest):
             self._hop_share = HOPS_IF_WINNING if hopping else HOPS_IF_LOSING
-            if alone and leader and leader.lowest - best > (record - best) / 2:
-                yield from follow_best(
-                    findings, units, findings.hops if hopping else findings.clouds
-                )
+        unentered = leader and leader.lowest - best > (record - best) / 2
+        if unentered and findings.gained(min(record, self._followed), best):
+            self._followed = best
+            yield from follow_best(findings, units, findings.hops if hopping else findings.clouds)
+        self._under_way -= 1
 
     def _hop(self, units: Units, early: bool) -> Asking[float]:
         view, random = self.view, self.view.random
         agreeing, starts = self.findings.agreement()
         # Fresh starts bring the stop nearer while they agree, and are cheap if they see the parts.
-        agreed, young = agreeing / max(starts, 1), view.nfev < EARLY * view.n
-        share = max(0.2, 1.5 * agreed) if view.has_parts else (young + agreed) / 2
+        share = ((view.nfev < EARLY * view.n) + agreeing / max(starts, 1)) / 2
+        if view.has_parts:
+            share = max(0.2, 1.5 * (agreeing - 1) / (starts - 1)) if starts > 1 else 1.0
         if early or random.random() < share:
             return turns.fresh_start(self.findings, units)
         effects = self.findings.leader.descent.effects if self.findings.leader else None

@@ -43,7 +43,10 @@ def fresh_start(findings: Findings, units: Units, effects: Floats | None = None)
     view, (x, lengths) = units.view.fork(findings.hops), units.anywhere()
     if effects is not None:
         x = np.where(hops.to_draw_anew(view, effects), x, view.best_x)
-    start = findings.new_start() if effects is None else None
+    elif view.has_parts and findings.leader:  # n points more save many steps from a great height.
+        others = np.array([x, *(units.anywhere()[0] for _ in range(view.n))])
+        x = others[(yield from view.values(others, mirrored=False)).argmin()]
+    start = object() if effects is None else None
     return (yield from findings.descend(Chain(view, x, FIRST_STEP * lengths), view.best_f, start))
 
 
@@ -56,7 +59,7 @@ def sweep(findings: Findings, units: Units, number: int) -> Asking[float]:
     guided = not number and view.batch == 1 and view.n <= MOST_VARIABLES
     kind, pairs = GuidedCloud if guided else Cloud, pairs_for(view, -0.6 if guided else number % 9)
     cloud = kind(view, units.centre(reach), CLOUD_RADIUS * reach, pairs)
-    radius, last, least, start = FIRST_HANDOVER, math.inf, math.inf, findings.new_start()
+    radius, last, least, start = FIRST_HANDOVER, math.inf, math.inf, object()
     while radius > SMALLEST and not cloud.stalled:
         yield from cloud.contract(radius)
         record = view.best_f

@@ -14,6 +14,8 @@ class WholeDescent(Descent):
     def __init__(self, view: View, x: Floats, lengths: Floats) -> None:
         self._view, self.x = view, view.box.allowed(view.mirror.image(x))
         self._steps = np.maximum(np.rint(lengths[view.integral]), 1.0)
+        self.axes = np.diag(lengths)[~view.integral]
+        """Those of the other variables, for the descent that follows."""
 
     def begin(self) -> Asking[None]:
         self.lowest = (yield from self._view.values(self.x[None], mirrored=False)).item()
