@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy import arctan, cos, exp, pi, sin
-from scipy.linalg import expm
-from scipy.optimize import least_squares, linprog
+from scipy.optimize import linprog
 
 from rpvm import problems
 from rpvm.problems import luksan_vlcek
@@ -265,41 +264,3 @@ def nist(folder):
 
         for number, start in enumerate(starts, 1):
             yield Fit(f"{file.stem} {number}", residuals, "l2", start, least, y)
-
-
-def _compartments(rates, links, times):
-    """Amounts in a linear network whose first compartment begins with 1."""
-    flows = np.zeros((1 + np.max(links),) * 2)
-    for rate, (source, sink) in zip(rates, links, strict=True):
-        flows[[source, sink], source] += -rate, rate
-    return expm(flows * times[:, None, None])[:, :, 0]
-
-
-def calibrations():
-    """For tuning: exponents of ten in [-5, 5], over most of which a parameter has no effect."""
-    t, dose = np.geomspace(0.2, 60, 10), np.geomspace(1e-2, 1e2, 12)
-    drug = [(0, 1), (1, 2), (2, 1), (1, 3)]
-    cycle = [(0, 1), (1, 2), (2, 0), (1, 3), (3, 4), (4, 0), (2, 4)]
-
-    def receptor(p):
-        bound = dose[:, None] / (dose[:, None] + p[0] * (1 + np.array([0, 1, 30]) / p[1]))
-        return (p[2] * bound / (p[3] + bound) + p[4] * (dose / (dose + p[5]))[:, None]).ravel()
-
-    cases = {
-        "drug": (lambda p: p[4] * _compartments(p[:4], drug, t)[:, 1], [1.5, 0.4, 0.08, 0.2, 30]),
-        "cycle": (
-            lambda p: (_compartments(p[:7], cycle, t)[:, [1, 2, 4]] * p[[7, 7, 8]]).ravel(),
-            [2, 0.3, 0.02, 0.5, 0.1, 0.04, 0.07, 50, 0.3],
-        ),
-        "decays": (lambda p: p[:3] @ np.exp(-p[3:, None] * t), [40, 9, 2, 2, 0.2, 0.01]),
-        "receptor": (receptor, [0.5, 0.8, 20, 0.1, 6, 20]),
-    }
-    for name, (model, truth) in cases.items():
-        clean = model(np.array(truth, dtype=float))
-        data = clean * (1 + 0.02 * np.random.default_rng(0).standard_normal(len(clean)))
-
-        def misfits(x, model=model, data=data):
-            return (model(10.0**x) - data) / (data + 0.05 * data.max())
-
-        best = least_squares(misfits, np.log10(truth), bounds=(-5, 5))
-        yield Fit(name, misfits, "l2", best.x, 2 * best.cost)
