@@ -43,7 +43,8 @@ def fresh_start(findings: Findings, units: Units, effects: Floats | None = None)
     view, (x, lengths) = units.view.fork(findings.hops), units.anywhere()
     if effects is not None:
         x = np.where(hops.to_draw_anew(view, effects), x, view.best_x)
-    elif view.has_parts and findings.leader:  # n points more save many steps from a great height.
+    elif view.has_parts and findings.leader and not units.loose:
+        # This saves many steps from a great height. Without a box it would favour the best basin.
         others = np.array([x, *(units.anywhere()[0] for _ in range(view.n))])
         x = others[(yield from view.values(others, mirrored=False)).argmin()]
     start = object() if effects is None else None
