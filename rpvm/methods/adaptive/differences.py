@@ -103,7 +103,7 @@ class Differences:
             if level.any():
                 up, down = yield from self._columns(x, parts, level, wider, [1.0, -1.0])
                 columns[level], level = _mean(up, down)[level], level & ~up.any(axis=1)
-        slopes = np.nan_to_num(columns.T)
+        slopes: Floats = np.nan_to_num(columns.T)
         spans = 1 / np.fmax.reduce(np.abs(slopes) / sizes_of(x, parts, slopes)[:, None], axis=0)
         self._spans = np.fmin(spans, self._lengths)
         return slopes
