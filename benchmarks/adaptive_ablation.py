@@ -4,7 +4,7 @@
     python benchmarks/adaptive_ablation.py search [ROW ...]
     python benchmarks/adaptive_ablation.py originals    the whole method on the reported problems
 
-Rows count from 0. Each takes up to a minute.
+Rows count from 0. Each takes a few minutes.
 """
 
 import sys
@@ -25,7 +25,7 @@ from rpvm.model.seeding import Seeding
 from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec
 
-SEEDS = list(range(8))
+SEEDS = list(range(32))
 
 
 def along_coordinates(self, width):
@@ -49,8 +49,7 @@ SEARCH_ROWS = {
     "No clouds": {Search: {"_sweep": lambda self, units: self._hop(units, False)}},
     "No hops": {Search: {"_hop": lambda self, units, early: self._sweep(units)}},
     "No hops in a few variables": {hops: {"SHARE_OF_FEW": 0}},
-    "No descent is given up": {Bfgs: {"_beaten": lambda self, rival: False}},
-    "No descent waits for its turn": {Bfgs: {"_settled": lambda self, rival: False}},
+    "No descent is given up": {Bfgs: {"settled": lambda self, _: self.age > bfgs.CRAWLING}},
 }
 
 

@@ -39,7 +39,7 @@ HEAT, LEAST_PROMISE = 2.3, 0.1
 
 # When a descent has had its turn.
 HOPE = 6.0
-SETTLED = 5e-4
+CRAWLING = 10
 TIED = 6e-7
 
 
@@ -65,7 +65,8 @@ class Bfgs(Descent):
         self._noise, self._f_at_noise = 0.0, 1.0
 
     def settled(self, rival: float) -> bool:
-        return self._settled(rival) or (self.lowest >= rival and self._beaten(rival))
+        gap = self.lowest - rival
+        return self.age > CRAWLING or (gap >= 0 and self.hope < max(gap, TIED * self._depth()))
 
     def begin(self) -> Asking[None]:
         """Scale B so that the first step has the length that was given."""
@@ -280,18 +281,6 @@ class Bfgs(Descent):
             if abs(move) > share * (abs(x) + 1e-9 * length):
                 return True
         return False
-
-    def _settled(self, rival: float) -> bool:
-        if not 1 < self.age <= 10:
-            return self.age > 10
-        half = self._period // 2
-        fall = self._fall(half)
-        # The first descent often finds the only minimum, so it goes on while it converges.
-        converging = rival == math.inf and fall < (self._fall(2 * half) - fall) / 2
-        return fall < SETTLED * self._depth() and not converging
-
-    def _beaten(self, rival: float) -> bool:
-        return self.hope < max(self.lowest - rival, TIED * self._depth())
 
 
 def _dot(u: Floats, v: Floats) -> float:

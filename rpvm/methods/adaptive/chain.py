@@ -73,7 +73,7 @@ class Chain:
         return self.descent.ended
 
     def settle(self, rival: float = math.inf) -> Asking[None]:
-        """Descend until only the last digits are left, or f plainly will not get below `rival`.
+        """Descend until it ends or crawls, or f plainly will not get below `rival`.
 
         Among others it returns once it is overtaken, or is below and deserves a larger share.
         """

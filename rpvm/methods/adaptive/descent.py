@@ -33,5 +33,5 @@ class Descent(ABC):
     def iterate(self) -> Asking[None]: ...
 
     def settled(self, rival: float) -> bool:
-        """Whether only the last digits are left, or f plainly will not get below `rival`."""
+        """Whether it crawls, or f plainly will not get below `rival`."""
         return self.hope < self.lowest - rival
