@@ -9,7 +9,7 @@ from study_support import assert_same_rows, run, whole
 
 import rpvm
 from rpvm.methods import METHODS
-from rpvm.methods.adaptive import search
+from rpvm.methods.adaptive import hops, parts_descent, search
 from rpvm.methods.stops import Stop
 
 TIMES = np.linspace(0, 5, 40)
@@ -209,6 +209,39 @@ def test_lower_points_that_are_infeasible_do_not_make_it_scan_again(monkeypatch)
     keywords = {"bounds": [(0, 10)], "constraints": row, "max_evals": 3000, "seed": 0}
     assert rpvm.minimize(lambda x: x[0], [2], **keywords).fun == pytest.approx(1)
     assert 0 < len(scans) < 5
+
+
+@pytest.mark.long
+def test_a_smooth_problem_is_not_left_to_a_descent_by_value():
+    """Haverly's pooling problem has degenerate vertices, where steps get tiny."""
+
+    def balances(x):
+        pooled, sulphur = x[2] + x[3], 0.03 * x[0] + 0.01 * x[1]
+        return [x[0] + x[1] - pooled, sulphur - x[8] * pooled, *(x[2:4] + x[5:7] - x[[4, 7]])]
+
+    def purities(x):
+        return [0.025, 0.015] * x[[4, 7]] - x[8] * x[2:4] - 0.02 * x[5:7]
+
+    costs, most = np.array([6, 16, 0, 0, -9, 10, 10, -15]), [300, 300, 100, 200, 100, 300, 100, 200]
+    keywords = {"bounds": [*((0, flow) for flow in most), (0.01, 0.03)], "max_evals": 3000}
+    keywords["constraints"] = [{"type": "eq", "fun": balances}, {"type": "ineq", "fun": purities}]
+    keywords |= {"fun": lambda x: costs @ x[:8], "f_target": -399.99}
+    results = [rpvm.minimize(seed=seed, **keywords) for seed in range(300)]
+    assert sum(result.fun == pytest.approx(-400, abs=0.01) for result in results) >= 298
+
+
+def test_a_descent_with_tiny_steps_has_not_run_off_from_where_it_began(monkeypatch):
+    def tiny(view, reach, hop=hops.hop):
+        return hop(view, reach)[0], 1e-7 * reach
+
+    monkeypatch.setattr(hops, "hop", tiny)
+    monkeypatch.setattr(parts_descent, "ENDLESS", 1e5)
+    case = CASES["hs39"]
+    given = {"constraints": case.constraints, "max_evals": 3000, "seed": 0}
+    with np.errstate(all="ignore"):
+        result = rpvm.minimize(case.fun, case.x0, **given)
+    assert result.nfev == 3000
+    assert result.fun == pytest.approx(case.f_star)
 
 
 def test_constraints_are_asked_only_where_the_function_is():

@@ -47,7 +47,7 @@ class PartsDescent(Descent):
     def __init__(self, view: View, x: Floats, lengths: Floats, known: Detail | None) -> None:
         self._view, self.x, self._lengths = view, view.box.allowed(x), lengths
         self._detail, self._differences = known, Differences(view, lengths)
-        self._scales, self._radius = lengths, 1.0
+        self._scales, self._radius, self._sizes = lengths, 1.0, np.maximum(lengths, np.abs(x))
         self._metric: Floats | None = None
         self._model: LinearModel | None = None
         self._last: Trial | None = None
@@ -55,7 +55,7 @@ class PartsDescent(Descent):
         self._merits: list[float] = []
         self._strides: list[float] = []
         self._steepest = self._promise = self._kinks = 0.0
-        self._off_bounds = self.stuck = False
+        self._off_bounds = self._renewed = self.stuck = False
 
     @property
     def lengths(self) -> Floats:
@@ -88,7 +88,7 @@ class PartsDescent(Descent):
             if len(self._merits) > 2:
                 self.hope = HOPE * max(abs(self._merits[-3] - self._merits[-1]), self._promise)
             self._strides.append(float(np.abs(best.step.step).max()))
-            self.ran_off = bool((np.abs(self.x) > ENDLESS * self._lengths).any())
+            self.ran_off = bool((np.abs(self.x) > ENDLESS * self._sizes).any())
         if model.error and not self._differences.central and not best:
             # With few digits, the slopes are what has failed. Both sides give better ones.
             self._differences.central, self._kinks, self._ahead = True, 0.0, None
@@ -103,6 +103,8 @@ class PartsDescent(Descent):
             self.ran_off |= self._lost_to_rounding(model)
             if self.stuck and not best and self._detail.jacobian is None:
                 yield from self._widen_differences(model)
+            if self.stuck and self._kinks < KINKS and not (self._renewed or self.ran_off):
+                self._renew()  # Tiny steps may have spoilt the metric or the radius.
         yield self._view.iteration
 
     def settled(self, rival: float) -> bool:
@@ -264,7 +266,7 @@ class PartsDescent(Descent):
 
     def _lost_to_rounding(self, model: LinearModel) -> bool:
         """Far along an equality, on an endless slope, rounding breaks it."""
-        far = self._merits and (np.abs(self.x) > FAR * self._lengths).any()
+        far = self._merits and (np.abs(self.x) > FAR * self._sizes).any()
         lower = far and self.lowest < min(self._view.best_f, self._merits[0])
         return bool(lower and self._view.ranges and model.excess(model.parts) < 1e-3)
 
@@ -294,9 +296,12 @@ class PartsDescent(Descent):
         self._differences.error, self._differences.central = math.nan, False
         yield from self._differences.jacobian(self.x, model.parts)
         if self._differences.error > 10 * believed:
-            self.ended = self.stuck = False
-            self._metric, self._ahead, self._kinks = None, None, 0
-            self._radius = max(self._strides, default=1.0)
+            self._renew()
+
+    def _renew(self) -> None:
+        self.ended, self.stuck, self._renewed = False, False, True
+        self._metric, self._last, self._ahead, self._kinks = None, None, None, 0
+        self._radius = max(self._strides, default=1.0)
 
 
 def _next_radius(radius: float, length: float, gain: float) -> float:
