@@ -245,7 +245,7 @@ def simulate(grain, cores=None, seconds=None):
     clock, missing = Clock(), np.ones((1, repeats), dtype=bool)
     with tempfile.TemporaryDirectory() as out, mock.patch.multiple(time, monotonic=clock):
         store, manifest, progress = Store(Folder(out)), manifest_of(plan, ""), Progress(True)
-        costs = Costs(plan.workload, {0: 1.0 if slow else RUN_SECONDS / RUN_EVALUATIONS})
+        costs = Costs(plan, {0: 1.0 if slow else RUN_SECONDS / RUN_EVALUATIONS})
         journal = StudyJournal(plan, store, Journal(store.folder, in_study=True), ~missing, {})
         progress.labels, progress.note = ["kinked"], lambda text: None
         driver = Driver(Shared(plan, costs, journal, progress), missing_groups(plan, missing))

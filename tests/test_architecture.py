@@ -61,7 +61,7 @@ def test_each_heavy_library_stays_in_its_layer():
         return {place[0] for place, name in all_imports() if name[0] == library}
 
     assert users("ray") == {"cluster"}
-    assert users("matplotlib") == users("seaborn") == {"report"}
+    assert users("matplotlib") == {"report"}
     assert users("pandas") <= {"stats", "storage", "report", "cli"}
 
 

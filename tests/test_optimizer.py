@@ -98,8 +98,8 @@ def test_an_own_solver_may_call_from_its_own_threads():
         with ThreadPoolExecutor(3) as pool:
             list(pool.map(fun, x0 + np.arange(9)[:, None] / -4))
 
-    assert finish(rpvm.Optimizer(method=fan, **COMMON)).nfev == 10
-    assert rpvm.minimize(bent, method=fan, **COMMON).nfev == 10
+    assert finish(rpvm.Optimizer(method=fan, **COMMON)).nfev == 9
+    assert rpvm.minimize(bent, method=fan, **COMMON).nfev == 9
 
 
 def test_a_bare_nan_stands_for_a_pair_and_a_mapping_is_refused():

@@ -71,11 +71,11 @@ def test_sensitivity_holds_the_other_options_at_the_best_setting(grid):
 def test_convergence_ends_at_the_median_gap(tmp_path):
     results = study(tmp_path, {"noise": 1, "delay": 50}, repeats=9)
     spent, gaps = report.convergence(results).axes[0].lines[-1].get_data()
-    assert (spent[-1], gaps[0], gaps[-1]) == (52, 1e9, results.runs["fun"].median())
+    assert (spent[-1], gaps[0], gaps[-1]) == (51, 1e9, results.runs["fun"].median())
 
 
 def test_a_data_profile_rises_to_the_success_rate_at_the_cost_of_a_success(tmp_path):
-    results = study(tmp_path, {"level": -6, "noise": 1, "delay": 28}, {"level": 0}, repeats=20)
+    results = study(tmp_path, {"level": -6, "noise": 1, "delay": 29}, {"level": 0}, repeats=20)
     solved, unsolved = report.data_profile(results).axes[0].lines
     budgets, shares = solved.get_data()
     assert shares[-1] == pytest.approx((results.runs["fun"] <= 1e-6).sum() / 20)

@@ -55,15 +55,15 @@ def test_a_moved_folder_gets_a_whole_report_in_which_names_stay_text(tmp_path):
     folder = shutil.move(tmp_path / "old", tmp_path / "new")
     page = Page(folder)
     assert page.sections == [
-        *("minima", "budget", "settings", "heat-maps", "options", "convergence", "spread"),
-        *("solvers", "tests", "failures", "provenance"),
+        *("solvers", "minima", "budget", "settings", "heat-maps", "options", "convergence"),
+        *("spread", "tests", "failures", "provenance"),
     ]
     assert not page.tags & {"script", "link", "off"}
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
     assert name in page.text
     assert "ArithmeticError: fell <off> the $edge$" in page.text
     files = list((folder / "figures").iterdir())
-    assert len(files) == 14
+    assert len(files) == 16
     assert all(file.read_bytes()[:4] in (b"\x89PNG", b"%PDF") for file in files)
     assert f"'{name}," in (folder / "tables" / "minima.csv").read_text("utf-8")
     assert list(tmp_path.iterdir()) == [folder]
@@ -112,7 +112,7 @@ def test_the_findings_answer_the_four_questions(tmp_path):
     assert "50 of 50 runs came within the tolerance of f* = 0" in text
     assert "level matters most, with 100%" in text
     assert "delay seems to matter little" in text
-    assert "is level=-9, delay=0 on line (2 evaluations)" in text
+    assert "is level=-9, delay=0 on line (1 evaluation)" in text
 
 
 def test_an_unknown_minimum_that_one_run_found_is_unconfirmed(tmp_path):

@@ -23,7 +23,7 @@ def test_the_advice_is_the_cheapest_reliable_cell(draws):
     assert (advice.verdict, advice.k_max, advice.n_sto) == ("reached", 4, 5)
     test = stats.binomtest(advice.successes, advice.runs, alternative="greater")
     assert advice.assured_rate == pytest.approx(test.proportion_ci(1 - 0.05 / 6).low)
-    assert advise(draws, confidence=0.05).iloc[0].nfev_mean == 2
+    assert advise(draws, confidence=0.05).iloc[0].nfev_mean == 1
 
 
 def test_the_advice_keeps_its_promise_on_fresh_seeds(draws, tmp_path):
@@ -34,7 +34,7 @@ def test_the_advice_keeps_its_promise_on_fresh_seeds(draws, tmp_path):
 
 
 def test_a_looser_tolerance_buys_a_cheaper_cell(draws):
-    assert advise(draws, tolerance=1.0).iloc[0].nfev_mean == 2
+    assert advise(draws, tolerance=1.0).iloc[0].nfev_mean == 1
 
 
 def test_few_repeats_prove_nothing(tmp_path):

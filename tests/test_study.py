@@ -146,7 +146,7 @@ def test_a_solver_of_ones_own_is_counted_by_the_gate(tmp_path):
         """,
     }
     runs = run(write(tmp_path, files), tmp_path / "out").runs
-    assert runs[["tries", "nfev"]].to_numpy().tolist() == [[5, 6], [5, 6], [50, 20], [50, 20]]
+    assert runs[["tries", "nfev"]].to_numpy().tolist() == [[5, 5], [5, 5], [50, 20], [50, 20]]
 
 
 def test_a_misspelt_option_of_ones_own_solver_is_refused_early(tmp_path):

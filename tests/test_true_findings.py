@@ -43,7 +43,7 @@ def test_without_bounds_distinct_points_follow_the_size_of_x(tmp_path):
 
 def arriving(fun, at, then=0):
     """It reaches 1e-7 at evaluation `at`, and goes on to improve at each of `then` more."""
-    for value in [1.0] * (at - 2) + [1e-7 * 0.9**step for step in range(then + 1)]:
+    for value in [1.0] * (at - 1) + [1e-7 * 0.9**step for step in range(then + 1)]:
         fun([value, 0.0])
 
 

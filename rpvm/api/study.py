@@ -1,6 +1,5 @@
 """`Study`: from its keys to results and a report."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from numbers import Integral
@@ -16,12 +15,11 @@ from rpvm.formatting import counted
 from rpvm.schedule.costs import Estimate
 from rpvm.schedule.launch import Attempt, Launcher, Placement, claimed, launched
 from rpvm.schedule.progress import Progress
-from rpvm.storage.results import Results, bring_up_to_date, load
+from rpvm.storage.results import Location, Results, bring_up_to_date
 from rpvm.storage.store import Store
 from rpvm.study.plan import Outline
 from rpvm.study.source import StudyText, find_study, read_study
 
-Location = str | os.PathLike[str]
 _MOST_WORKERS = 4096
 
 
@@ -74,8 +72,10 @@ class Study:
                 bring_up_to_date(store)
                 results = Results(folder, folder)
                 if report:
+                    from rpvm.report import write_report  # Loads matplotlib.
+
                     display.remark("Writing the report.")
-                    _write_report(results)
+                    write_report(results)
         return results
 
     def estimate(self, out: Location | None = None, *, retry_failed: bool = False) -> Estimate:
@@ -102,21 +102,12 @@ class Study:
         return Folder(Path("results", self._name) if out is None else out)
 
 
-def renew_report(location: Location) -> Results:
-    """Write a folder's tables and report again. A running driver's tables are left to it."""
+def renew_tables(location: Location) -> None:
+    """Those of a running driver are left to it."""
     folder = Folder(location)
     if Store(folder).manifest():
         with suppress(FolderInUse), claimed(folder) as store:
             bring_up_to_date(store)
-    results = load(location)
-    _write_report(results)
-    return results
-
-
-def _write_report(results: Results) -> None:
-    from rpvm.report import write_report  # Loads matplotlib.
-
-    write_report(results)
 
 
 def _placement(workers: int | None, address: str | None) -> Placement:

@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs, so that --help is quick."""
 
 import os
+import re
 import shlex
 import sys
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import Annotated
 import typer
 
 from rpvm import __version__
-from rpvm.errors import InputError
+from rpvm.errors import InputError, unknown
 from rpvm.evaluate.interrupts import interruptible
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
@@ -24,6 +25,19 @@ _app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _Results = Annotated[str, typer.Argument(metavar="DIR", help="A results folder, or its URI.")]
+_Joined = Annotated[
+    list[str], typer.Argument(metavar="DIR...", help="Results folders or URIs, which are joined.")
+]
+_Problems = Annotated[
+    list[str] | None, typer.Option(metavar="NAMES", help="Only these, with commas between them.")
+]
+_At = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="DATE",
+        help='The study as it was then. Give several, "now" or "all" to compare versions.',
+    ),
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -91,19 +105,65 @@ def run(
             printing.estimate(chosen.estimate(out, retry_failed=retry_failed), workers)
             return
         results = chosen.run(out, workers, address, retry_failed=retry_failed, report=not no_report)
-        printing.results(results, with_report=not no_report)
+        from rpvm.report.analysis import Analysis
+
+        printing.results(Analysis(results), None if no_report else results.location)
         if results.read("summary", ["failed"])["failed"].any():
             raise typer.Exit(_FAILED)
 
 
 @_app.command()
-def report(folder: _Results) -> None:
+def report(
+    folders: _Joined,
+    problems: _Problems = None,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="GAP", help="In place of the study's own.")
+    ] = None,
+    at: _At = None,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="DIR", help="Where to write. [default: the one results folder]"),
+    ] = None,
+) -> None:
     """Write the tables, figures and report.html again, from the results alone."""
     with _exit_codes():
-        from rpvm.api.study import renew_report
+        from rpvm.api.study import renew_tables
         from rpvm.cli import printing
+        from rpvm.report.analysis import Analysis
+        from rpvm.report.page import write_page
+        from rpvm.storage.results import load, report_folder
 
-        printing.results(renew_report(folder), with_report=True)
+        if out is None and len(folders) == 1 and not at:
+            renew_tables(folders[0])
+        results = load(folders, at=at or None)
+        target = report_folder(results, out)
+        write_page(analysis := Analysis(results, tolerance, _names(problems)), target)
+        printing.results(analysis, target.location)
+
+
+@_app.command()
+def export(
+    folders: _Joined,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+    format: Annotated[str, typer.Option(metavar="NAME", help="Only coco, for cocopp.")] = "coco",
+    problems: _Problems = None,
+    at: _At = None,
+) -> None:
+    """Write the runs on BBOB in COCO's format, with a folder for each solver."""
+    with _exit_codes():
+        from rpvm.report.coco import export_coco
+        from rpvm.storage.results import load
+
+        if format != "coco":
+            raise InputError(unknown("format", format, ["coco"]))
+        written = export_coco(load(folders, at=at or None), out, problems=_names(problems))
+        print("Written. To compare:", shlex.join(["python", "-m", "cocopp", *map(str, written)]))
+
+
+def _names(given: list[str] | None) -> list[str] | None:
+    """Commas part names, except within the brackets of one such as "bbob (function=1, n=2)"."""
+    names = [name for text in given or () for name in re.split(r",(?![^(]*\))", text)]
+    return [name.strip() for name in names] or None
 
 
 @_app.command()

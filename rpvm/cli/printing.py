@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from rich import box
-from rich.console import Console
+from rich.columns import Columns
+from rich.console import Console, Group
 from rich.table import Table
+from rich.text import Text
 
 from rpvm import problems as built_in
 from rpvm.machine import cores
@@ -17,9 +19,9 @@ from rpvm.schedule.progress import duration, printable
 if TYPE_CHECKING:
     import pandas as pd
 
+    from rpvm.report.analysis import Analysis
     from rpvm.schedule.costs import Estimate
     from rpvm.stats.design import Design
-    from rpvm.storage.results import Results
     from rpvm.storage.status import Status
 
 _MOST_ROWS, _MOST_COLUMNS = 48, 14
@@ -48,30 +50,48 @@ def _number(value: float | None, form: str) -> str:
     return "-" if value is None or math.isnan(value) else format(value, form)
 
 
-def results(found: Results, with_report: bool) -> None:
+def results(analysis: Analysis, report: str | None) -> None:
+    """`report` is the folder into which one has been written."""
     from rpvm.report import model_tables, tables
-    from rpvm.report.analysis import Analysis
-    from rpvm.report.budget_grids import GRID_KEY, budget_grids
-    from rpvm.report.sentences import findings_for
+    from rpvm.report.answers import answer
+    from rpvm.report.sentences import further_findings
 
-    summary, analysis = found.summary, Analysis(found)
+    found = analysis.results
     _say("", printable(found.info.title), "")
+    if sentences := answer(analysis):
+        _say(*map(printable, sentences), "")
     if analysis.info.absolute and len(pooled := tables.pooled(analysis).text):
         _say(_text_table(pooled), "", "ERT over all instances, with the successes and runs.", "")
-    elif len(summary) > _FEW_CELLS and (grids := budget_grids(analysis.detail)):
-        for title, grid in grids.items():
-            _say(printable(title), _text_table(grid, len(grid.columns)), "")
-        _say(GRID_KEY, "")
     else:
-        _cells(analysis.design)
+        if len(analysis.design.cells) <= _FEW_CELLS or not _grids(analysis.detail):
+            _cells(analysis.design)
+        of_paper = analysis.design.cells["method"].eq("paper").any() or len(analysis.budget_effects)
+        if of_paper and len(analysis.leaders) and analysis.info.repeats > 1:
+            points = tables.points(analysis)
+            _say(_text_table(points.text), "", points.caption, "")
     if analysis.ends:
         best = model_tables.parameters(analysis)
         for table in model_tables.sweeps(analysis) if best.folded else [best]:
             _say(_text_table(table.text), "")
-    _say(*(f"• {printable(sentence)}" for sentence in findings_for(analysis)), "")
-    _say(f"Tables:  {found.location}/ runs.parquet, summary.parquet, traces.parquet")
-    if with_report:
-        _say(f"Figures: {found.location}/figures", f"Report:  {found.location}/report.html")
+    _say(*(f"• {printable(sentence)}" for sentence in further_findings(analysis)), "")
+    if not found.joined:
+        _say(f"Tables:  {found.location}/ runs.parquet, summary.parquet, traces.parquet")
+    if report:
+        _say(f"Figures: {report}/figures", f"Report:  {report}/report.html")
+
+
+def _grids(design: Design) -> bool:
+    """Returns whether there are any."""
+    from rpvm.report.budget_grids import GRID_KEY, budget_grids
+
+    for instance, titled in (grids := budget_grids(design)).items():
+        parts = [
+            Group(Text(printable(title), no_wrap=True), _text_table(grid, len(grid.columns)))
+            for title, grid in titled.items()
+        ]
+        _say(printable(instance), Columns(parts, padding=(1, 4)), "")
+    _say(*[GRID_KEY, ""] * bool(grids))
+    return bool(grids)
 
 
 def _text_table(text: pd.DataFrame, columns: int = _MOST_COLUMNS) -> Table:
@@ -85,7 +105,7 @@ def _text_table(text: pd.DataFrame, columns: int = _MOST_COLUMNS) -> Table:
 
 def _cells(design: Design) -> None:
     summary, shown = design.cells, _chosen_rows(design)
-    _say(_summary_table(shown, summary), "")
+    _say(_summary_table(shown.assign(solver=design.names), summary), "")
     if len(shown) < len(summary):
         _say(f"These are {len(shown):,} of {len(summary):,} cells, each problem's best first.")
     known = summary["f_star"].notna().all()
@@ -113,15 +133,14 @@ def _chosen_rows(design: Design) -> pd.DataFrame:
 
 
 def _summary_table(shown: pd.DataFrame, summary: pd.DataFrame) -> Table:
-    one_method, failures = summary["method"].nunique() == 1, bool(summary["failed"].any())
+    failures = bool(summary["failed"].any())
     tally = "solved" if summary["f_star"].notna().any() else "agree"
     numbers = ["E", "gap", "V", tally, *["failed"] * failures, "evals"]
     table, previous = _table(["problem", "solver"], numbers), None
     for cell in shown.to_dict("records"):
-        details = cell["solver"].removeprefix(cell["method"])[2:-1]
         table.add_row(
             "" if cell["instance"] == previous else printable(cell["instance"]),
-            printable(details if one_method and details else cell["solver"]),
+            printable(cell["solver"]),
             _number(cell["fun_mean"], ".8g"),
             _number(cell["gap_mean"], ".1e"),
             _number(cell["fun_var"], ".1e"),

@@ -1,10 +1,20 @@
 """Methods' options: their base class, and errors that name the option at fault."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+)
 
 from rpvm.errors import InputError, unknown
 from rpvm.goal.loss import Loss
@@ -23,13 +33,47 @@ def _plain_number(value: Any) -> Any:
     return value
 
 
+def any_case(name: Any) -> str:
+    return str(name).strip().lower()
+
+
 Numeric = BeforeValidator(_plain_number)
 Count = Annotated[int, Field(ge=0, le=10**15), Numeric]
 PositiveCount = Annotated[int, Field(ge=1, le=10**15), Numeric]
 Real = Annotated[float, Field(allow_inf_nan=False), Numeric]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), Numeric]
 Seconds = Annotated[Positive, Field(le=1e8)]
-LossName = Annotated[Loss, BeforeValidator(lambda name: str(name).strip().lower())]
+LossName = Annotated[Loss, BeforeValidator(any_case)]
+
+
+def function_or(
+    parameters: tuple[str, ...], names: Collection[str] = (), number: Any = None
+) -> PlainValidator:
+    """For an option that is a user's function of `parameters`, one of `names`, or a `number`."""
+    numbers = TypeAdapter(number) if number else None
+    call = f"a function of ({', '.join(parameters)})"
+
+    def read(value: Any) -> Any:
+        if callable(value):
+            try:
+                with suppress(ValueError):  # Some built-in functions have no signature.
+                    inspect.signature(value).bind(*parameters)
+            except TypeError:
+                raise ValueError(f"should be {call}") from None
+            return value
+        if isinstance(value, str) and (name := any_case(value)) in names:
+            return name
+        if isinstance(value, str) and ":" in value:
+            raise ValueError("give the function itself. Only a study loads one by its name")
+        if numbers and not (isinstance(value, str) and value.strip().isidentifier()):
+            try:
+                return numbers.validate_python(value)
+            except ValidationError as error:
+                raise ValueError(error.errors()[0]["msg"].removeprefix("Input ")) from None
+        kinds = [*map(repr, names), *["a number"] * bool(numbers)]
+        raise ValueError(f"should be {', '.join(kinds)} or {call}")
+
+    return PlainValidator(read)
 
 
 class Options(BaseModel):

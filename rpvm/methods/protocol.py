@@ -228,9 +228,13 @@ class RunEnded(BaseException):
     """Unwinds the search of one run. It is no `Exception`, since others' solvers catch those."""
 
 
+class ConstraintsShown(BaseException):
+    """Unwinds a solver that cannot yield, so that it can begin again under constraints."""
+
+
 @dataclass(frozen=True)
 class Method:
-    """A method moves all the runs of a pack, whose starts have been evaluated."""
+    """A method moves all the runs of a pack."""
 
     name: str
     options: type[Options]
@@ -253,7 +257,9 @@ class Method:
     library: str | None = None
     """The distribution that does the work, for a peer. A new version makes stored runs stale."""
     sees_parts: bool = False
-    """Whether it takes residuals and constraints as they are. It then evaluates its own start."""
+    """Whether it takes residuals and constraints as they are."""
+    needs_start: bool = True
+    """Whether the loop evaluates its start for it."""
 
     def width(self, options: Options) -> int:
         """How many of its points make a round."""

@@ -31,7 +31,7 @@ def seed_global_generators(seed: int) -> None:
 def seeded(objective: Callable[[Call], Answer], call: Call) -> Answer:
     """For a process of our own, whose generators nobody misses."""
     seed_global_generators(call.seed)
-    before = (position := _position_reader())()
+    before = (position := position_reader())()
     answer = objective(call)
     return answer if position() == before else answer._replace(drew=True)
 
@@ -52,7 +52,7 @@ def global_generators_kept(states: tuple[Any, Any] | None = None) -> Iterator[No
         random.setstate(python_state)
 
 
-def _position_reader() -> Callable[[], Any]:
+def position_reader() -> Callable[[], Any]:
     """A function whose result changes with each draw. Asking for the states is far slower.
 
     It reads each Mersenne Twister's position, and the word of its state that lies beside it.
@@ -93,7 +93,7 @@ class Seeding:
         self.active = self._main
         """Whether the next call is seeded."""
         self.drawn = False
-        self.position: Callable[[], Any] = _position_reader()
+        self.position: Callable[[], Any] = position_reader()
         self._kept: ExitStack | None = None
 
     def __enter__(self) -> Self:

@@ -7,12 +7,14 @@ import pandas as pd
 from rpvm.arrays import Floats
 from rpvm.formatting import assigned, point
 from rpvm.report.published import beside_published
-from rpvm.report.selection import MOST_LINES, rivals
 from rpvm.stats.advice import advice_for
 from rpvm.stats.basins import minimisers_for
-from rpvm.stats.design import Design
+from rpvm.stats.budget import effects_for
+from rpvm.stats.design import BUDGET_OPTIONS, LIMITS, Design, Names
 from rpvm.stats.ends import Ends, ends_of
+from rpvm.stats.selection import MOST_LINES, rivals
 from rpvm.stats.shares import shares_for
+from rpvm.stats.solvers import comparison_for
 from rpvm.stats.swept import Swept, swept_models
 from rpvm.storage.results import Results
 from rpvm.study.info import Model
@@ -23,8 +25,10 @@ MOST_PROBLEMS = 48
 class Analysis:
     """`design` is the whole study. `detail` is its first problems, which get figures and tests."""
 
-    def __init__(self, results: Results, tolerance: float | None = None) -> None:
-        self.results, self.design = results, Design(results, None, tolerance)
+    def __init__(
+        self, results: Results, tolerance: float | None = None, problems: Names = None
+    ) -> None:
+        self.results, self.design = results, Design(results, problems, tolerance)
         self.info = self.design.info
         first = self.design.instances[:MOST_PROBLEMS]
         self.detail = self.design if first == self.design.instances else self.design.only(first)
@@ -88,7 +92,17 @@ class Analysis:
     @cached_property
     def rivals(self) -> pd.DataFrame:
         """The cells of the solvers that the study sets against each other, if it does."""
-        cells, lines = self.design.cells, rivals(self.design)
-        few_on_many = cells["solver"].nunique() <= MOST_LINES and len(self.design.instances) > 2
-        compared = lines["line"].nunique() > 1 and (cells["method"].nunique() > 1 or few_on_many)
+        design, lines = self.design, rivals(self.design)
+        settings = design.settings.iloc[lines.index]
+        differing = {*settings.columns[settings.nunique() > 1]} - {*BUDGET_OPTIONS, *LIMITS}
+        few = design.cells["solver"].nunique() <= MOST_LINES and bool(differing)
+        compared = design.labels.iloc[lines.index].nunique() > 1 or (few and len(self.leaders))
         return lines if compared else lines.iloc[:0]
+
+    @cached_property
+    def comparison(self) -> pd.DataFrame:
+        return comparison_for(self.design, self.rivals)
+
+    @cached_property
+    def budget_effects(self) -> pd.DataFrame:
+        return effects_for(self.detail)

@@ -42,7 +42,8 @@ def skipped(analysis: Analysis) -> pd.DataFrame:
     columns = ["problem", "evaluations", "the first of them", "at"]
     if not analysis.models:
         return pd.DataFrame(columns=columns)
-    rows = analysis.design.results.read("evaluations", ["cell", "status", "x", "error", "stderr"])
+    wanted = ["cell", "status", "x", "error", "stderr"]
+    rows = analysis.results.read("evaluations", wanted, analysis.design.cells["cell"])
     rows = rows[rows["status"] != "ok"]
     instances = analysis.design.cells.set_index("cell")["instance"]
     found: dict[tuple[str, str], list[Any]] = {}

@@ -11,14 +11,16 @@ from matplotlib.figure import Figure
 from rpvm.formatting import file_stems, listed
 from rpvm.report.analysis import Analysis
 from rpvm.report.plots.benchmarking import draw_ecdf, draw_ert_by_dimension
+from rpvm.report.plots.budget import draw_budget
 from rpvm.report.plots.canvas import NothingToDraw
 from rpvm.report.plots.convergence import draw_convergence
 from rpvm.report.plots.heat_maps import draw_heat_maps
 from rpvm.report.plots.importance import draw_importance
-from rpvm.report.plots.profiles import draw_data_profile
+from rpvm.report.plots.profiles import draw_data_profile, draw_performance_profile
 from rpvm.report.plots.repeats import draw_repeats
 from rpvm.report.plots.sensitivity import draw_sensitivity
 from rpvm.report.plots.spread import draw_spread
+from rpvm.report.plots.style import report_style
 from rpvm.report.plots.sweep import draw_sweep
 from rpvm.report.saving import saved
 from rpvm.stats.design import Design
@@ -45,8 +47,10 @@ PlannedFigure = tuple[
 def pictures(analysis: Analysis) -> dict[str, list[Picture]]:
     """The study's figures by kind. A kind that does not suit it has none."""
     design, suite = analysis.design, bool(analysis.info.absolute)
+    rivals = bool(len(analysis.rivals))
     pages = [] if suite else _pages(analysis.detail)  # A suite's instances are read together.
     plans: dict[str, list[PlannedFigure]] = {
+        "budget": [("budget", "All problems", partial(draw_budget, analysis.detail))],
         "sweep": _named("sweep", {s.problem: partial(draw_sweep, s) for s in analysis.swept}),
         "repeats": _named(
             "repeats",
@@ -54,15 +58,17 @@ def pictures(analysis: Analysis) -> dict[str, list[Picture]]:
         ),
         "ecdf": [("ecdf", "All problems", partial(draw_ecdf, design))] * suite,
         "dimension": [("ert-by-dimension", "All problems", partial(draw_ert_by_dimension, design))]
-        * bool(suite or len(analysis.rivals)),
+        * (suite or rivals),
         "heat_maps": _heat_maps(analysis.detail),
         "importance": [("importance", "All problems", partial(draw_importance, analysis.shares))],
         "sensitivity": _paged("sensitivity", draw_sensitivity, pages),
         "convergence": _paged("convergence", draw_convergence, pages),
         "spread": _paged("spread", draw_spread, pages if analysis.info.repeats > 1 else []),
-        "profile": [("data-profile", "All problems", partial(draw_data_profile, analysis.design))]
-        if len(analysis.rivals)
-        else [],
+        "profile": [("data-profile", "All problems", partial(draw_data_profile, design))] * rivals,
+        "performance": [
+            ("performance-profile", "All problems", partial(draw_performance_profile, design))
+        ]
+        * (rivals and len(design.instances) > 1),
     }
     drawn: list[tuple[str, str, str, float]] = []
 
@@ -76,7 +82,7 @@ def pictures(analysis: Analysis) -> dict[str, list[Picture]]:
                     gc.collect()
 
     found: dict[str, list[Picture]] = {kind: [] for kind in plans}
-    with _rare_collections():
+    with report_style(), _rare_collections():
         every = list(saved(figures()))
     for files, (kind, name, subject, inches) in zip(every, drawn, strict=True):
         found[kind].append(Picture(name, subject, inches, *files))

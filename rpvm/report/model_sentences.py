@@ -132,6 +132,8 @@ def _same_start(every: list[Ends]) -> Iterator[str]:
 
 def _folders(analysis: Analysis, every: list[Ends]) -> Iterator[str]:
     root = analysis.results.folder
+    if analysis.results.joined:
+        return
     if len(every) == 1 and isinstance(folder := every[0].best.get("folder"), str):
         yield f"The best point's files are in {root.location}/{folder}."
     elif any(ends.model.kept_folders for ends in every):
@@ -140,5 +142,5 @@ def _folders(analysis: Analysis, every: list[Ends]) -> Iterator[str]:
 
 def failed_folders(analysis: Analysis) -> list[str]:
     places = dict.fromkeys(m.kept_folders for m in analysis.info.models if m.kept_folders)
-    root = analysis.results.folder
-    return [folder for place in places for folder in KeptFolders(root, place).failures()]
+    roots = {one.location: one for one in analysis.results.folders}.values()
+    return [one for root in roots for at in places for one in KeptFolders(root, at).failures()]

@@ -1,33 +1,47 @@
 """Write the report: figures/, tables/ and report.html."""
 
 import base64
+import os
 
 import jinja2
 
 from rpvm import formatting
+from rpvm.files.folder import Folder
 from rpvm.report import failures, model_tables, tables
 from rpvm.report.analysis import Analysis
+from rpvm.report.answers import answer
 from rpvm.report.exports import SUFFIXES, format_table
 from rpvm.report.figures import pictures
 from rpvm.report.model_sentences import failed_folders
-from rpvm.report.sentences import findings_for
+from rpvm.report.sentences import further_findings
+from rpvm.stats.design import Names
 from rpvm.storage.report_files import replace_report
-from rpvm.storage.results import Results
+from rpvm.storage.results import Results, report_folder
 
 
-def write_report(results: Results, *, tolerance: float | None = None) -> None:
-    """Write `report.html`, `figures/` and `tables/` into the results folder, from its tables."""
-    analysis = Analysis(results, tolerance)
-    drawn, found = pictures(analysis), _tables(analysis)
+def write_report(
+    results: Results,
+    *,
+    problems: Names = None,
+    tolerance: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+) -> None:
+    """Write `report.html`, `figures/` and `tables/` into `out`, or else the results folder."""
+    write_page(Analysis(results, tolerance, problems), report_folder(results, out))
+
+
+def write_page(analysis: Analysis, folder: Folder) -> None:
+    found, drawn = _tables(analysis), pictures(analysis)
+    files = _exports(found)
     every = [picture for kind in drawn.values() for picture in kind]
-    files = {f"figures/{picture.name}.png": picture.png for picture in every}
+    files |= {f"figures/{picture.name}.png": picture.png for picture in every}
     files |= {f"figures/{picture.name}.pdf": picture.pdf for picture in every}
-    files |= _exports(found)
     failed = int(analysis.design.cells["failed"].sum())
     page = _template().render(
         analysis=analysis,
         info=analysis.info,
-        findings=findings_for(analysis),
+        answer=answer(analysis),
+        findings=further_findings(analysis),
         pictures=drawn,
         tables=found,
         most_rows=tables.MOST_ROWS,
@@ -36,7 +50,7 @@ def write_report(results: Results, *, tolerance: float | None = None) -> None:
         skipped=failures.skipped(analysis),
         failed_folders=failed_folders(analysis),
     )
-    replace_report(results.folder, files | {"report.html": page.encode(errors="backslashreplace")})
+    replace_report(folder, files | {"report.html": page.encode(errors="backslashreplace")})
 
 
 def _tables(analysis: Analysis) -> dict[str, tables.Table]:
@@ -44,7 +58,9 @@ def _tables(analysis: Analysis) -> dict[str, tables.Table]:
     if len(analysis.leaders):
         makers = (
             tables.minima,
+            tables.points,
             tables.minimisers,
+            tables.budget_effects,
             tables.splits,
             tables.shares,
             model_tables.parameters,
@@ -53,7 +69,8 @@ def _tables(analysis: Analysis) -> dict[str, tables.Table]:
         found += [*model_tables.sweeps(analysis), tables.pooled(analysis)]
         found += [tables.comparisons(analysis, "value"), *tables.published(analysis)]
     if len(analysis.rivals):
-        found += [tables.solvers(analysis), tables.comparisons(analysis, "evaluations")]
+        found += [tables.comparison(analysis), tables.solvers(analysis)]
+        found += [tables.comparisons(analysis, "evaluations")]
     return {table.name: table for table in found if len(table.data)}
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from rpvm.stats.design import Design
+from rpvm.study.info import OPTION, StudyInfo
 
 PROBLEMS = {
     "crescent": "Crescent",
@@ -78,6 +79,7 @@ _CASE_2: dict[str, Any] = {
     **{"method": "paper", "omega_max": 100, "k_max": 500, "n_sto": 500, "b_step": 0.1, "a": 1},
     **{"d": 2, "sigma": 1, "metric": "uryasev", "step": "optimal", "direction": "normalized"},
 }
+_AS_PRINTED = {"perturbation": "gaussian", "xi": "log", "dynamics": "elitist"}
 # Tables 3 and 4 name no parameters. Their values are nearest to this row of Table 2.
 _UNNAMED = _CASE_2 | {"a": 0.01}
 
@@ -96,7 +98,7 @@ def rows() -> Iterator[tuple[int, str, dict[str, Any], list[str]]]:
 
 def beside_published(design: Design) -> pd.DataFrame:
     """The tables of which the study has every row: each value with its cell's statistics."""
-    cells = _candidates(design.cells, design.info.as_published)
+    cells = _candidates(design.cells, design.info)
     records, lacking = [], set()
     for table, name, settings, values in rows() if len(cells) else ():
         if table in lacking:
@@ -111,16 +113,19 @@ def beside_published(design: Design) -> pd.DataFrame:
             place = {"table": table, "row": name, "published": value, "half_digit": half_digit}
             records.append(cell | place)
     columns = ["table", "row", "problem", "published", "half_digit", "cell", "descent", "runs"]
-    columns += ["f_star", "fun_mean", "fun_var", "fun_best", "fun_worst", "x_mean"]
+    columns += ["f_star", "fun_mean", "fun_var", "fun_best", "fun_worst", "x_mean", "x_var"]
     found = pd.DataFrame(records, columns=columns)
     return found[~found["table"].isin(lacking) & found["fun_mean"].notna()]
 
 
-def _candidates(cells: pd.DataFrame, as_published: list[str] | None) -> pd.DataFrame:
+def _candidates(cells: pd.DataFrame, info: StudyInfo) -> pd.DataFrame:
     """Cells on the paper's problems, from its starts, that no limit cut short."""
     extra = cells.reindex(columns=["descent", "max_evals", "f_target"])
     keep = (cells["variables"] == cells["problem"].map(_VARIABLES)) & cells["f_star"].notna()
-    if as_published is not None:
-        keep &= cells["instance"].isin(as_published)
+    if info.as_published is not None:
+        keep &= cells["instance"].isin(info.as_published)
+    for name, value in _AS_PRINTED.items():  # Older results lack these columns.
+        for column in {name, OPTION + name} & {*info.options}:
+            keep &= cells[column].isna() | (cells[column] == value) | (cells["method"] != "paper")
     keep &= extra[["max_evals", "f_target"]].isna().all(axis=1) | (cells["method"] != "paper")
     return cells.assign(descent=~extra["descent"].isin([False]))[keep].astype(object)

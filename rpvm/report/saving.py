@@ -9,11 +9,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from rpvm.machine import cores, fork_in_turn
-from rpvm.report.plots.canvas import style
 
 _DPI = 150
 _MOST_AT_ONCE = 8
@@ -40,10 +38,8 @@ def saved(figures: Iterable[Figure]) -> Iterator[tuple[bytes, bytes]]:
 
 def _files(figure: Figure) -> tuple[bytes, bytes]:
     png, pdf = io.BytesIO(), io.BytesIO()
-    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
-    with style(), mpl.rc_context({"pdf.fonttype": 42, "savefig.bbox": None}):
-        figure.savefig(png, format="png", dpi=_DPI)
-        figure.savefig(pdf, format="pdf", dpi=2 * _DPI, metadata={"CreationDate": None})
+    figure.savefig(png, format="png", dpi=_DPI)
+    figure.savefig(pdf, format="pdf", dpi=2 * _DPI, metadata={"CreationDate": None})
     return png.getvalue(), pdf.getvalue()
 
 

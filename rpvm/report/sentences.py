@@ -8,30 +8,28 @@ import pandas as pd
 
 from rpvm.formatting import count, counted, listed, measured, number, percent
 from rpvm.report.analysis import Analysis
+from rpvm.report.answers import answer, on_solvers
 from rpvm.report.failures import examples
 from rpvm.report.model_sentences import agreement, failed_folders, trust, warnings_about, with_error
+from rpvm.report.option_sentences import on_options
 from rpvm.stats.advice import CONFIDENCE
 from rpvm.stats.ends import NEARLY_AS_GOOD
-from rpvm.stats.paired import LEVEL
-from rpvm.stats.shares import CHANCE, INTERACTIONS
 from rpvm.storage.results import Results
 
 _ONE_BY_ONE = 3  # up to this many problems get sentences of their own
-_MOST_SWEEPS = 4
-_MATTERS = 0.1  # the share of variance from which an option is said to matter
-_CLEAR_LEAD = 2.0  # times the next option's share
-_SHOWN = 2.0  # standard errors
 
 
 def findings(results: Results, *, tolerance: float | None = None) -> list[str]:
-    """Sentences on the minimum, how far to trust it, which option matters, and the budget."""
-    return findings_for(Analysis(results, tolerance))
+    """Sentences on the budget, the better solver, the minimum, and which option matters."""
+    analysis = Analysis(results, tolerance)
+    return [*answer(analysis), *further_findings(analysis)]
 
 
-def findings_for(analysis: Analysis) -> list[str]:
-    sentences = [*warnings_about(analysis), *_progress(analysis)]
+def further_findings(analysis: Analysis) -> list[str]:
+    """Those that follow the answer."""
+    sentences = [*analysis.info.notes, *warnings_about(analysis), *_progress(analysis)]
     if len(analysis.leaders):
-        for topic in (_minima, trust, _references, _paper, _basins, _solvers, _options, _budget):
+        for topic in (_minima, trust, _references, _paper, _basins, _solvers, on_options, _budget):
             sentences += topic(analysis)
     return sentences
 
@@ -56,15 +54,37 @@ def _progress(analysis: Analysis) -> Iterator[str]:
         others = cells["failed"].sub(infeasible["row"].value_counts(), fill_value=0)
         yield (
             f"{count(failed)} of {counted(done, 'run')} failed, on "
-            f"{listed(cells.loc[others > 0, 'instance'].unique())}. They count as misses "
-            "in success rates; E and V describe the other runs only."
+            f"{listed(cells.loc[others > 0, 'instance'].unique())}{_blamed(analysis, others)}. "
+            f"{_counted_as(analysis)}; E and V describe the other runs only."
         )
+        yield f"The first cause is: {examples(analysis)[0].cause}"
     if skipped := _skipped(analysis):
         yield f"In runs that ended well, {counted(skipped, 'evaluation')} failed and had no value."
     for folder in failed_folders(analysis)[:1] if skipped or failed else ():
         yield f"The files of a failed evaluation are in {folder}."
     if cells["runs"].max() == 1:
         yield "With one run a setting, there is no variance and no interval for E."
+
+
+def _blamed(analysis: Analysis, failed: pd.Series) -> str:
+    """Settings are named, or their solvers if they are many."""
+    design = analysis.design
+    if design.cells["solver"].nunique() == 1:
+        return ""
+    names = design.names if design.names[failed > 0].nunique() <= _ONE_BY_ONE else design.labels
+    counts = failed.groupby(names, sort=False).sum()
+    each = (f"{count(number)} with {name}" for name, number in counts[counts > 0].items())
+    return f": {listed(each, 8)}" * (names.nunique() > 1)
+
+
+def _counted_as(analysis: Analysis) -> str:
+    design = analysis.design
+    runs = design.read(
+        "runs", ["status", "evals_to_target"], np.flatnonzero(design.cells["failed"])
+    )
+    if arrived := runs.loc[runs["status"] != "ok", "evals_to_target"].count():
+        return f"Of them, {count(arrived)} had reached the target, and count in success rates"
+    return "They count as misses in success rates"
 
 
 def _infeasible(analysis: Analysis) -> pd.DataFrame:
@@ -81,7 +101,7 @@ def _skipped(analysis: Analysis) -> int:
     results = analysis.design.results
     if "nfail" not in results.read("runs", repeats=0):  # Tables of format 1, without their store.
         return 0
-    runs = results.read("runs", ["nfail", "status"])
+    runs = analysis.design.read("runs", ["nfail", "status"])
     return int(runs.loc[runs["status"] == "ok", "nfail"].sum())
 
 
@@ -203,6 +223,8 @@ def _basins(analysis: Analysis) -> Iterator[str]:
 
 
 def _solvers(analysis: Analysis) -> Iterator[str]:
+    if len(analysis.budget_effects):  # Else this is the answer.
+        yield from on_solvers(analysis)
     lines = analysis.rivals
     if lines.empty or not lines["successes"].any():
         return
@@ -210,64 +232,6 @@ def _solvers(analysis: Analysis) -> Iterator[str]:
     rates = rates.sort_values(ascending=False, kind="stable")
     shares = "; ".join(f"{percent(rate)} with {name}" for name, rate in rates.items())
     yield f"The share of runs that reached the target is {shares}."
-    erts = lines.pivot(index="instance", columns="line", values="ert")[rates.index[:2]].to_numpy()
-    ert = erts[np.isfinite(erts).all(axis=1)].clip(min=1)
-    if len(ert):
-        first, second = np.exp(np.log(ert).mean(axis=0))
-        yield (
-            f"On the {counted(len(ert), 'problem')} that both solve, {rates.index[0]} needs "
-            f"{count(first)} evaluations a success and {rates.index[1]} {count(second)}"
-            + (" (geometric means of ERT)." if len(ert) > 1 else " (ERT).")
-        )
-
-
-def _options(analysis: Analysis) -> Iterator[str]:
-    for sweep, shares in list(analysis.shares.groupby("sweep", sort=False))[:_MOST_SWEEPS]:
-        varying = shares.dropna(subset="share")
-        if varying.empty:
-            yield f"Sweeping {sweep} changes nothing: all runs end alike or within the target."
-            continue
-        yield f"Sweeping {sweep}: {_ranking(varying)}"
-
-
-def _ranking(shares: pd.DataFrame) -> str:
-    """Which option leads, and where each of the others matters."""
-    table = shares.pivot(index="instance", columns="source", values="share")
-    table = table.loc[shares["instance"].unique()]
-    means = table.mean().drop([INTERACTIONS, CHANCE], errors="ignore").sort_values(ascending=False)
-    p = shares.pivot(index="instance", columns="source", values="p").loc[table.index, means.index]
-    matters = (table[means.index] >= _MATTERS) & (p * p.size <= LEVEL)
-    scope = f"on average over {len(table)} problems" if len(table) > 1 else f"on {table.index[0]}"
-    chance = f"Chance accounts for {percent(table[CHANCE].mean())}"
-    if not matters.any(axis=None):
-        least = f"{_MATTERS:.0%} of the variance in log gap"
-        return f"no option is shown to have {least} on any problem. {chance}."
-    joint = table[INTERACTIONS].mean() if INTERACTIONS in table else 0.0
-    chance += f", and interactions for {percent(joint)}." if joint >= _MATTERS else "."
-    top, *others = sorted(means.index, key=lambda name: not matters[name].any())
-    errors = (shares["share_se"] ** 2).groupby(shares["source"]).sum() ** 0.5 / len(table)
-    clear = bool(others) and all(
-        means[top] >= max(_MATTERS, _CLEAR_LEAD * means[name])
-        and means[top] - means[name] > _SHOWN * np.hypot(errors[top], errors[name])
-        for name in others
-    )
-    lead = "matters most, with" if clear else "has"
-    parts = [f"{top} {lead} {percent(means[top])} of the variance in log gap {scope}"]
-    slight = [name for name in others if table[name].max() < _MATTERS]
-    for name in others:
-        where = table.index[matters[name]]
-        if len(where) > len(table) / 2:
-            parts.append(f"{name} has {percent(means[name])}")
-        elif len(where):
-            peak = percent(table[name].max())
-            parts.append(f"{name} is shown to matter only on {listed(where)}, with up to {peak}")
-        elif name not in slight:
-            parts.append(f"the share of {name} may be chance")
-    if slight:
-        most = percent(table[slight].to_numpy().max())
-        verb = "seems" if len(slight) == 1 else "seem"
-        parts.append(f"{listed(slight, 8)} {verb} to matter little ({most} at most)")
-    return f"{'; '.join(parts)}. {chance}"
 
 
 def _budget(analysis: Analysis) -> Iterator[str]:
@@ -285,7 +249,7 @@ def _advised(advice: pd.DataFrame, goal: str, several_settings: bool) -> Iterato
         advice[advice["verdict"] == verdict] for verdict in ("reached", "unproven", "unreached")
     )
     picks = [
-        f"{pick['name']} on {pick['instance']} ({count(pick['nfev_mean'])} evaluations)"
+        f"{pick['name']} on {pick['instance']} ({counted(pick['nfev_mean'], 'evaluation')})"
         for pick in reached.sort_values("nfev_mean", kind="stable").to_dict("records")
     ]
     if len(picks) > _ONE_BY_ONE:

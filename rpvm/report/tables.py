@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpvm.formatting import MISSING, count, counted, measured, number, percent
+from rpvm.arrays import Floats
+from rpvm.formatting import MISSING, count, counted, measured, number, percent, point
 from rpvm.report.analysis import Analysis
 from rpvm.report.published import PROBLEMS
 from rpvm.stats.advice import CONFIDENCE, splits_for
 from rpvm.stats.benchmarking import ert_for
 from rpvm.stats.intervals import ENOUGH_RUNS, may_be_trusted
-from rpvm.stats.paired import Measure, comparisons_for
+from rpvm.stats.paired import LEVEL, Measure, comparisons_for
 from rpvm.stats.summary import SAME_POINT
 
 MOST_ROWS = 3000
-_MOST_MINIMISERS = 4
+_MOST_MINIMISERS, _MOST_COORDINATES = 4, 10
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,27 @@ def minima(analysis: Analysis) -> Table:
         "gap, then the fewest evaluations). Brackets hold 95% intervals."
     )
     return Table("minima", caption, leaders[[*columns, "success_rate"]], pd.DataFrame(text))
+
+
+def points(analysis: Analysis) -> Table:
+    """As in the paper's Table 4."""
+    leaders = analysis.leaders
+    shown = leaders.head(MOST_ROWS)
+    text = {
+        "problem": shown["instance"],
+        "E": shown["fun_mean"].map(measured),
+        "V": shown["fun_var"].map(number),
+        "E of x": shown["x_mean"].map(lambda x: point(x, _MOST_COORDINATES)),
+        "V of x": shown["x_var"].map(_variances),
+    }
+    caption = "The mean E and the variance V of the minimum and of its point, at the best setting."
+    columns = ["instance", "solver", "fun_mean", "fun_var", "x_mean", "x_var"]
+    return Table("points", caption, leaders[columns], pd.DataFrame(text))
+
+
+def _variances(x: Floats) -> str:
+    shown = [number(one, 1) for one in x[:_MOST_COORDINATES]]
+    return f"({', '.join(shown + ['…'] * (len(x) > len(shown)))})"
 
 
 def minimisers(analysis: Analysis) -> Table:
@@ -138,11 +160,36 @@ def advice(analysis: Analysis) -> Table:
         "rate of": shown["rate_of"],
     }
     caption = (
-        f"The cheapest setting that reaches the target in at least {CONFIDENCE:.0%} of runs. Its "
-        "rate has a 95% lower bound that allows for picking one setting among many. Without f*, it "
-        "is a rate of agreement with the best value found."
+        f"The cheapest setting that is shown to reach the target in at least {CONFIDENCE:.0%} of "
+        "runs. A cheaper one may do so too, and need more repeats to show it. The rate's 95% lower "
+        "bound allows for picking one setting among many. Without f*, it is a rate of agreement "
+        "with the best value found."
     )
     return Table("advice", caption, analysis.advice, pd.DataFrame(text))
+
+
+def budget_effects(analysis: Analysis) -> Table:
+    found = analysis.budget_effects
+    shown = found.head(MOST_ROWS)
+    text = {
+        "problem": shown["instance"],
+        **({"setting": shown["setting"]} if shown["setting"].nunique() > 1 else {}),
+        "what decides": shown["decides"],
+        "the product explains": shown["product_share"].map(percent),
+        "10 × k_max": shown["k_max_gain"].map(_factor),
+        "10 × n_sto": shown["n_sto_gain"].map(_factor),
+        "for one budget, prefer": shown["prefer"],
+        "10 × k_max in it": shown["split_gain"].map(_factor),
+    }
+    caption = (
+        "The factors by which ten times k_max or n_sto makes the gap smaller, on average over the "
+        "grid. The product decides if they are alike, and it explains most of the differences."
+    )
+    return Table("budget-effects", caption, found, pd.DataFrame(text))
+
+
+def _factor(decades: float) -> str:
+    return number(10 ** min(decades, 300))
 
 
 def splits(analysis: Analysis) -> Table:
@@ -190,6 +237,31 @@ def solvers(analysis: Analysis) -> Table:
     return Table("solvers", caption, data, text.rename(columns={"instance": "problem"}))
 
 
+def comparison(analysis: Analysis) -> Table:
+    found = analysis.comparison
+    winners = found["first"].where(found["better"] == "first", found["second"])
+    scope = np.where(found["across_problems"], ", across problems", ", on these problems")
+    text = {
+        "first": found["first"],
+        "second": found["second"],
+        "at an equal": found["on"],
+        **{name: found[name].map(count) for name in ("problems", "wins", "losses")},
+        "factor": _with_interval(found["factor"], found["factor_low"], found["factor_high"]),
+        "p, these problems": found["p_runs"].map(number),
+        "p, across problems": found["p_problems"].map(number),
+        "better": [
+            w + s if b else "not shown"
+            for w, s, b in zip(winners, scope, found["better"], strict=True)
+        ],
+    }
+    caption = (
+        "The first wins a problem if most of its runs end lower at the budget that both had, or if "
+        "its ERT is lower. The factor is the second's gap or ERT over the first's, as a geometric "
+        "mean with a 95% interval. Both tests have Holm's correction."
+    )
+    return Table("solvers-compared", caption, found, pd.DataFrame(text))
+
+
 def pooled(analysis: Analysis) -> Table:
     found = ert_for(analysis.design) if analysis.info.absolute else pd.DataFrame()
     caption = "ERT over all instances of a function, and in brackets its successes and runs."
@@ -204,7 +276,10 @@ def pooled(analysis: Analysis) -> Table:
 
 
 def comparisons(analysis: Analysis, on: Measure) -> Table:
-    found = comparisons_for(analysis.detail, on)
+    found = comparisons_for(analysis.design if analysis.info.absolute else analysis.detail, on)
+    pairs = found["wins"] + found["losses"] + found["ties"]
+    if not (2.0 ** (1 - pairs) * found.groupby("instance")["p"].transform("size") <= LEVEL).any():
+        found = found.iloc[:0]  # The runs are too few for any outcome to show something.
     shown = found.head(MOST_ROWS)
     text = {
         "problem": shown["instance"],
@@ -236,6 +311,9 @@ def published(analysis: Analysis) -> Iterator[Table]:
             source = "ours" if cell["descent"] else "ours, descent off"
             records.append(place | {"source": "published", "outcome": cell["published"]})
             records.append(place | {"source": source, "outcome": _ours(cell)})
+            if cell["row"] == "x":
+                of_x = {"source": f"{source}, V of x", "outcome": _variances(cell["x_var"])}
+                records.append(place | of_x)
         text = _pivot(pd.DataFrame(records), ["row", "source"], "problem")
         order = pd.Index(found["row"].unique()).get_indexer(text["row"])
         columns = ["row", "source", *(name for name in PROBLEMS.values() if name in text)]

@@ -19,7 +19,7 @@ _FADING = 0.95
 def checked_run(pack: Pack, spec: RunSpec) -> Asking[None]:
     """The starting points, the method, and the checks."""
     method = spec.method
-    if not (method.sees_parts and pack.n):
+    if method.needs_start or not pack.n:
         yield Request(pack.running(), pack.x0[:, None])
     if not pack.n:
         yield End(pack.running(), Stop.CONVERGED)

@@ -13,6 +13,11 @@ _FEW_POINTS = 32
 _NO_LEVELS = np.empty(0)
 
 
+def last_exact(nfev: Floats) -> Ints:
+    """The most evaluations up to `nfev` at which a thinned history still has the best value."""
+    return _EDGES[np.maximum(_EDGES.searchsorted(nfev, side="right") - 1, 0)]
+
+
 class History:
     """Every improvement of each run. What is given out may be thinned.
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rpvm.files.kept_folders import KeptFolders
-from rpvm.methods.protocol import CannotYield, Iteration, Message, Request
+from rpvm.methods.protocol import CannotYield, ConstraintsShown, Iteration, Message, Request
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.failure import Failure
 from rpvm.run.batch import MANY_FAILURES, Batch, LastLook, admit
@@ -86,6 +86,8 @@ class Loop:
                 fill(batch)
             while self.state.failed_row and (check := self._check_of_model()):
                 fill(check)
+            if self.state.judge:
+                raise ConstraintsShown
             return self._reply
 
         # Once it has freed a block this large, glibc keeps smaller ones at hand. Otherwise the

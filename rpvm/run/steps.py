@@ -1,6 +1,6 @@
 """A method with all that wraps it: what the loop drives. Wrappers read the state, and yield."""
 
-from rpvm.methods.protocol import Asking, Offer, Request
+from rpvm.methods.protocol import Asking, ConstraintsShown, Offer, Request
 from rpvm.run.constrained.judge import Judge
 from rpvm.run.constrained.stages import Stages
 from rpvm.run.ends import checked_run
@@ -31,6 +31,10 @@ def _again_if_constrained(state: State) -> Asking[None]:
             message = steps.send(reply)
         except StopIteration:
             return
+        except ConstraintsShown:
+            judge = again = state.judge
+            steps, reply = _method_run(state), None
+            continue
         if again and isinstance(message, Request):  # Its first points are not evaluated twice.
             reply, again = (yield from again.details(message.points[0])), None
         else:

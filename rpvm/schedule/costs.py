@@ -2,10 +2,13 @@
 
 import math
 from collections import Counter, defaultdict, deque
+from contextlib import nullcontext
 from dataclasses import dataclass
 
+from rpvm.errors import InputError
+from rpvm.model.failure import describe
 from rpvm.schedule.run_groups import RunGroup
-from rpvm.study.plan import Workload
+from rpvm.study.plan import Plan
 
 _PACK_SECONDS, _ITERATION_SECONDS, _DESCENT_SECONDS = 1e-3, 1e-4, 6e-4
 _RUN_SECONDS = 3e-5
@@ -28,8 +31,9 @@ class Estimate:
 
 
 class Costs:
-    def __init__(self, workload: Workload, point_seconds: dict[int, float]) -> None:
-        self._workload, self.point_seconds = workload, point_seconds
+    def __init__(self, plan: Plan, point_seconds: dict[int, float]) -> None:
+        self._workload, self._payload = plan.workload, plan.payload
+        self.point_seconds = point_seconds
         self._calls: dict[int, deque[tuple[int, float]]] = defaultdict(
             lambda: deque(maxlen=_RECENT)
         )
@@ -55,9 +59,13 @@ class Costs:
             instance = self._workload.instances[group.instance]
             setting = self._workload.settings[index]
             method, limit = setting.traits(), self._workload.limits(instance, setting).max_evals
-            usual = method.evaluations(
-                method.options.model_construct(**setting.options), instance.n
-            )
+            with self._payload.opened() if setting.functions else nullcontext():
+                try:
+                    usual = method.evaluations(setting.checked_options(), instance.n)
+                except InputError:
+                    raise
+                except Exception as error:
+                    raise InputError(f"an option of {method.name}:\n{describe(error)}") from None
             # A method without a horizon searches until its budget is spent.
             most = limit or usual
             self._evaluations[cell] = min(usual, most) if method.horizon else most

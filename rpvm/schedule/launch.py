@@ -119,7 +119,7 @@ class Launcher:
         plan, workload = self._plan, self._plan.workload
         wanted = {group.instance for group in self._groups}
         theirs = any(workload.instances[index].own for index in wanted)
-        theirs |= any(setting.own for setting in workload.settings)
+        theirs |= any(setting.has_users_code for setting in workload.settings)
         # A journal tells what a model costs, and that it works, with no evaluation wasted.
         seconds = {index: timing[0] for index, timing in self._journal.timings.items()}
         with ExitStack() as stack:
@@ -139,7 +139,8 @@ class Launcher:
             if noisy := self._undecided(True):
                 raise NoiseNoticed(noisy)
             self._offer({index: one.first for index, one in verdicts.items() if one.first})
-            costs = Costs(workload, seconds | {i: v.point_seconds for i, v in verdicts.items()})
+            seconds |= {index: verdict.point_seconds for index, verdict in verdicts.items()}
+            costs = Costs(plan, seconds)
             yield Driver(Shared(plan, costs, self._journal, self._progress), self._groups), nearby
 
     def _offer(self, firsts: dict[int, tuple[Call, Answer]]) -> None:
@@ -166,6 +167,7 @@ class Launcher:
         with self._tried(placement.workers != 0, _PATIENCE_SECONDS) as (driver, nearby):
             self._store.clear_unfinished()
             self._journal.files.tidy(progress.note)
+            self._note_start_values()
             self._store.write_manifest(self._manifest)
             self._tell_what_is_stored()
             if not self._groups:
@@ -180,6 +182,16 @@ class Launcher:
                 "Mend the cause, and run the study again."
             )
 
+    def _note_start_values(self) -> None:
+        if not any(setting.own for setting in self._plan.workload.settings):
+            return
+        stored = self._store.manifest()
+        known = {(i.identity, i.version): i.start_value for i in stored.instances} if stored else {}
+        for index, one in enumerate(self._manifest.instances):
+            one.start_value = known.get((one.identity, one.version))
+            if one.start_value is None and index in self._verdicts:
+                one.start_value = self._verdicts[index].start_value
+
     def _tell_what_is_stored(self) -> None:
         progress = self._progress
         for part in self._damaged:
@@ -190,7 +202,8 @@ class Launcher:
         if self._stale:
             progress.note(
                 "Code, data or a key on failures has changed: "
-                f"making {counted(self._stale, 'stale run')} again. The old rows stay in the store."
+                f"making {counted(self._stale, 'stale run')} again. The old rows stay in the "
+                "store, and `rpvm report DIR --at all --out NEW` compares old and new."
             )
         if self._kept_failures:
             failed = counted(self._kept_failures, "run")

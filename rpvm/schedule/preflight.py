@@ -45,6 +45,7 @@ class Verdict:
     appended: frozenset[str] = frozenset()
     first: tuple[Call, Answer] | None = None
     """A call at the start, which the runs need not make again."""
+    start_value: float | None = None
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,14 @@ def _try(workload: Workload, index: int) -> Generator[bool, None, Verdict]:
     except RunTimeout:  # That is for the runs to report.
         return Verdict(index, trial.limit or 0.0)
     first = (call, answers[0]) if instance.own and not trial.draws else None
-    return Verdict(index, last.seconds / len(last.values), noisy=noisy, first=first)
+    value = float(answers[0].values[0])
+    return Verdict(
+        index,
+        last.seconds / len(last.values),
+        noisy=noisy,
+        first=first,
+        start_value=value if np.isfinite(value) else None,
+    )
 
 
 class _Trial:

@@ -4,6 +4,7 @@ import importlib.metadata
 import platform
 import socket
 import subprocess
+import sys
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -23,7 +24,7 @@ def now() -> str:
 
 def new_launch(plan: Plan, undeclared: list[str], written: list[str]) -> Launch:
     versions = {"rpvm": __version__, "python": platform.python_version()}
-    for name in _LIBRARIES:
+    for name in (*_LIBRARIES, *_distributions(plan)):
         with suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
     return Launch(
@@ -36,6 +37,15 @@ def new_launch(plan: Plan, undeclared: list[str], written: list[str]) -> Launch:
         written=written[:_MOST_WATCHED],
         undeclared={name: present_hash(plan.home / name) for name in undeclared[:_MOST_WATCHED]},
     )
+
+
+def _distributions(plan: Plan) -> list[str]:
+    """Of the installed packages that the study's own code imports."""
+    tops = {*plan.packages}
+    tops -= {*sys.stdlib_module_names, *_LIBRARIES, "rpvm", "__main__"}
+    tops |= {"cocoex" for one in plan.workload.instances if one.absolute}
+    owners = importlib.metadata.packages_distributions() if tops else {}
+    return sorted({name for top in tops for name in owners.get(top, ())})
 
 
 def undeclared_notes(plan: Plan, read: list[str], launches: list[Launch]) -> list[str]:

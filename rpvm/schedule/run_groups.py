@@ -41,7 +41,7 @@ class RunGroup:
 
 
 def start_runs(workload: Workload, group: RunGroup, folders: KeptFolders | None = None) -> Loop:
-    """With an own solver or constraints, call this inside the opened payload."""
+    """With a user's solver, options or constraints, call this inside the opened payload."""
     instance, setting = workload.instances[group.instance], workload.settings[group.longest_setting]
     method = setting.method()
     own = instance.own
@@ -50,7 +50,7 @@ def start_runs(workload: Workload, group: RunGroup, folders: KeptFolders | None 
     aimed = f_star is not None and setting.f_target is None
     spec = RunSpec(
         method,
-        method.options.read(setting.options),
+        setting.checked_options(),
         instance.x0,
         box_for(instance, setting),
         run_seeds(workload.seed, instance.name, group.repeats).tolist(),

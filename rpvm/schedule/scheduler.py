@@ -138,7 +138,7 @@ class Scheduler:
 
     def _theirs(self, job: _Waiting) -> bool:
         setting = self._workload.settings[job.group.longest_setting]
-        return bool(self._workload.instances[job.group.instance].own or setting.own)
+        return bool(self._workload.instances[job.group.instance].own or setting.has_users_code)
 
     def _unproven(self, job: _Waiting) -> bool:
         """A user's code may take far longer in a run than its trial suggested."""

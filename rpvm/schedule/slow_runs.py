@@ -53,7 +53,7 @@ class _SlowRun(OpenRun):
         self.series, self.group = series, series.groups[0]
         self._payload, workload = plan.payload, plan.workload
         self.instance = instance = workload.instances[self.group.instance]
-        self._own_solver = bool(workload.settings[self.group.longest_setting].own)
+        self._own_solver = workload.settings[self.group.longest_setting].has_users_code
         self._solvers_seconds = 0.0
         with self._methods_turn():
             loop = start_runs(workload, self.group, folders)

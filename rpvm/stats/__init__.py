@@ -1,13 +1,26 @@
 """Questions to ask of a study's results. Each answer is a DataFrame.
 
 `problems=` takes values of the summary's `problem` or `instance` column, and `solvers=` those of
-`method` or `solver`: one or a list. `tolerance=` stands in for the study's.
+`method`, `label` or `solver`: one or a list. `tolerance=` stands in for the study's.
 """
 
 from rpvm.stats.advice import advise, best_splits
 from rpvm.stats.basins import minimisers
 from rpvm.stats.benchmarking import ecdf, ert
+from rpvm.stats.budget import budget_effects
 from rpvm.stats.paired import compare
 from rpvm.stats.shares import variance_shares
+from rpvm.stats.solvers import compare_solvers, performance_ratios
 
-__all__ = ["advise", "best_splits", "compare", "ecdf", "ert", "minimisers", "variance_shares"]
+__all__ = [
+    "advise",
+    "best_splits",
+    "budget_effects",
+    "compare",
+    "compare_solvers",
+    "ecdf",
+    "ert",
+    "minimisers",
+    "performance_ratios",
+    "variance_shares",
+]

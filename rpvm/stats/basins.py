@@ -8,8 +8,9 @@ import pandas as pd
 
 from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError
-from rpvm.stats.design import Design, Names, Tables, matching
+from rpvm.stats.design import Design, Names, Tables
 from rpvm.stats.summary import SAME_POINT, floors_by_instance, near, with_size_of
+from rpvm.study.columns import told_apart
 from rpvm.study.info import PARAM
 
 # The first repeats of a cell fix every frequency to within a point.
@@ -41,7 +42,7 @@ def minimisers_for(
     if solvers is None:
         rows = design.leaders().index.to_numpy()
     else:
-        rows = np.flatnonzero(matching(design.cells, ("method", "solver"), solvers))
+        rows = np.flatnonzero(design.of_solvers(solvers))
     runs = design.read("runs", ["fun", "x"], rows, MOST_RUNS).dropna(subset="fun")
     keys = design.cells[["instance", "solver", "cell"]].to_numpy()
     records, floors = [], floors_by_instance(design.info)
@@ -59,7 +60,8 @@ def minimisers_for(
     models = {k: model for k, model in design.info.models_by_instance().items() if model.named}
     pairs = zip(table["instance"], table["x"], strict=True)
     params = pd.DataFrame([models[k].space.params(x) if k in models else {} for k, x in pairs])
-    return table.join(params.add_prefix(PARAM))
+    columns = told_apart([PARAM + name for name in params.columns])
+    return table.join(params.set_axis(list(columns.values()), axis=1))
 
 
 def _gather(points: Floats, radius: float, floors: Floats | float) -> list[tuple[int, int]]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rpvm.goal.targets import COCO_GAPS
-from rpvm.stats.design import Design, Names, Tables, levels_of, matching
+from rpvm.stats.design import Design, Names, Tables, levels_of
 from rpvm.stats.summary import successes
 
 _INSTANCE, _DIMENSION = "arg_instance", "n"
@@ -38,15 +38,16 @@ def ert_for(design: Design, solvers: Names = None) -> pd.DataFrame:
 def ecdf(results: Tables, *, solvers: Names = None, problems: Names = None) -> pd.DataFrame:
     """For each dimension and solver, the `share` of COCO's 51 targets reached by `evaluations`.
 
-    The targets lie 100 to 1e-8 above f*, or the best value found. Each run counts with all of them.
-    There is a row wherever the share rises, and at the longest run's end. No restarts are added.
+    The targets lie 100 to 1e-8 above f*, or the best value found. Each run counts with all of them,
+    and a failed one with those that it had reached. There is a row wherever the share rises, and
+    at the longest run's end. No restarts are added.
     """
     return ecdf_for(Design(results, problems), solvers)
 
 
 def ecdf_for(design: Design, solvers: Names = None) -> pd.DataFrame:
     keys = _keys(design, solvers)
-    traces, minima = design.traces(keys.index.to_numpy()), design.column("f_ref")
+    traces, minima = design.traces(keys.index.to_numpy(), failed_too=True), design.column("f_ref")
     reached = pd.Series(0, traces.index)
     for gap in COCO_GAPS:
         reached += traces["fun"] <= minima[traces["row"]] + gap
@@ -63,7 +64,16 @@ def ecdf_for(design: Design, solvers: Names = None) -> pd.DataFrame:
     return steps[kept].drop(columns="gain").reset_index(drop=True)
 
 
-def _keys(design: Design, solvers: Names) -> pd.DataFrame:
+def pooled_problems(design: Design) -> pd.Series:
+    """Each cell's problem: its instance, but for BBOB its function and dimension."""
+    cells = design.cells
+    if not design.info.absolute:
+        return cells["instance"]
+    pooled = _functions(design) + " (n=" + cells["variables"].astype(str) + ")"
+    return pooled.where(cells["instance"].isin(design.info.absolute), cells["instance"])
+
+
+def _functions(design: Design) -> pd.Series:
     cells = design.cells
     others = [name for name in design.info.arguments if name not in (_INSTANCE, _DIMENSION)]
     functions = cells["problem"].copy()
@@ -73,8 +83,11 @@ def _keys(design: Design, solvers: Names) -> pd.DataFrame:
         functions += np.where(
             cells[name].isna(), "", np.char.add(np.where(bbob, " f", f" {name}="), values)
         )
+    return functions
+
+
+def _keys(design: Design, solvers: Names) -> pd.DataFrame:
+    cells, functions = design.cells, _functions(design)
     keys = pd.DataFrame({"function": functions, "n": cells["variables"], "solver": cells["solver"]})
     chosen = cells["runs"] > 0
-    return keys[
-        chosen if solvers is None else chosen & matching(cells, ("method", "solver"), solvers)
-    ]
+    return keys[chosen if solvers is None else chosen & design.of_solvers(solvers)]

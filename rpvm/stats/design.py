@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, Protocol
@@ -14,14 +14,16 @@ import pandas as pd
 
 from rpvm.arrays import Floats, Ints, Mask
 from rpvm.errors import InputError, unknown
-from rpvm.stats.summary import owners, successes
+from rpvm.methods import METHODS
+from rpvm.stats.summary import arrival_counts, owners, successes
+from rpvm.study.columns import is_among
 from rpvm.study.info import Block, StudyInfo
 
 Names = str | Iterable[str] | None
 
 BUDGET_OPTIONS = ("k_max", "n_sto")
 UNSET = "none"
-_LIMITS = ("max_evals", "f_target")
+LIMITS = ("max_evals", "f_target")
 _MOST_PLANES = 4
 _MOST_RUNS = 4_000_000
 
@@ -56,7 +58,7 @@ class Design:
     """The cells of a study, or of some of its problems: named in full or, unless `exact`, bare.
 
     `cells` is the summary, numbered from 0. `settings` has the same rows, and for each option an
-    ordered categorical of its values as text.
+    ordered categorical of its values as text. `labels` has each cell's label, or else its method.
     """
 
     def __init__(
@@ -74,9 +76,15 @@ class Design:
         summary = results.summary
         if problems is not None:
             columns = ("instance",) if exact else ("instance", "problem")
-            summary = summary[matching(summary, columns, problems)]
+            summary = summary[_matching(summary[list(columns)], problems)]
+            chosen = {*summary["instance"]}
+            absolute = [name for name in self.info.absolute if name in chosen]
+            planned = self.info.planned * len(summary) // len(results.summary)
+            self.info = self.info.model_copy(update={"absolute": absolute, "planned": planned})
         as_text = dict.fromkeys(("cell", "problem", "instance", "method", "solver"), str)
         self.cells = summary.reset_index(drop=True).astype(as_text)
+        blocks = np.array([block.label or block.method for block in self.info.blocks], object)
+        self.labels = pd.Series(blocks[self.cells["block"].to_numpy()], self.cells.index, str)
         levels = {name: levels_of(_of_the_solver(self.cells, name)) for name in self.info.options}
         self.settings = pd.DataFrame(levels, index=self.cells.index)
         self.instances: list[str] = list(self.cells["instance"].unique())
@@ -86,6 +94,11 @@ class Design:
 
     def only(self, instances: Names) -> Design:
         return Design(self.results, instances, self._tolerance, exact=True)
+
+    def of_solvers(self, solvers: str | Iterable[str]) -> Mask:
+        """Which cells have one of these methods, labels or full names."""
+        names = self.cells[["method"]].assign(label=self.labels, solver=self.cells["solver"])
+        return _matching(names, solvers)
 
     def _aim_at(self, tolerance: float) -> None:
         if not (isinstance(tolerance, Real) and 0 <= float(tolerance) < math.inf):
@@ -103,10 +116,24 @@ class Design:
         """By row and repeat: the evaluations at the target, from the traces."""
         traces = self.read("traces", ["repeat", "nfev", "fun"])
         arrived = traces[traces["fun"] <= self.column("target")[traces["row"]]]
+        if self.cells["failed"].any():
+            stored = self.results.read("runs", repeats=0)  # Format 1 has no nfail.
+            runs = self.read("runs", ["repeat", "status", *{"nfail"} & {*stored}])
+            ended_well, nfail = (
+                (runs["status"] == "ok").to_numpy(),
+                np.asarray(runs.get("nfail", 1)),
+            )
+            counts = arrival_counts(ended_well, nfail, self._noisy[runs["row"]])
+            arrived = arrived.merge(runs.loc[counts, ["row", "repeat"]])
         return arrived.groupby(["row", "repeat"])["nfev"].min()
 
     def column(self, name: str) -> Floats:
         return self.cells[name].to_numpy(dtype=float, na_value=np.nan)
+
+    def numbers(self, option: str) -> Floats:
+        """An option's values, with NaN for those that are no numbers."""
+        values = pd.to_numeric(self.cells[option], errors="coerce")
+        return values.to_numpy(dtype=float, na_value=np.nan)
 
     @cached_property
     def target_gap(self) -> Floats:
@@ -137,9 +164,47 @@ class Design:
         valued = self.cells.dropna(subset="fun_best")
         return valued.loc[valued.groupby("instance", sort=False)["fun_best"].idxmin()]
 
+    @cached_property
+    def idle(self) -> Mask:
+        """The cells whose runs evaluate nothing but their start, and so never move."""
+        cells, costs = self.cells, self.column("nfev_mean")
+        idle = (costs <= 1) & cells["method"].isin(METHODS).to_numpy()
+        if (unvalued := np.flatnonzero(np.isnan(costs) & (self.column("runs") > 0))).size:
+            most = self.read("runs", ["nfev"], unvalued).groupby("row")["nfev"].max()
+            none = pd.Series(cells.index.isin(most.index[most == 0]))
+            idle |= none.groupby(cells["solver"]).transform("all").to_numpy()  # Else it has failed.
+        # The one point of a user's solver is its start if its longer runs begin with that value.
+        doubtful = (costs <= 1) & ~idle & (self.column("fun_best") == self.column("fun_worst"))
+        if doubtful.any() and (costs > 1).any():
+            traces = self.traces(np.flatnonzero(costs > 1), repeats=1).query("nfev == 1")
+            starts = {*zip(self._instance_codes[traces["row"]], traces["fun"], strict=True)}
+            for row in np.flatnonzero(doubtful):
+                idle[row] = (self._instance_codes[row], self.column("fun_best")[row]) in starts
+        return np.asarray(idle)
+
+    def without_idle(self, sweep: Sweep) -> tuple[Sweep, list[str]]:
+        """A sweep without the values that have idle cells, so that a grid stays whole, and those.
+
+        An option that is left with one value is no longer swept.
+        """
+        rows, dropped = sweep.rows, []
+        while self.idle[rows].any():
+            idle = pd.Series(self.idle[rows])
+            shares = {n: idle.groupby(self.codes(n)[rows]).mean() for n in sweep.options}
+            shares = {name: share for name, share in shares.items() if len(share) > 1}
+            if not shares:
+                break
+            name = max(shares, key=lambda name: shares[name].max())
+            rows = rows[
+                self.codes(name)[rows] != (code := shares[name].index[int(shares[name].argmax())])
+            ]
+            dropped.append(f"{name}={self.settings[name].cat.categories[code]}")
+        options = tuple(n for n in sweep.options if len(np.unique(self.codes(n)[rows])) > 1)
+        return replace(sweep, options=options, rows=rows), dropped
+
     def describe(self, rows: Ints, ignore: Sequence[str] = ()) -> list[str]:
         """Name each row by what sets it apart from the others, such as "paper (n_sto=10)"."""
-        methods = self.cells["method"].to_numpy()[rows]
+        methods = self.labels.to_numpy()[rows]
         kinds = pd.unique(methods)
         labels = np.empty(len(rows), dtype=object)
         for method in kinds:
@@ -154,7 +219,7 @@ class Design:
     @cached_property
     def names(self) -> pd.Series:
         """Each cell's solver label, without the method where the study has only one."""
-        labels, methods = self.cells["solver"], self.cells["method"].unique()
+        labels, methods = self.cells["solver"], self.labels.unique()
         if len(methods) > 1:
             return labels
         opening = f"{methods[0]} ("
@@ -172,7 +237,7 @@ class Design:
         cells = None if len(wanted) == len(self.results.summary) else list(wanted)
         anew = "evals_to_target" in columns and self._tolerance is not None
         failures = table == "runs" and "fun" in columns and self.results.summary["failed"].any()
-        further = ["status"] * bool(anew or failures) + ["repeat"] * anew
+        further = ["status"] * bool(failures) + ["repeat"] * anew
         found = self.results.read(
             table, dict.fromkeys(["cell", *columns, *further]), cells, repeats
         )
@@ -181,20 +246,28 @@ class Design:
             found["fun"] = found["fun"].where(found["status"] == "ok")
         if anew:
             arrivals = self._arrivals.reindex(pd.MultiIndex.from_frame(found[["row", "repeat"]]))
-            found["evals_to_target"] = np.where(found["status"] == "ok", arrivals, np.nan)
+            found["evals_to_target"] = arrivals.to_numpy(dtype=float)
         return found[[*columns, "row"]]
 
-    def traces(self, rows: Ints | None = None, repeats: int | None = None) -> pd.DataFrame:
-        """Of the runs that ended well."""
+    def traces(
+        self, rows: Ints | None = None, repeats: int | None = None, failed_too: bool = False
+    ) -> pd.DataFrame:
+        """Of the runs that ended well. A failed run's counts too, unless it holds lucky draws."""
         traces = self.read("traces", ["repeat", "nfev", "fun"], rows, repeats)
         if not self.cells["failed"].any():
             return traces
         runs = self.read("runs", ["repeat", "status"], rows, repeats)
-        return traces.merge(runs.loc[runs["status"] == "ok", ["row", "repeat"]])
+        kept = (runs["status"] == "ok") | (~self._noisy[runs["row"]] & failed_too)
+        return traces.merge(runs.loc[kept, ["row", "repeat"]])
+
+    @cached_property
+    def _noisy(self) -> Mask:
+        noisy = [label for model in self.info.models if model.noisy for label in model.instances]
+        return self.cells["instance"].isin(noisy).to_numpy()
 
     def run_column(self, name: str) -> str:
         """What a later column of the runs is called: an argument or an option may have its name."""
-        return f"run_{name}" if name in (*self.info.arguments, *self.info.options) else name
+        return f"run_{name}" if is_among(name, (*self.info.arguments, *self.info.options)) else name
 
     def by_repeat(self, column: str, missing: float) -> Floats:
         """A column of the runs by (row, repeat), with `missing` for NaN, and NaN if not yet run.
@@ -209,8 +282,23 @@ class Design:
 
     @cached_property
     def values(self) -> Floats:
-        """The final value by (row, repeat): infinite if the run failed, NaN if it is to come."""
-        return self.by_repeat("fun", np.inf)
+        """The final value by (row, repeat), and NaN if the run is to come.
+
+        That of a failed run is infinite, or the target if it counts as a success.
+        """
+        values = self.by_repeat("fun", np.inf)
+        if self.cells["failed"].any():
+            arrived = np.isinf(values) & (self.by_repeat("evals_to_target", np.inf) < np.inf)
+            values = np.where(arrived, self.column("target")[:, None], values)
+        return values
+
+    @cached_property
+    def log_gaps(self) -> Floats:
+        """By (row, repeat). Gaps within the target are equal, and a failed run is the worst."""
+        worst = self.cells.groupby("instance")["fun_worst"].transform("max").to_numpy(dtype=float)
+        gaps = np.minimum(self.values, worst[:, None]) - self.column("f_ref")[:, None]
+        logs: Floats = np.log10(np.clip(gaps, self.target_gap[:, None], np.finfo(float).max))
+        return logs
 
     @cached_property
     def unvaried(self) -> Ints:
@@ -320,7 +408,7 @@ class Design:
 
     def _contexts(self, groups: Sequence[Ints], moving: Sequence[Sequence[str]]) -> list[str]:
         """Name each group of rows by the fixed settings in which it differs from the others."""
-        methods = [self.cells["method"].iloc[rows[0]] for rows in groups]
+        methods = [self.labels.iloc[rows[0]] for rows in groups]
         codes = {name: self.codes(name) for name in self.info.options}
         fixed = [
             {name: ranks[rows[0]] for name, ranks in codes.items() if name not in options}
@@ -330,7 +418,7 @@ class Design:
         for method, held in zip(methods, fixed, strict=True):
             for name, code in held.items():
                 seen.setdefault((method, name), set()).add(code)
-        prefix = self.cells["method"].nunique() > 1
+        prefix = self.labels.nunique() > 1
         labels = []
         for method, held in zip(methods, fixed, strict=True):
             differing = [name for name in held if len(seen[method, name]) > 1]
@@ -339,8 +427,9 @@ class Design:
         return labels
 
 
-def matching(cells: pd.DataFrame, columns: Sequence[str], names: str | Iterable[str]) -> Mask:
-    """Which cells have one of `names` in one of `columns`. The last column names the kind."""
+def _matching(cells: pd.DataFrame, names: str | Iterable[str]) -> Mask:
+    """Which cells have one of `names` in some column. The last column names the kind."""
+    columns = cells.columns
     wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     known = {str(name) for column in columns for name in cells[column].unique()}
     if not wanted:
@@ -348,7 +437,7 @@ def matching(cells: pd.DataFrame, columns: Sequence[str], names: str | Iterable[
     for name in wanted:
         if name not in known:
             raise InputError(unknown(columns[-1], name, known))
-    return cells[list(columns)].isin(wanted).any(axis=1).to_numpy()
+    return cells.isin(wanted).any(axis=1).to_numpy()
 
 
 def _split(rows: Ints, codes: Ints) -> Iterator[tuple[int, Ints]]:
@@ -370,7 +459,7 @@ def _text(value: Any, digits: int) -> str:
 
 def _of_the_solver(cells: pd.DataFrame, option: str) -> pd.Series:
     """An option's column, without limits that follow from the problem: they set no solver apart."""
-    if option not in _LIMITS:
+    if option not in LIMITS:
         return cells[option]
     values = cells.groupby("solver")[option].transform("nunique", dropna=False)
     return cells[option].where(values == 1)

@@ -10,6 +10,7 @@ import pandas as pd
 from rpvm.arrays import Floats, Mask
 from rpvm.stats.design import Design
 from rpvm.stats.summary import floors_by_instance, near, with_size_of
+from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, Model
 
 NEARLY_AS_GOOD = 0.02
@@ -129,7 +130,8 @@ def ends_of(design: Design) -> dict[str, Ends]:
 def _runs(design: Design, rows: Any) -> pd.DataFrame:
     stored = design.results.read("runs", repeats=0).columns
     names = {design.run_column(name): name for name in _COLUMNS}
-    names |= {name: name for name in stored if name.startswith(OUTPUT)}
+    outputs = [name for name in stored if name.startswith(OUTPUT)]
+    names |= {name: name for name in outputs} | names_behind(outputs)
     runs = design.read("runs", [name for name in names if name in stored], rows).rename(
         columns=names
     )

@@ -9,7 +9,8 @@ from scipy import special
 
 from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError, unknown
-from rpvm.stats.design import Design, Names, Tables, matching
+from rpvm.stats.benchmarking import pooled_problems
+from rpvm.stats.design import Design, Names, Tables
 
 LEVEL = 0.05
 Measure = Literal["value", "evaluations"]
@@ -32,7 +33,7 @@ def compare(
     tie; with `on="evaluations"` the one that reached it sooner wins. All pairs are tested among
     `solvers` (methods, or labels from the summary's `solver` column) or among up to ten cells;
     in larger studies, cells that are neighbours in one option. `better` is "first", "second", or
-    empty when `p_holm` is above 0.05.
+    empty when `p_holm` is above 0.05. BBOB's instances are pooled, under the cells of the first.
     """
     if on not in ("value", "evaluations"):
         raise InputError(unknown("measure", on, ("value", "evaluations")))
@@ -42,11 +43,10 @@ def compare(
 def comparisons_for(design: Design, on: Measure = "value", solvers: Names = None) -> pd.DataFrame:
     first, second = _pairs(design, solvers).T
     wins, losses, pairs = _tally(design, first, second, on)
-    p = np.minimum(2 * special.bdtr(np.minimum(wins, losses), wins + losses, 0.5), 1.0)
     cells = design.cells
     table: pd.DataFrame = pd.DataFrame(
         {
-            "instance": cells["instance"].array[first],
+            "instance": pooled_problems(design).array[first],
             "first": cells["solver"].array[first],
             "second": cells["solver"].array[second],
             "first_cell": cells["cell"].array[first],
@@ -54,12 +54,20 @@ def comparisons_for(design: Design, on: Measure = "value", solvers: Names = None
             "wins": wins,
             "losses": losses,
             "ties": pairs - wins - losses,
-            "p": p,
         }
     )[pairs > 0].reset_index(drop=True)
+    sums = dict.fromkeys(["first_cell", "second_cell"], "first")
+    sums |= dict.fromkeys(["wins", "losses", "ties"], "sum")
+    table = table.groupby(["instance", "first", "second"], sort=False).agg(sums).reset_index()
+    table["p"] = sign_test(table["wins"].to_numpy(), table["losses"].to_numpy())
     table["p_holm"] = table.groupby("instance")["p"].transform(lambda p: holm(p.to_numpy()))
     side = np.where(table["wins"] > table["losses"], "first", "second")
     return table.assign(better=np.where(table["p_holm"] <= LEVEL, side, ""))
+
+
+def sign_test(wins: Ints, losses: Ints) -> Floats:
+    p: Floats = np.minimum(2 * special.bdtr(np.minimum(wins, losses), wins + losses, 0.5), 1.0)
+    return p
 
 
 def holm(p: Floats) -> Floats:
@@ -74,7 +82,7 @@ def _pairs(design: Design, solvers: Names) -> Ints:
     """The rows to compare. They follow from the study's layout, never from its outcome."""
     chosen = None
     if solvers is not None:
-        chosen = np.flatnonzero(matching(design.cells, ("method", "solver"), solvers))
+        chosen = np.flatnonzero(design.of_solvers(solvers))
     groups = design.by_instance(chosen).values()
     if chosen is not None or max(map(len, groups)) <= _ALL_PAIRS_UP_TO:
         pairs = [pair for rows in groups for pair in combinations(rows, 2)]

@@ -9,6 +9,7 @@ from scipy import special
 
 from rpvm.arrays import Floats, Ints
 from rpvm.stats.design import Design, Names, Sweep, Tables
+from rpvm.stats.paired import LEVEL, sign_test
 
 INTERACTIONS, CHANCE = "interactions", "chance"
 
@@ -22,35 +23,56 @@ def variance_shares(
     one `instance` and `sweep` add up to 1, or are NaN when all runs end alike. `decades` is the
     distance between an option's best and worst value, `share_se` the standard error of its share,
     and `p` is from an F test of its having no effect. A sweep appears once its cells have two
-    repeats in common.
+    repeats in common. A value with which runs never leave their start is left out.
     """
     return shares_for(Design(results, problems, tolerance))
 
 
 def shares_for(design: Design) -> pd.DataFrame:
     records = []
-    if design.sweeps:
-        logs = _log_gaps(design)
-        for title, sweep in zip(_titles(design), design.sweeps, strict=True):
-            records += _sweep_records(design, title, sweep, logs)
+    for title, whole in titled_sweeps(design).items():
+        if (sweep := design.without_idle(whole)[0]).options:
+            records += _sweep_records(design, title, sweep, design.log_gaps)
     columns = ["instance", "sweep", "source", "share", "decades", "share_se", "p"]
     return pd.DataFrame(records, columns=columns).astype(dict.fromkeys(columns[3:], float))
 
 
-def _titles(design: Design) -> list[str]:
-    titles: list[str] = []
+def titled_sweeps(design: Design) -> dict[str, Sweep]:
+    titles: dict[str, Sweep] = {}
     for sweep in design.sweeps:
         kind = "one option at a time" if sweep.base else " × ".join(sweep.options)
         title = f"{kind} ({sweep.label})" if sweep.label else kind
-        titles.append(f"{title} #{len(titles) + 1}" if title in titles else title)
+        titles[f"{title} #{len(titles) + 1}" if title in titles else title] = sweep
     return titles
 
 
-def _log_gaps(design: Design) -> Floats:
-    worst = design.cells.groupby("instance")["fun_worst"].transform("max").to_numpy(dtype=float)
-    gaps = np.minimum(design.values, worst[:, None]) - design.column("f_ref")[:, None]
-    logs: Floats = np.log10(np.clip(gaps, design.target_gap[:, None], np.finfo(float).max))
-    return logs
+def rate_changes(design: Design, sweep: Sweep) -> pd.DataFrame:
+    """For each option and problem, the largest change of the success rate that is shown.
+
+    It is from the row `low` to the row `high`, which differ in that option alone. The sign tests
+    have Bonferroni's correction for all such pairs of the sweep.
+    """
+    pairs = [
+        (option, _extremes(design, line), len(line))
+        for option in sweep.options
+        for rows in design.by_instance(design.line(sweep, option)).values()
+        for line in design.split(rows, [name for name in sweep.options if name != option])
+    ]
+    values, targets, found = design.values, design.column("target"), []
+    tests = sum(math.comb(size, 2) for *_, size in pairs)
+    for option, (low, high), _ in pairs:
+        both = values[[low, high]][:, ~np.isnan(values[[low, high]]).any(axis=0)] <= targets[low]
+        wins, losses = (both[1] > both[0]).sum(), (both[1] < both[0]).sum()
+        if wins > losses and sign_test(wins, losses) * tests <= LEVEL:
+            rise = (wins - losses) / both.shape[1]
+            found.append((option, design.cells["instance"].iloc[low], low, high, rise))
+    table = pd.DataFrame(found, columns=["option", "instance", "low", "high", "rise"])
+    return table.sort_values("rise", ascending=False).drop_duplicates(["option", "instance"])
+
+
+def _extremes(design: Design, rows: Ints) -> tuple[int, int]:
+    rates = np.nan_to_num(design.column("success_rate")[rows])
+    return rows[rates.argmin()], rows[rates.argmax()]
 
 
 def _sweep_records(design: Design, title: str, sweep: Sweep, logs: Floats) -> list[tuple[Any, ...]]:

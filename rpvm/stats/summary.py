@@ -42,7 +42,8 @@ def summarize(runs: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
     """The statistics of each row of `cells` (`cell`, `f_ref`, `target`), in that order.
 
     `runs` has `cell`, `status`, `fun`, `x`, `nfev`, `seconds` and `evals_to_target`. Values and
-    points are described over the runs that ended well; success rates and ERT count all runs.
+    points are described over the runs that ended well; success rates and ERT count all runs,
+    and a failed one as a success if it has `evals_to_target`.
     """
     owner = owners(runs["cell"], cells["cell"])
     ok = (runs["status"] == "ok").to_numpy(dtype=bool)
@@ -54,6 +55,14 @@ def summarize(runs: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
         floors = cells.reindex(columns=["floors"])["floors"].to_numpy()
         _add_values(table, runs, np.where(ok, owner, -1), _floats(cells["f_ref"]), floors)
     return pd.DataFrame({"cell": cells["cell"].array, **table})
+
+
+def arrival_counts(ended_well: Mask, nfail: Ints, noisy: Mask) -> Mask:
+    """A run may fail after it has reached the target, as when its solver ends by raising.
+
+    That is a success, unless the model has failed in it, or the value may be a lucky draw.
+    """
+    return np.asarray(ended_well | ((nfail == 0) & ~noisy))
 
 
 def successes(runs: pd.DataFrame, targets: Floats) -> Columns:
@@ -126,7 +135,8 @@ def _add_successes(
 ) -> None:
     fun, nfev, to_target = (_floats(runs[name]) for name in ("fun", "nfev", "evals_to_target"))
     for block, rows in _equal_cells(owner):
-        succeeded = ok[rows] & (fun[rows] <= targets[block, None])
+        ended_there = fun[rows] <= targets[block, None]
+        succeeded = np.where(ok[rows], ended_there, ~np.isnan(to_target[rows]))
         costs = np.where(succeeded & ~np.isnan(to_target[rows]), to_target[rows], nfev[rows])
         costs = np.rint(np.nan_to_num(costs))
         successes = succeeded.sum(axis=1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from rpvm.stats.design import Design
+from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, Model
 
 
@@ -24,6 +25,7 @@ def swept_models(design: Design) -> list[Swept]:
     models, found = design.info.models_by_instance(), []
     cells = design.cells[design.cells["instance"].isin(models)].drop_duplicates("instance")
     records = design.records().set_index("instance")
+    records = records.rename(columns=names_behind(records.columns))
     means = _noisy_means(design, [name for name, model in models.items() if model.noisy])
     for problem, instances in cells.set_index("instance").groupby("problem", sort=False):
         arguments, best = instances[design.info.arguments], records.reindex(instances.index)

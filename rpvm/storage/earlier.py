@@ -20,6 +20,7 @@ from rpvm.run.starts import Earlier
 from rpvm.storage.csv_table import read_csv
 from rpvm.storage.results import Results, load
 from rpvm.storage.store import Store
+from rpvm.study.columns import names_behind
 from rpvm.study.info import PARAM
 from rpvm.study.instances import Instance
 from rpvm.usercode.identity import key_of
@@ -85,6 +86,7 @@ def rows_of(results: Results, label: str, with_evaluations: bool = True) -> pd.D
     model = results.info.models_by_instance().get(label)
     names = ["runs", "evaluations"][: 1 + bool(with_evaluations and model and not model.noisy)]
     tables = [results.read(name, cells=cells) for name in names]
+    tables = [table.rename(columns=names_behind(table.columns)) for table in tables]
     tables = [table.dropna(axis=1, how="all") for table in tables if len(table)]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
@@ -94,6 +96,7 @@ def in_table(
 ) -> Earlier:
     """By the variables' names where it has them, and else by its column x."""
     members = variables.members if variables else ()
+    table = table.rename(columns=names_behind(table.columns))
     table = _spelt_as(table, [*(member.name for member in members), "fun", "maxcv"])
     columns = [next((c for c in (PARAM + m.name, m.name) if c in table), None) for m in members]
     if len(table) and not (any(columns) or "x" in table or "status" in table):

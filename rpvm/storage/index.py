@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from rpvm.arrays import Ints, Mask
 from rpvm.storage.manifest import Manifest
 from rpvm.storage.rows import OK, STATUSES
-from rpvm.storage.store import Store
+from rpvm.storage.store import Readable
 
 ABSENT = -1
 _COLUMNS = ["cell", "version", "repeat", "status", "fun", "nfev"]
@@ -18,7 +18,7 @@ _COLUMNS = ["cell", "version", "repeat", "status", "fun", "nfev"]
 class Index:
     """Arrays shaped (cells, repeats). Of two rows for a run, an ok one wins, else the later."""
 
-    def __init__(self, store: Store, manifest: Manifest, with_starts: bool = False) -> None:
+    def __init__(self, store: Readable, manifest: Manifest, with_starts: bool = False) -> None:
         self.manifest = manifest
         shape = len(manifest.cells), manifest.info.repeats
         self.status = np.full(shape, ABSENT, dtype=np.int8)
@@ -27,7 +27,7 @@ class Index:
         self.nfev = np.zeros(shape, dtype=np.int64)
         self.best = np.full(len(manifest.cells), np.inf)
         noisy = {label for m in manifest.info.models if m.noisy for label in m.instances}
-        self._noisy = np.array(
+        self.noisy = np.array(
             [manifest.instances[c.instance].label in noisy for c in manifest.cells], bool
         )
         self.fun_se = np.full(shape if noisy else (shape[0], 0), np.nan)
@@ -54,7 +54,7 @@ class Index:
     def counts(self) -> dict[str, int]:
         return {name: int((self.status == code).sum()) for code, name in enumerate(STATUSES)}
 
-    def _take(self, store: Store, name: str) -> bool:
+    def _take(self, store: Readable, name: str) -> bool:
         try:
             table = store.read(name, self._columns)
         except FileNotFoundError:
@@ -84,5 +84,5 @@ class Index:
             np.fmax.at(self.highest_start, owners, pc.list_flatten(firsts).to_numpy())
         if self.fun_se.size:  # A noisy run that was cut short holds a lucky draw, and no mean.
             self.fun_se[place] = errors = table["fun_se"].to_numpy()[rows]
-            rows = rows[~(self._noisy[cells[rows]] & np.isnan(errors))]
+            rows = rows[~(self.noisy[cells[rows]] & np.isnan(errors))]
         np.fmin.at(self.best, cells[rows], table["fun"].to_numpy()[rows])

@@ -32,6 +32,8 @@ def key_columns(manifest: Manifest) -> pd.DataFrame:
 def varying_keys(info: StudyInfo) -> list[str]:
     """The key columns of the long tables, which leave out the options that are not swept."""
     swept = {name for block in info.blocks for name in [*block.grid, *block.vary]}
+    if any(block.label for block in info.blocks):
+        swept.add(info.label_column)
     options = [name for name in info.options if name in swept]
     return ["cell", "problem", *info.arguments, "method", *options]
 
@@ -61,7 +63,8 @@ def context_columns(index: Index) -> tuple[pd.DataFrame, StudyInfo]:
     f_star = pd.Series([instance.f_star for instance in instances], dtype=float)
     found = pd.Series(index.best).replace(np.inf, np.nan)
     f_ref = f_star.fillna(found.groupby(labels).transform("min"))
-    gaps = (index.highest_start - f_ref).groupby(labels).max()
+    starts = np.array([instance.start_value for instance in instances], dtype=float)
+    gaps = (np.fmax(index.highest_start, starts) - f_ref).groupby(labels).max()
     gaps = gaps[gaps.between(0, 1) & gaps.index.isin(manifest.info.models_by_instance())]
     # No tolerance is finer than the noise. The lowest of several means is itself a lucky one.
     errors = pd.DataFrame(index.fun_se).median(axis=1).astype(float) * (

@@ -19,6 +19,10 @@ class StoredInstance(_Stored):
     variables: int
     f_star: float | None
     model: str = ""
+    identity: str = ""
+    version: str = ""
+    start_value: float | None = None
+    """For the size of f, where a user's solver may never evaluate the start."""
 
 
 class StoredSetting(_Stored):
@@ -26,6 +30,7 @@ class StoredSetting(_Stored):
     label: str
     block: int
     options: dict[str, Any]
+    version: str = ""
 
 
 class StoredCell(_Stored):

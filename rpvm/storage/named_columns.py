@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from rpvm.study.columns import told_apart
 from rpvm.study.info import OUTPUT, PARAM, Model
 from rpvm.text import storable
 from rpvm.usercode.identity import shown
@@ -24,7 +25,10 @@ class NamedColumns:
             for name, value in json.loads(text).items():
                 kinds[OUTPUT + name].add(_kind(value))
         self._kinds = {name: _shared(seen - {type(None)}) for name, seen in kinds.items()}
-        self.fields = [pa.field(storable(name), _TYPES[kind]) for name, kind in self._kinds.items()]
+        columns = told_apart([storable(name) for name in self._kinds])
+        self.fields = [
+            pa.field(columns[storable(name)], _TYPES[kind]) for name, kind in self._kinds.items()
+        ]
 
     def of(self, models: Iterable[Model | None], rows: Any) -> list[Any]:
         """For rows with `x` and `outputs`, and the model of each."""

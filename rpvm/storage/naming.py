@@ -11,17 +11,21 @@ from rpvm.formatting import file_stems, shortest_distinct
 from rpvm.model.space import numbered
 from rpvm.stats.summary import COLUMNS as STATISTICS
 from rpvm.storage.manifest import Manifest, StoredCell, StoredInstance, StoredSetting
-from rpvm.study.info import Block, Model, StudyInfo
+from rpvm.study.columns import is_among, told_apart
+from rpvm.study.info import ARGUMENT, OPTION, Block, Model, StudyInfo
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
 from rpvm.usercode.identity import plain, shown
 
-_LIMITS = ("max_evals", "f_target")
+LIMITS = ("max_evals", "f_target")
 _TAKEN = {
     *("cell", "problem", "method", "repeat", "seed", "status", "fun", "x", "nfev", "nit", "stop"),
     *("seconds", "host", "error", "instance", "solver", "block", "variables", "f_star", "f_ref"),
     *("target", "evals_to_target", "nfail", *STATISTICS),
 }
+# These came after a release, in which an argument of such a name had that column.
+_LATER_COLUMNS = {"rounds", "fun_se", "maxcv", "parts", "folder"}
+_LATER_OPTIONS = {"asynchronous", "label", "perturbation", "xi", "dynamics", "temperature"}
 
 
 def manifest_of(plan: Plan, title: str) -> Manifest:
@@ -30,11 +34,12 @@ def manifest_of(plan: Plan, title: str) -> Manifest:
         vars(workload.limits(workload.instances[c.instance], workload.settings[c.setting]))
         for c in plan.cells
     ]
-    used_limits = [name for name in _LIMITS if any(cell[name] is not None for cell in limits)]
-    options = _columns((s.shown for s in workload.settings), "option_", _TAKEN)
-    taken = {*_TAKEN, *_LIMITS, *options.values()}
-    arguments = _columns((i.arguments for i in workload.instances), "arg_", taken)
-    blocks = [_renamed(block, options) for block in plan.blocks]
+    used_limits = [name for name in LIMITS if any(cell[name] is not None for cell in limits)]
+    arguments, options = key_names(
+        (name for instance in workload.instances for name in instance.arguments),
+        (name for setting in workload.settings for name in setting.shown),
+    )
+    blocks = [renamed(block, options) for block in plan.blocks]
     instances = _instances(plan, arguments)
     labelled = [
         (stored.label, one) for stored, one in zip(instances, workload.instances, strict=True)
@@ -97,19 +102,31 @@ def _model(instance: Instance) -> Model:
     )
 
 
-def _columns(rows: Iterable[dict[str, Any]], prefix: str, taken: set[str]) -> dict[str, str]:
+def key_names(
+    arguments: Iterable[str], options: Iterable[str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The columns of the arguments, and of the options."""
+    arguments = list(dict.fromkeys(arguments))
+    earlier = {name.lower() for name in arguments} & _LATER_OPTIONS
+    for_options = _columns([*dict.fromkeys(options)], OPTION, {*_TAKEN, *LIMITS, *earlier})
+    return _columns(arguments, ARGUMENT, {*_TAKEN, *LIMITS, *for_options.values()}), for_options
+
+
+def _columns(names: list[str], prefix: str, taken: set[str]) -> dict[str, str]:
     """A column for each name: the name itself, unless another column has it."""
-    names = list(dict.fromkeys(name for row in rows for name in row))
     columns = {}
     for name in names:
         column = name
-        while column in taken or (column != name and column in names):
+        while is_among(column, taken | (_LATER_COLUMNS - {column})) or (
+            column != name and is_among(column, names)
+        ):
             column = prefix + column
         columns[name] = column
-    return columns
+    distinct = told_apart(list(columns.values()))
+    return {name: distinct[column] for name, column in columns.items()}
 
 
-def _renamed(block: Block, columns: dict[str, str]) -> Block:
+def renamed(block: Block, columns: dict[str, str]) -> Block:
     return block.model_copy(
         update={
             "grid": [columns.get(name, name) for name in block.grid],
@@ -121,50 +138,67 @@ def _renamed(block: Block, columns: dict[str, str]) -> Block:
 def _instances(plan: Plan, columns: dict[str, str]) -> list[StoredInstance]:
     instances = plan.workload.instances
     values = [plain(instance.arguments) for instance in instances]
-    seen = _tally(zip((instance.name for instance in instances), values, strict=True))
-    short = _short_numbers(values)
+    names, whole = [one.name for one in instances], [bool(one.builtin) for one in instances]
+    labels = instance_labels(names, values, whole)
     return [
         StoredInstance(
             problem=instance.name,
-            label=_label(
-                instance.name,
-                {
-                    k: v
-                    for k, v in own.items()
-                    if instance.builtin or _varies(seen[instance.name], k)
-                },
-                short,
-            ),
+            label=label,
             arguments={columns[name]: value for name, value in own.items()},
             variables=instance.n,
             f_star=instance.f_star,
             model=instance.model,
+            identity=instance.identity,
+            version=instance.version,
         )
-        for instance, own in zip(instances, values, strict=True)
+        for instance, own, label in zip(instances, values, labels, strict=True)
+    ]
+
+
+def instance_labels(names: list[str], values: list[dict[str, Any]], whole: list[bool]) -> list[str]:
+    """A label names the arguments that vary or, if `whole`, all of them."""
+    seen, short = _tally(zip(names, values, strict=True)), _short_numbers(values)
+    return [
+        _label(name, {k: v for k, v in own.items() if every or _varies(seen[name], k)}, short)
+        for name, own, every in zip(names, values, whole, strict=True)
     ]
 
 
 def _settings(plan: Plan, columns: dict[str, str]) -> list[StoredSetting]:
-    """A label names what its entry sweeps, and what differs from the method's usual value."""
     settings = plan.workload.settings
-    values = [plain(s.shown | {name: getattr(s, name) for name in _LIMITS}) for s in settings]
-    seen = _tally(zip((setting.name for setting in settings), values, strict=True))
+    values = [plain(s.shown | {name: getattr(s, name) for name in LIMITS}) for s in settings]
     block_of = {key: b for b, block in reversed([*enumerate(plan.blocks)]) for key in block.cells}
-    blocks = {cell.setting: block_of[cell.key] for cell in plan.cells}
-    stored, short = [], _short_numbers(values)
-    for index, (setting, own) in enumerate(zip(settings, values, strict=True)):
-        block, counts = blocks.get(index, 0), seen[setting.name]
+    homes = {cell.setting: block_of[cell.key] for cell in plan.cells}
+    blocks = [homes.get(index, 0) for index in range(len(settings))]
+    names = [setting.label or setting.name for setting in settings]
+    labels = setting_labels(names, values, [plan.blocks[block].grid for block in blocks])
+    return [
+        StoredSetting(
+            method=setting.name,
+            label=label,
+            block=block,
+            options={columns[name]: own[name] for name in setting.shown},
+            version=setting.version,
+        )
+        for setting, own, label, block in zip(settings, values, labels, blocks, strict=True)
+    ]
+
+
+def setting_labels(
+    names: list[str], values: list[dict[str, Any]], grids: list[list[str]]
+) -> list[str]:
+    """A label names what its entry sweeps, and what differs from the method's usual value."""
+    seen, short = _tally(zip(names, values, strict=True)), _short_numbers(values)
+    labels = []
+    for name, own, grid in zip(names, values, grids, strict=True):
         told = {
-            name: value
-            for name, value in own.items()
+            key: value
+            for key, value in own.items()
             if value is not None
-            and (name in plan.blocks[block].grid or _varies(counts, name))
-            and (name in plan.blocks[block].grid or not _usual(counts, name, value))
+            and (key in grid or (_varies(seen[name], key) and not _usual(seen[name], key, value)))
         }
-        options = {columns[name]: own[name] for name in setting.shown}
-        label = _label(setting.name, told, short)
-        stored.append(StoredSetting(method=setting.name, label=label, block=block, options=options))
-    return stored
+        labels.append(_label(name, told, short))
+    return labels
 
 
 Tally = dict[str, Counter[str]]

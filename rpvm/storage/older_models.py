@@ -33,8 +33,9 @@ def older_models(plan: Plan, store: Store, stored: Manifest | None) -> Older:
 
 def _stored_cells(plan: Plan, stored: Manifest) -> Iterator[tuple[str, tuple[str, bool]]]:
     """Those of the last study whose arguments and code are those of a present problem."""
-    solvers = {setting.version for setting in plan.workload.settings}
-    solvers |= {key_of(method.version, "") for method in METHODS.values()}
+    codes = {"", *(setting.code_version for setting in plan.workload.settings)}
+    latest = max(method.version for method in METHODS.values())
+    solvers = {key_of(number, code) for number in range(1, latest + 1) for code in codes}
     pairs = zip(manifest_of(plan, "").instances, plan.workload.instances, strict=True)
     present = {key_of(listed.problem, listed.arguments): one for listed, one in pairs}
     models = stored.info.models_by_instance()

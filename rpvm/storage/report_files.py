@@ -2,9 +2,19 @@
 
 import json
 
+from rpvm.errors import InputError
 from rpvm.files.folder import Folder
 
 _LIST = ".report.json"
+
+
+def refuse_foreign_report(folder: Folder) -> None:
+    if folder.read_latest(_LIST) is None:
+        for name in filter(folder.exists, ("report.html", "figures", "tables")):
+            raise InputError(
+                f"{folder.location} holds no report of rpvm, and its {name} would be overwritten. "
+                "Choose another folder with --out."
+            )
 
 
 def replace_report(folder: Folder, files: dict[str, bytes]) -> None:

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,32 +22,38 @@ from rpvm.journal.parts import Parts
 from rpvm.journal.present import present_rows
 from rpvm.journal.rows import COLUMNS, model_misses
 from rpvm.storage.index import Index
+from rpvm.storage.joining import JoinedStore, joined_manifest
 from rpvm.storage.keys import varying_keys
 from rpvm.storage.manifest import Manifest
 from rpvm.storage.named_columns import NamedColumns
-from rpvm.storage.report_files import replace_report
-from rpvm.storage.store import Store
+from rpvm.storage.report_files import refuse_foreign_report, replace_report
+from rpvm.storage.sources import Source, When, named_apart, sources_at
+from rpvm.storage.store import Readable, Store
 from rpvm.storage.tables import TABLES, stamp, write_tables
-from rpvm.study.info import OUTPUT, PARAM, StudyInfo
+from rpvm.study.columns import is_among
+from rpvm.study.info import ARGUMENT, OUTPUT, PARAM, StudyInfo
+
+Location = str | os.PathLike[str]
 
 
 class Results:
     """The tables of a study as DataFrames, each read when first used.
 
-    `location` is the folder. `info` has the `title`, `repeats`, `seed`, `tolerance` and `planned`
-    runs; the names of the `arguments` and `options` columns; and the `launches`, each with its
-    times, host, versions, git commit and study file.
+    `location` is the folder, or the first of several. `info` has the `title`, `repeats`, `seed`,
+    `tolerance` and `planned` runs; the names of the `arguments` and `options` columns; and the
+    `launches`, each with its times, host, versions, git commit and study file.
     """
 
-    def __init__(self, folder: Folder, tables: Folder) -> None:
-        self.folder = folder
+    def __init__(self, folder: Folder, tables: Folder, sources: Sequence[Source] = ()) -> None:
+        self.folder, self.joined = folder, bool(sources)
         # Held open, so that they stay this study's tables when the folder is run again.
         self._files = {name: tables.open(f"{name}.parquet") for name in TABLES}
         about = pq.read_schema(self._files["summary"]).metadata
         self.info = StudyInfo.model_validate_json(about[b"rpvm_info"])
         self.location = folder.location
         manifest = Store(folder).manifest() if Parts(folder, in_study=True).exists() else None
-        self._versions = {cell.key: cell.version for cell in manifest.cells} if manifest else {}
+        self._sources = sources or ([Source(Store(folder), manifest)] if manifest else [])
+        self.folders = [one.store.folder for one in sources] or [folder]
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -101,10 +107,7 @@ class Results:
         keys = pq.read_table(self._files["summary"], columns=varying_keys(self.info))
         unwanted = {"parts", "gradient"} - {*names} if names else set()
         stored = [name for name in ("repeat", *COLUMNS.names) if name not in unwanted]
-        parts = Parts(self.folder, in_study=True)
-        rows = present_rows(parts, self._versions, self.info.repeats, stored, chosen)
-        for path in parts.damaged:
-            warnings.warn(f"{path} is damaged, and its evaluations are left out.", stacklevel=3)
+        rows = self._journal_rows(stored, chosen)
         place = pc.index_in(rows["cell"], keys["cell"].combine_chunks().cast(pa.string()))
         rows = rows.append_column("place", place).filter(pc.is_valid(place))
         rows = rows.sort_by([(name, "ascending") for name in ("place", "repeat", "evaluation")])
@@ -120,11 +123,24 @@ class Results:
         del columns["outputs"]
         table = keys.take(rows["place"])  # An argument may have the name of one of these columns.
         table = table.rename_columns(
-            [f"arg_{n}" if n in {*columns, *unwanted} else n for n in table.column_names]
+            [ARGUMENT * is_among(n, {*columns, *unwanted}) + n for n in table.column_names]
         )
         for name, column in columns.items():
             table = table.append_column(name, column)
         return table
+
+    def _journal_rows(self, columns: list[str], chosen: Any) -> Any:
+        """A run that several sources hold comes from the first."""
+        if not self.joined:
+            return _present(self.folder, [one.manifest for one in self._sources], columns, chosen)
+        tables: list[Any] = []
+        for one in self._sources:
+            rows = one.moved(_present(one.store.folder, [one.manifest], columns, pc.scalar(True)))
+            rows = rows.filter(chosen)
+            for earlier in tables:
+                rows = rows.filter(pc.invert(pc.is_in(_runs_of(rows), _runs_of(earlier))))
+            tables.append(rows)
+        return pa.concat_tables(tables)
 
     def __repr__(self) -> str:
         done = int(self.summary["runs"].sum())
@@ -150,9 +166,38 @@ class Results:
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b><br>{html.escape(where)}</p>{table}"
 
 
-def load(folder: str | os.PathLike[str]) -> Results:
-    """Open a results folder or URI. It may be unfinished, running or moved, and is not changed."""
-    return results_in(Folder(folder))
+def _present(folder: Folder, manifests: list[Manifest], columns: list[str], chosen: Any) -> Any:
+    parts = Parts(folder, in_study=True)
+    versions = {cell.key: cell.version for one in manifests for cell in one.cells}
+    repeats = max((one.info.repeats for one in manifests), default=0)
+    rows = present_rows(parts, versions, repeats, columns, chosen)
+    for path in parts.damaged:
+        warnings.warn(f"{path} is damaged, and its evaluations are left out.", stacklevel=5)
+    return rows
+
+
+def _runs_of(rows: Any) -> Any:
+    cells, repeats = (rows[name].cast(pa.string()) for name in ("cell", "repeat"))
+    return pc.binary_join_element_wise(cells, repeats, " ").combine_chunks()
+
+
+def load(folder: Location | Iterable[Location], *more: Location, at: When = None) -> Results:
+    """Open a results folder or URI. It may be unfinished, running or moved, and is not changed.
+
+    Several folders are joined into one study. `at` gives a study as it was at a date, before a
+    later edit. Several dates, among them "now", or "all" join those versions.
+    """
+    several = isinstance(folder, Iterable) and not isinstance(folder, str)
+    given: list[Any] = [*(folder if several else [folder]), *more]  # type: ignore[misc]
+    for one in given or [given]:
+        if not isinstance(one, str | os.PathLike):
+            raise InputError(f"load takes a folder or a list of folders, not {one!r}")
+    folders = list({one.location: one for one in map(Folder, given)}.values())
+    if len(folders) == 1 and at is None:
+        return results_in(folders[0])
+    stores = [Store(one) for one in folders]
+    sources = named_apart([sources_at(store, stored_manifest(store), at) for store in stores])
+    return _in_scratch(JoinedStore(sources), joined_manifest(sources), folders[0], sources)
 
 
 def results_in(folder: Folder) -> Results:
@@ -161,15 +206,34 @@ def results_in(folder: Folder) -> Results:
     parts = store.parts()
     if stamped and (not manifest or not parts or stamped == stamp(manifest, parts)):
         return Results(store.folder, store.folder)
+    return _in_scratch(store, stored_manifest(store), folder)
+
+
+def _in_scratch(
+    store: Readable, manifest: Manifest, folder: Folder, sources: Sequence[Source] = ()
+) -> Results:
     scratch = tempfile.mkdtemp(prefix="rpvm-tables-")
     try:
-        _build(store, stored_manifest(store), Folder(scratch))
-        results = Results(store.folder, Folder(scratch))
+        _build(store, manifest, Folder(scratch))
+        results = Results(folder, Folder(scratch), sources)
     except BaseException:
         shutil.rmtree(scratch)
         raise
     weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
     return results
+
+
+def report_folder(results: Results, out: Location | None) -> Folder:
+    """Where a report may go without taking the place of another study's, or of a user's files."""
+    folder = results.folder if out is None else Folder(out)
+    if folder.location == results.location and not results.joined:
+        return folder
+    if out is None:
+        raise InputError("a report of joined or earlier results needs a folder: name it with --out")
+    if Store(folder).manifest():
+        raise InputError(f"{folder.location} holds a study with its own report. Choose another.")
+    refuse_foreign_report(folder)
+    return folder
 
 
 def stored_manifest(store: Store) -> Manifest:
@@ -191,7 +255,7 @@ def bring_up_to_date(store: Store) -> None:
         _build(store, manifest, store.folder)
 
 
-def _build(store: Store, manifest: Manifest, target: Folder) -> None:
+def _build(store: Readable, manifest: Manifest, target: Folder) -> None:
     while True:
         index = Index(store, manifest, with_starts=bool(manifest.info.models))
         try:

@@ -6,8 +6,9 @@ import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from datetime import UTC, datetime
 from operator import attrgetter
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -28,6 +29,7 @@ from rpvm.text import storable
 
 MANIFEST = "study.json"
 _PARTS, _LAUNCHES, _DAMAGED = "store", "store/_launches", "damaged"
+_EARLIER, _UNTIL = "store/_studies", "until-%Y%m%d-%H%M%S-%f.json"
 _OUR_NAMES = (
     *(MANIFEST, "runs.parquet", "summary.parquet", "traces.parquet"),
     *("report.html", "figures", "tables", "journal", "folders"),
@@ -43,6 +45,16 @@ _UNKNOWN_IN_FORMAT_1 = {
 }
 _SINCE_FORMAT_2 = {"nfail", "maxcv", *_UNKNOWN_IN_FORMAT_1}
 _STOPS = [stop.name.lower() for stop in Stop]
+
+
+class Readable(Protocol):
+    """What the tables are made from."""
+
+    def parts(self) -> list[str]: ...
+
+    def read(self, part: str, columns: list[str]) -> Any: ...
+
+    def launches(self) -> list[Launch]: ...
 
 
 class Store:
@@ -72,9 +84,25 @@ class Store:
             )
 
     def write_manifest(self, manifest: Manifest) -> None:
-        text = manifest.model_dump_json()
-        if not (stored := self.manifest()) or stored.model_dump_json() != text:
-            self.folder.write_anew(MANIFEST, text.encode())
+        """The one before is kept if it has runs that this one lacks, so that they can be read."""
+        text, stored = manifest.model_dump_json(), self.manifest()
+        if stored and stored.model_dump_json() == text:
+            return
+        kept = {(cell.key, cell.version) for cell in manifest.cells}
+        if stored and self.parts() and any((c.key, c.version) not in kept for c in stored.cells):
+            name = f"{_EARLIER}/{datetime.now(UTC):{_UNTIL}}"
+            self.folder.write(name, stored.model_dump_json().encode())
+        self.folder.write_anew(MANIFEST, text.encode())
+
+    def earlier_manifests(self) -> list[tuple[datetime, Manifest]]:
+        """Each with the time at which it was replaced, the oldest first."""
+        found = []
+        for name in self.folder.names(_EARLIER):
+            with suppress(ValueError):
+                until = datetime.strptime(name, _UNTIL).replace(tzinfo=UTC)
+                keys = json.loads(self.folder.read(f"{_EARLIER}/{name}"))
+                found.append((until, Manifest.model_validate(keys)))
+        return found
 
     def launches(self) -> list[Launch]:
         found = []
@@ -116,7 +144,7 @@ class Store:
         return moved
 
     def clear_unfinished(self) -> None:
-        for folder in ("", _PARTS, _LAUNCHES):
+        for folder in ("", _PARTS, _LAUNCHES, _EARLIER):
             self.folder.clear_unfinished(folder)
 
     def append(self, rows: list[Rows], manifest: Manifest) -> None:

@@ -13,12 +13,13 @@ import pyarrow.parquet as pq
 from rpvm.arrays import Floats, Ints
 from rpvm.files.folder import Folder
 from rpvm.files.formats import FORMAT
-from rpvm.stats.summary import floors_by_instance, summarize
+from rpvm.stats.summary import arrival_counts, floors_by_instance, summarize
 from rpvm.storage.index import ABSENT, Index
 from rpvm.storage.keys import context_columns, key_columns, varying_keys
 from rpvm.storage.manifest import Manifest
 from rpvm.storage.named_columns import NamedColumns
-from rpvm.storage.store import Store
+from rpvm.storage.store import Readable
+from rpvm.study.columns import is_among
 from rpvm.usercode.identity import key_of
 
 TABLES = ("runs", "traces", "summary")
@@ -52,7 +53,7 @@ def stamp(manifest: Manifest, parts: list[str]) -> str:
     return key_of(FORMAT, manifest.model_dump_json(), sorted(parts))
 
 
-def write_tables(store: Store, index: Index, target: Folder) -> None:
+def write_tables(store: Readable, index: Index, target: Folder) -> None:
     """The summary goes last, so its stamp vouches for all three."""
     manifest = index.manifest
     keys, (context, info) = key_columns(manifest), context_columns(index)
@@ -79,7 +80,8 @@ def write_tables(store: Store, index: Index, target: Folder) -> None:
         ):
             owner, nfev, fun = _trace_points(stored)
             ended_well = pc.equal(stored["status"], "ok").to_numpy()
-            reached = (fun <= targets[cells[owner]]) & ended_well[owner]
+            counts = arrival_counts(ended_well, stored["nfail"].to_numpy(), index.noisy[cells])
+            reached = (fun <= targets[cells[owner]]) & counts[owner]
             to_target = np.full(len(cells), np.nan)
             np.fmin.at(to_target, owner[reached], nfev[reached])
             rows = stored.append_column("evals_to_target", pa.array(to_target, from_pandas=True))
@@ -108,14 +110,14 @@ def _trace_points(rows: Any) -> tuple[Ints, Ints, Floats]:
     return owner[kept], nfev[kept], fun[kept]
 
 
-def _outputs(store: Store, index: Index) -> Iterator[str]:
+def _outputs(store: Readable, index: Index) -> Iterator[str]:
     for _, rows in _slices(store, index, ["outputs"]):
         yield from rows["outputs"].drop_null().to_pylist()
 
 
 def _unlike(field: Any, keys: Any) -> Any:
     """An argument or an option keeps its column's name when a later release adds one like it."""
-    return field.with_name(f"run_{field.name}") if field.name in keys.names else field
+    return field.with_name(f"run_{field.name}") if is_among(field.name, keys.names) else field
 
 
 @contextmanager
@@ -132,7 +134,7 @@ def _writer(target: Folder, name: str, keys: Any, fields: Any) -> Iterator[Any]:
         )
 
 
-def _slices(store: Store, index: Index, columns: list[str]) -> Iterator[tuple[Ints, Any]]:
+def _slices(store: Readable, index: Index, columns: list[str]) -> Iterator[tuple[Ints, Any]]:
     """The stored runs in the order of cells and repeats, with the cell of each."""
     widest = max(instance.variables for instance in index.manifest.instances)
     widest += _USUAL_PARTS * ("parts" in columns) + _USUAL_TRACE * bool(index.manifest.info.models)

@@ -10,12 +10,15 @@ from rpvm.model.variables import Variable, Variables
 
 PARAM, OUTPUT = "param_", "output_"
 """What the columns of a model's variables and outputs begin with."""
+ARGUMENT, OPTION = "arg_", "option_"
+"""And those of an argument and an option whose name is taken."""
 
 
 class Block(BaseModel):
     """One [[solvers]] entry: what it sweeps, and its cells, each base before its changes."""
 
     method: str
+    label: str | None = None
     grid: list[str]
     vary: list[str]
     cells: list[str]
@@ -92,6 +95,8 @@ class StudyInfo(BaseModel):
     start_gaps: dict[str, float] = {}
     noise_margins: dict[str, float] = {}
     """Both by instance, for users' models, and from the runs that are stored."""
+    notes: list[str] = []
+    """What a reader of joined results must know."""
 
     def target_gaps(self, instances: list[str], minima: Floats) -> Floats:
         """How far above its minimum a run on each of these may end, and count as a success."""
@@ -99,6 +104,10 @@ class StudyInfo(BaseModel):
         noise = [self.noise_margins.get(name, 0.0) for name in instances]
         sizes = size_of(minima, starts, np.isin(instances, self.absolute))
         return np.asarray(np.fmax(self.tolerance * sizes, noise))
+
+    @property
+    def label_column(self) -> str:
+        return OPTION + "label" if OPTION + "label" in self.options else "label"
 
     def models_by_instance(self) -> dict[str, Model]:
         return {label: model for model in self.models for label in model.instances}

@@ -97,7 +97,7 @@ class Plan:
         """`by_entry` holds the settings of each of the outline's solver entries."""
         self._outline, self._by_entry, self._collector = outline, by_entry, collector
         self.spec, self.source, self.home = outline.spec, outline.source, collector.code_files.home
-        self.workload = workload
+        self.workload, self.packages = workload, collector.packages()
         self.notes = [*outline.doubts, *collector.unpicklable]
         self.payload = Payload(
             workload, collector.code_files, "the study", not collector.unpicklable
@@ -163,8 +163,9 @@ class Outline:
         """Expand the grids, with the user's code and data as they are now."""
         spec, collector = self.spec, Collector(self._home, stays_here)
         instances = self._instances(collector)
-        by_entry = [list(entry.settings(collector)) for entry in self.solvers]
-        settings = self._distinct([setting for found in by_entry for setting in found])
+        seen: dict[str, tuple[str, str]] = {}
+        by_entry = [list(entry.settings(collector, seen)) for entry in self.solvers]
+        settings = _distinct([setting for found in by_entry for setting in found])
         for instance in instances:
             self._check_methods(instance, settings)
         workload = Workload(
@@ -186,15 +187,6 @@ class Outline:
                     )
         return list(found.values())
 
-    def _distinct(self, settings: list[Setting]) -> list[Setting]:
-        found: dict[tuple[str, int | None], Setting] = {}
-        versions: dict[str, str] = {}
-        for setting in settings:
-            found.setdefault((setting.without_horizon, setting.horizon), setting)
-            if versions.setdefault(setting.name, setting.version) != setting.version:
-                raise self.source.fault(f"two different solvers are named {setting.name!r}")
-        return list(found.values())
-
     def _check_methods(self, instance: Instance, settings: list[Setting]) -> None:
         for setting in {setting.name: setting for setting in settings}.values():
             try:
@@ -202,6 +194,13 @@ class Outline:
             except InputError as error:
                 message = f"{instance.name}: {error}"
                 raise self.source.fault(message, "problems", instance.entry) from None
+
+
+def _distinct(settings: list[Setting]) -> list[Setting]:
+    found: dict[tuple[str, int | None], Setting] = {}
+    for setting in settings:
+        found.setdefault((setting.without_horizon, setting.horizon), setting)
+    return list(found.values())
 
 
 def _traits(instance: Instance) -> tuple[Any, ...]:
@@ -223,5 +222,9 @@ def _cell_key(workload: Workload, instance: Instance, setting: Setting) -> str:
 def _block(entry: SolverEntry, settings: list[Setting], workload: Workload) -> Block:
     keys = [_cell_key(workload, i, setting) for i in workload.instances for setting in settings]
     return Block(
-        method=entry.name, grid=entry.grid, vary=list(entry.vary), cells=list(dict.fromkeys(keys))
+        method=entry.name,
+        label=entry.label,
+        grid=entry.grid,
+        vary=list(entry.vary),
+        cells=list(dict.fromkeys(keys)),
     )

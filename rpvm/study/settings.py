@@ -2,16 +2,16 @@
 
 import importlib.metadata
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple, get_origin
 
 import numpy as np
 
 from rpvm.errors import InputError
 from rpvm.methods import find_method
-from rpvm.methods.options import LimitOptions
+from rpvm.methods.options import LimitOptions, Options
 from rpvm.methods.peers.own import check_signature, own_method, takes
 from rpvm.methods.protocol import Method
 from rpvm.study.instances import Instance
@@ -23,7 +23,8 @@ from rpvm.usercode.identity import key_of
 from rpvm.usercode.workspace import resolved
 
 _LIMITS = tuple(LimitOptions.model_fields)
-_START = "start_from"
+_START, _LABEL = "start_from", "label"
+_LONGEST_LABEL = 200
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,22 @@ class Setting:
     """Settings with one search differ in their limits alone, and their runs begin alike."""
     horizon: int | None
     version: str
+    code_version: str
+    """Of an own solver or a peer's library."""
     start_from: Any = None
+    label: str | None = None
+    functions: dict[str, Any] = field(default_factory=dict)
+    """The options that are a user's functions, or References to them."""
 
     @property
     def shown(self) -> dict[str, Any]:
         """Its columns in the tables."""
-        return self.options | ({} if self.start_from is None else {_START: self.start_from})
+        ours = {_LABEL: self.label, _START: self.start_from}
+        return self.options | {key: value for key, value in ours.items() if value is not None}
+
+    @property
+    def has_users_code(self) -> bool:
+        return bool(self.own or self.functions)
 
     @property
     def asynchronous(self) -> bool:
@@ -56,6 +67,11 @@ class Setting:
     def method(self) -> Method:
         """Call this inside the opened payload."""
         return own_method(self.name, resolved(self.own)) if self.own else find_method(self.name)
+
+    def checked_options(self) -> Options:
+        """With `functions`, call this inside the opened payload."""
+        functions = {key: resolved(one) for key, one in self.functions.items()}
+        return self.traits().options.read(self.options | functions)
 
     def packs(self, instance: Instance) -> bool:
         """Whether several of its runs on this instance can be made as one pack."""
@@ -80,6 +96,19 @@ def _unloaded(*args: Any, **options: Any) -> None:
     raise RuntimeError("a user's solver was called outside its payload")
 
 
+class _Solver(NamedTuple):
+    """What the settings of one entry share."""
+
+    own: Any
+    version: str
+    code_version: str
+    key: Any
+    """Its name or, for a further function of that name, also its version."""
+    gets: frozenset[str]
+    alone: frozenset[str]
+    """Those of our keys that an own solver is given, and those that mean nothing else then."""
+
+
 class SolverEntry:
     """One method of one entry, checked. It is counted before it is expanded."""
 
@@ -93,6 +122,8 @@ class SolverEntry:
             raise self._fault(str(error), "method") from None
         self.name = self._method.name
         self._axes = {key: self._values(key, v) for key, v in (spec.model_extra or {}).items()}
+        self.label: str | None = None
+        """Known once the settings are, since an own solver may have an option of that name."""
         self.vary = {key: self._values(key, value) for key, value in spec.vary.items()}
         self.grid = [key for key, values in self._axes.items() if len(values) > 1]
         for key in set(self.grid) & set(self.vary):
@@ -108,76 +139,133 @@ class SolverEntry:
             each = given if isinstance(given, list) else [given]
             named = (one.location if type(one).__name__ == "Results" else one for one in each)
             given = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in named]
-        elif key not in fields and (not self._own or key in ("repeats", "seed")):
+        elif key not in (*fields, _LABEL) and (not self._own or key in ("repeats", "seed")):
             if key == "asynchronous":
                 raise self._fault(f"{self.name} works in rounds. Only adaptive takes {key}.", key)
-            known = [*fields, _START, *SolverSpec.model_fields]
+            known = [*fields, _START, _LABEL, *SolverSpec.model_fields]
             raise self._fault(stray_key(f"option of {self.name}:", key, known), key)
         if isinstance(given, np.ndarray | tuple) and key in fields:
             given = list(given)
         try:
-            counts = is_range(given) and key in fields and _counts(fields[key].annotation)
+            counts = is_range(given) and key in fields and _allows(fields[key].annotation, int)
             if key in fields and isinstance(given, dict) and not is_range(given):
                 raise InputError(f"write a range as {key} = {{ from = 1, to = 9, count = 3 }}")
             values = swept_values(key, given, whole=counts)
             if key in fields:
                 model = LimitOptions if key in _LIMITS else self._method.options
-                values = [getattr(model.read({key: value}), key) for value in values]
+                values = [
+                    one.strip().replace("\\", "/")
+                    if self._names_function(key, one)
+                    else getattr(model.read({key: one}), key)
+                    for one in values
+                ]
         except InputError as error:
             raise self._fault(str(error), key) from None
         return list({key_of(value): value for value in values}.values())
 
-    def settings(self, collector: Collector) -> Iterator[Setting]:
-        """Each point of the grid, followed by its changes of one option."""
+    def _takes_function(self, key: str) -> bool:
+        known = self._method.options.model_fields.get(key)
+        return bool(known and _allows(known.annotation, Callable))
+
+    def _names_function(self, key: str, value: Any) -> bool:
+        return isinstance(value, str) and ":" in value and self._takes_function(key)
+
+    def settings(self, collector: Collector, seen: dict[str, tuple[str, str]]) -> Iterator[Setting]:
+        """Each point of the grid, followed by its changes of one option.
+
+        `seen` has the method and the version behind each name and label of the earlier entries.
+        """
         try:
-            own, version, passed_on = None, "", (False, False)
-            if self._own:
-                own, version = collector.function(self._given, "the solver")
-                solver = self._given if callable(self._given) else collector.loaded[self._given]
-                passed_on = takes(solver, _START)
-                ours = {*_LIMITS, *[_START] * (not passed_on[0])}
-                check_signature(self.name, solver, {*self._axes, *self.vary} - ours)
-            elif self._method.library:
-                version = importlib.metadata.version(self._method.library)
+            solver = self._solver(collector, seen)
             collector.value([self._axes, self.vary], f"an option of {self.name}")
-            version = key_of(self._method.version, version)
             for point in grid(self._axes):
-                yield self._setting(point, own, version, passed_on)
+                yield self._setting(point, solver, collector)
                 for key, values in self.vary.items():
-                    yield from (
-                        self._setting(point | {key: v}, own, version, passed_on) for v in values
-                    )
+                    yield from (self._setting(point | {key: v}, solver, collector) for v in values)
         except InputError as error:
             raise self._fault(str(error)) from None
 
-    def _setting(
-        self, given: dict[str, Any], own: Any, version: str, passed_on: tuple[bool, bool]
-    ) -> Setting:
+    def _solver(self, collector: Collector, seen: dict[str, tuple[str, str]]) -> _Solver:
+        own, version, gets, alone = None, "", frozenset[str](), frozenset[str]()
+        if self._own:
+            own, version = collector.function(self._given, "the solver")
+            function = self._given if callable(self._given) else collector.loaded[self._given]
+            passed_on = {key: takes(function, key) for key in (_START, _LABEL)}
+            gets, alone = (frozenset(k for k in passed_on if passed_on[k][i]) for i in (0, 1))
+            ours = {*_LIMITS, *passed_on} - gets
+            check_signature(self.name, function, {*self._axes, *self.vary} - ours)
+        elif self._method.library:
+            version = importlib.metadata.version(self._method.library)
+        self.label = None if _LABEL in alone else self._read_label(_LABEL in gets)
+        this = self.name, key_of(self._method.version, version)
+        if seen.setdefault(f"label {self.label or self.name}", this) != this:
+            raise InputError(
+                f"two different solvers are named {self.label or self.name!r}. "
+                "Give each its own entry and label."
+            )
+        first = seen.setdefault(f"name {self.name}", this) == this
+        return _Solver(own, this[1], version, self.name if first else this, gets, alone)
+
+    def _read_label(self, may_be_option: bool) -> str | None:
+        given = self._axes.get(_LABEL, [None]) + self.vary.get(_LABEL, [])
+        text = " ".join(given[0].split()) if isinstance(given[0], str) else ""
+        if len(given) == 1 and 0 < len(text) <= _LONGEST_LABEL:
+            return text
+        if may_be_option or given == [None]:
+            return None
+        raise InputError(
+            f"label must be one text of up to {_LONGEST_LABEL} characters. "
+            "For several labels, give each its own entry."
+        )
+
+    def _setting(self, given: dict[str, Any], solver: _Solver, collector: Collector) -> Setting:
         method = self._method
         max_evals, f_target = limits = [given.get(key) for key in _LIMITS]
-        ours = {*_LIMITS, *[_START] * (not passed_on[0])}
-        source = None if passed_on[1] else given.get(_START)
-        read = method.options.read({k: v for k, v in given.items() if k not in ours})
-        options, changed = dict(read), read.changed() | ({} if source is None else {_START: source})
+        ours = {*_LIMITS, _START, _LABEL} - solver.gets
+        source = None if _START in solver.alone else given.get(_START)
+        named = {key: text for key, text in given.items() if self._names_function(key, text)}
+        functions, versions = self._functions(given, collector)
+        loaded = {key: collector.loaded[text] for key, text in named.items()}
+        read = method.options.read({k: v for k, v in (given | loaded).items() if k not in ours})
+        options = dict(read) | named
+        changed = read.changed() | named | ({} if source is None else {_START: source})
         kin = {key: value for key, value in changed.items() if key != method.horizon}
         return Setting(
             self.name,
-            own,
+            solver.own,
             options,
             max_evals,
             f_target,
-            identity=key_of(self.name, changed),
-            without_horizon=key_of(self.name, kin, limits),
-            search=key_of(self.name, kin),
+            identity=key_of(solver.key, changed),
+            without_horizon=key_of(solver.key, kin, limits),
+            search=key_of(solver.key, kin),
             horizon=options[method.horizon] if method.horizon else None,
-            version=version,
+            version=key_of(solver.version, versions) if versions else solver.version,
+            code_version=solver.code_version,
             start_from=source,
+            label=self.label,
+            functions=functions,
         )
 
+    def _functions(
+        self, given: dict[str, Any], collector: Collector
+    ) -> tuple[dict[str, Any], dict[str, str]]:
+        """By option: what to ship, and its version."""
+        functions, versions = {}, {}
+        for key, one in given.items():
+            if self._names_function(key, one) or (callable(one) and self._takes_function(key)):
+                functions[key], versions[key] = collector.function(one, key)
+        if callable(given.get("n_sto")):  # Its stored runs know it by their cell's key alone.
+            versions.pop("n_sto", None)
+        return functions, versions
 
-def _counts(annotation: Any) -> bool:
-    """Whether an option takes whole numbers, looking into unions and Annotated."""
-    return annotation is int or any(map(_counts, getattr(annotation, "__args__", ())))
+
+def _allows(annotation: Any, kind: Any) -> bool:
+    """Whether an option takes values of this kind, looking into unions and Annotated."""
+    origin = get_origin(annotation)
+    if kind in (annotation, origin) or origin is Callable:
+        return kind in (annotation, origin)
+    return any(_allows(one, kind) for one in getattr(annotation, "__args__", ()))
 
 
 def solver_entries(given: Any, index: int, source: StudyText) -> list[SolverEntry]:

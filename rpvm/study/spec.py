@@ -144,7 +144,7 @@ def stray_key(kind: str, key: str, known: list[str]) -> str:
     """The message for a key that a table does not take."""
     if key in StudySpec.model_fields:
         return f"{key} belongs at the top of the file, above the first [[table]]"
-    of_solvers = "method max_evals f_target k_max n_sto batch asynchronous start_from"
+    of_solvers = "method max_evals f_target k_max n_sto batch asynchronous start_from label"
     if key in of_solvers.split() and "method" not in known:
         return f"{key} belongs under [[solvers]]"
     if key in _OF_PROBLEMS and "x0" not in known:

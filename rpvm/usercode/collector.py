@@ -27,6 +27,7 @@ class Collector:
         """A note on each function that is taken only since it stays in this process."""
         self.loaded: dict[str, Any] = {}
         """The functions that were given by name, for a look at their signatures."""
+        self._imported: set[str] = set()
         self._named: dict[str, tuple[Reference, str]] = {}
         self._files: dict[str, Path] = {}
 
@@ -35,6 +36,7 @@ class Collector:
         if callable(given):
             name = getattr(given, "__qualname__", type(given).__name__)
             module = getattr(given, "__module__", None)
+            self._imported.add(str(module))
             package = "" if is_theirs(module) else installed_hash(str(module))
             try:
                 return given, self.value(given, f"{subject} {name}") + package
@@ -56,6 +58,7 @@ class Collector:
         """The version of a Python object, which must be one that can be shipped."""
         pickled(thing, subject)
         digest = Digest(thing)
+        self._imported |= digest.modules
         return _joined([digest.hex(), self._take_modules(digest.imports, [])])
 
     def data(self, patterns: Iterable[str], copied_in: bool = True) -> str:
@@ -74,6 +77,11 @@ class Collector:
             )
         except OSError as error:
             raise InputError(f"cannot read data file {error.filename}: {error.strerror}") from None
+
+    def packages(self) -> set[str]:
+        """The top-level modules that the users' code imports or refers to, without their own."""
+        tops = {str(name).partition(".")[0] for name in self._imported}
+        return tops - {name.partition(".")[0] for name in self.code_files.modules}
 
     def _load(self, text: str, subject: str) -> tuple[Reference, str]:
         place, _, name = (part.strip() for part in text.rpartition(":"))
@@ -120,7 +128,7 @@ class Collector:
 
     def _take_modules(self, names: Iterable[str], roots: list[Path]) -> str:
         hashes = []
-        for name, (file, root) in sorted(reachable(names, roots).items()):
+        for name, (file, root) in sorted(reachable(names, roots, self._imported).items()):
             if self._files.setdefault(name, file) != file:
                 raise InputError(
                     f"{file} and {self._files[name]} are both imported as {name!r}: rename one"

@@ -43,6 +43,8 @@ class Digest:
     def __init__(self, thing: Any) -> None:
         self.imports: set[str] = set()
         """The modules that its functions import when they are called."""
+        self.modules: set[str] = set()
+        """Those of the functions, classes and modules that it refers to."""
         self._hash = hashlib.sha256()
         self._path: list[int] = []
         self._done: dict[int, tuple[int, Any]] = {}
@@ -84,6 +86,7 @@ class Digest:
             self.imports |= facts.imports
             return (facts.source_hash,) if facts.source_hash else _bytecode_parts(thing)
         if isinstance(thing, FunctionType | ModuleType | type):
+            self.modules.add(thing.__name__ if isinstance(thing, ModuleType) else thing.__module__)
             return _definition_parts(thing)
         return _object_parts(thing)
 

@@ -79,8 +79,13 @@ def _parsed(source: bytes) -> ast.Module | None:
         return None
 
 
-def reachable(modules: Iterable[str], roots: list[Path]) -> dict[str, tuple[Path, Path]]:
-    """The local modules that these may import, inside functions too: name → (file, its root)."""
+def reachable(
+    modules: Iterable[str], roots: list[Path], others: set[str] | None = None
+) -> dict[str, tuple[Path, Path]]:
+    """The local modules that these may import, inside functions too: name → (file, its root).
+
+    The names of the rest join `others`.
+    """
     found: dict[str, tuple[Path, Path]] = {}
     waiting, seen = list(modules), set()
     while waiting:
@@ -96,6 +101,8 @@ def reachable(modules: Iterable[str], roots: list[Path]) -> dict[str, tuple[Path
             found[name] = place
             package = name if place[0].stem == "__init__" else name.rpartition(".")[0]
             waiting.extend(_imports(place[0].read_bytes(), package))
+    if others is not None:
+        others |= seen - {*found}
     return found
 
 

@@ -49,4 +49,5 @@ ADAPTIVE = Method(
     overhead=1.5e-5,
     matrices=20,
     sees_parts=True,
+    needs_start=False,
 )

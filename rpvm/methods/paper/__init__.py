@@ -1,20 +1,18 @@
 """RPVM as in section 4.3 of El Mouatasim, Ellaia and Souza de Cursi (2006), and its rival NVMA."""
 
-import math
-from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import BeforeValidator
 
 from rpvm.arrays import Floats, Ints
-from rpvm.errors import InputError
-from rpvm.methods.options import Count, Numeric, Positive
+from rpvm.methods.options import Count, Positive, any_case
 from rpvm.methods.paper.descent import DescentOptions, PaperDescent
+from rpvm.methods.paper.dynamics import Elitist, Metropolis
+from rpvm.methods.paper.perturbation import Draws, PerturbationOptions
 from rpvm.methods.protocol import Asking, End, Iteration, Method, Pack, Request, cache_points
 from rpvm.methods.stops import Stop
 
-_COUNT = TypeAdapter(Count)
 _MOST_NUMBERS = 2**20
 
 
@@ -22,49 +20,45 @@ class NvmaOptions(DescentOptions):
     k_max: Count = 500
 
 
-class PaperOptions(NvmaOptions):
+class PaperOptions(PerturbationOptions, NvmaOptions):
     """The defaults are the paper's Case 2."""
 
-    n_sto: Count | Callable[[int], int] = 500
-    a: Positive = 1.0
-    # Equation (33) needs ln(k + d) > 0 from k = 0 on.
-    d: Annotated[float, Field(gt=1, allow_inf_nan=False), Numeric] = 2.0
-    sigma: Positive = 1.0
     descent: bool = True
-
-    def samples(self, k: int) -> int:
-        if not callable(self.n_sto):
-            return self.n_sto
-        count = self.n_sto(k)
-        try:
-            return _COUNT.validate_python(count)
-        except ValidationError:
-            raise InputError(f"n_sto({k}) gave {count!r}, which is no count") from None
+    dynamics: Annotated[Literal["elitist", "metropolis"], BeforeValidator(any_case)] = "elitist"
+    temperature: Positive = 1.0
 
 
 def solve(pack: Pack, options: PaperOptions) -> Asking[None]:
-    descent = PaperDescent(pack, options) if options.descent else None
+    elitist = options.dynamics == "elitist"
+    dynamics = Elitist(pack) if elitist else Metropolis(pack, options.temperature)
+    descent = PaperDescent(pack, options, dynamics) if options.descent else None
+    draws = Draws(options.perturbation, pack.streams, pack.n)
     for k in range(options.k_max):
         runs = pack.running()
         if not len(runs):
             return
-        centres = (yield from descent.advance(runs)) if descent else pack.best_x[runs]
-        scale = options.sigma * math.sqrt(options.a / math.log(k + options.d))  # (24) and (33).
-        yield from _perturb(pack, runs, centres, scale, options.samples(k))
+        centres = (
+            (yield from dynamics.descending(descent.advance(runs))) if descent else dynamics.x[runs]
+        )
+        xi, count = options.xi_at(k), options.samples(k)
+        trials = _perturb(pack, runs, centres, draws, options.sigma * xi, count)
+        yield from dynamics.perturbing(trials, runs, xi)
         if descent:
             descent.note_jumps(runs)
         yield Iteration(runs)
 
 
-def _perturb(pack: Pack, runs: Ints, centres: Floats, scale: float, count: int) -> Asking[None]:
-    """Substep 2.2: `count` Gaussian points around each centre. The loop keeps the best: (34)."""
+def _perturb(
+    pack: Pack, runs: Ints, centres: Floats, draws: Draws, scale: float, count: int
+) -> Asking[None]:
+    """Substep 2.2: `count` points of (24) around each centre."""
     most = max(1, _MOST_NUMBERS // pack.n)
     for done in range(0, count, most):
         size = min(most, count - done)
         together = max(1, cache_points(pack.n) // size)
         for first in range(0, len(runs), together):
             chosen = slice(first, first + together)
-            noise = pack.streams.normal(runs[chosen], pack.n, size)
+            noise = draws(runs[chosen], size)
             noise *= scale
             points = np.add(noise.transpose(1, 0, 2), centres[chosen].T[:, :, None], order="C")
             yield Request(runs[chosen], points.transpose(1, 2, 0))
@@ -74,7 +68,7 @@ def _perturb(pack: Pack, runs: Ints, centres: Floats, scale: float, count: int) 
 
 def _solve_nvma(pack: Pack, options: NvmaOptions) -> Asking[None]:
     """Uryasev's variable metric descent, with no perturbation."""
-    descent = PaperDescent(pack, options)
+    descent = PaperDescent(pack, options, Elitist(pack))
     for _ in range(options.k_max):
         runs = pack.running()
         if not len(runs):

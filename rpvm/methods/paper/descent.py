@@ -9,6 +9,7 @@ from rpvm.arrays import Floats, Ints, Mask
 from rpvm.methods.linalg import dot, magnitude, norm, safe_norm, times, transposed_times
 from rpvm.methods.options import Numeric, Options, Positive
 from rpvm.methods.paper import metrics
+from rpvm.methods.paper.dynamics import Elitist
 from rpvm.methods.paper.steps import Line, optimal_step, wolfe_step
 from rpvm.methods.protocol import Asking, Pack, Reason, Request
 from rpvm.methods.stops import Stop
@@ -33,10 +34,10 @@ class DescentOptions(Options):
 
 
 class PaperDescent:
-    """The state of each run's descent from the pack's best point."""
+    """The state of each run's descent from its present point."""
 
-    def __init__(self, pack: Pack, options: DescentOptions) -> None:
-        self._pack, self._options = pack, options
+    def __init__(self, pack: Pack, options: DescentOptions, at: Elitist) -> None:
+        self._pack, self._options, self._at = pack, options, at
         size, n = pack.size, pack.n
         self._factor = np.empty((size, n, n))
         self._slopes = np.empty((size, n))
@@ -46,36 +47,35 @@ class PaperDescent:
         """Iterations since f last fell."""
         self._fresh = np.ones(size, dtype=bool)
         self._travelled = np.zeros(size, dtype=bool)
-        self._f_first, self._f_last = pack.best_f.copy(), np.full(size, np.inf)
-        self._x_last = pack.best_x.copy()
+        self._f_first, self._f_last = self._at.f.copy(), np.full(size, np.inf)
+        self._x_last = self._at.x.copy()
         self._jumped = np.zeros(size, dtype=bool)
         self.resting = np.zeros(size, dtype=bool)
-        """Runs whose descent has stalled. They spend nothing until a better point turns up."""
+        """Runs whose descent has stalled. They spend nothing until they move to another point."""
 
     def advance(self, runs: Ints) -> Asking[Floats]:
         """One step for each run that can make one. Returns the trial points T⁰ of all."""
-        pack = self._pack
-        moved = runs[pack.best_f[runs] < self._f_last[runs]]
+        moved = runs[self._at.f[runs] != self._f_last[runs]]
         self.resting[moved], self._idle[moved] = False, 0
-        trial = pack.best_x[runs]
-        awake = ~self.resting[runs] & (pack.best_f[runs] < np.inf)
+        trial = self._at.x[runs]
+        awake = ~self.resting[runs] & (self._at.f[runs] < np.inf)
         if awake.any():
             # A descent that rested is fresh, so its restart takes the gradient.
             yield from self._follow_jump(runs[self._jumped[runs] & ~self._fresh[runs]])
             yield from self._restart(runs[awake & self._fresh[runs]])
             trial[awake] = yield from self._step(runs[awake])
-        self._x_last[runs], self._f_last[runs] = pack.best_x[runs], pack.best_f[runs]
+        self._x_last[runs], self._f_last[runs] = self._at.x[runs], self._at.f[runs]
         return trial
 
     def note_jumps(self, runs: Ints) -> None:
         """To be called right after the perturbation."""
-        self._jumped[runs] = self._pack.best_f[runs] < self._f_last[runs]
+        self._jumped[runs] = self._at.f[runs] != self._f_last[runs]
 
     def _follow_jump(self, runs: Ints) -> Asking[None]:
         """A perturbed point has won, and substep 2.1 needs the gradient there. The metric stays."""
         if not len(runs):
             return
-        x = self._pack.best_x[runs]
+        x = self._at.x[runs]
         # At the minimum left behind, steps may have shrunk until differences are only rounding.
         least = np.minimum(norm(x - self._x_last[runs]), self._first_reach(x))
         self._reach[runs] = reach = np.maximum(self._reach[runs], least)
@@ -85,7 +85,7 @@ class PaperDescent:
         if not len(runs):
             return
         pack = self._pack
-        x = pack.best_x[runs]
+        x = self._at.x[runs]
         self._fresh[runs], self._idle[runs], self._travelled[runs] = False, 0, False
         self._factor[runs] = np.eye(pack.n)
         self._reach[runs] = reach = self._first_reach(x)
@@ -100,7 +100,7 @@ class PaperDescent:
 
     def _step(self, runs: Ints) -> Asking[Floats]:
         pack, options = self._pack, self._options
-        x, f = pack.best_x[runs], pack.best_f[runs]
+        x, f = self._at.x[runs], self._at.f[runs]
         factor, slopes, reach = self._factor[runs], self._slopes[runs], self._reach[runs]
 
         heading = -slopes
@@ -111,7 +111,7 @@ class PaperDescent:
             heading, direction = heading / speed[:, None], direction / speed[:, None]
             speed = np.ones(len(runs))
         omega = yield from self._step_length(Line(runs, x, f, direction), heading, reach / speed)
-        fell = pack.best_f[runs] < f
+        fell = self._at.f[runs] < f
         capped = fell & (omega >= options.omega_max) & (options.step != "fixed")
         alive = pack.remaining[runs] > 0
         yield Reason(runs[alive], np.where(capped, Stop.STILL_FALLING, Stop.ITERATIONS)[alive])
@@ -123,7 +123,7 @@ class PaperDescent:
         new_slopes = yield from self._gradient(runs, x + beyond * direction, factor, reach)
         self._learn(runs, factor, new_slopes, beyond * heading, ~fell)
         self._reach[runs] = reach
-        self._watch_for_stall(runs, distance, f - pack.best_f[runs])
+        self._watch_for_stall(runs, distance, f - self._at.f[runs])
         return pack.box.clip(x + omega[:, None] * direction)
 
     def _step_length(self, line: Line, heading: Floats, guess: Floats) -> Asking[Floats]:
@@ -157,13 +157,12 @@ class PaperDescent:
         self._factor[runs], self._slopes[runs] = factor, slopes
 
     def _watch_for_stall(self, runs: Ints, distance: Floats, gain: Floats) -> None:
-        pack = self._pack
-        moved = distance > _ROUNDING * (1 + norm(pack.best_x[runs]))
+        moved = distance > _ROUNDING * (1 + norm(self._at.x[runs]))
         # Where f* is 0, f could go on falling for ever in digits that mean nothing.
-        moved &= gain > _ROUNDING * np.minimum(1, self._f_first[runs] - pack.best_f[runs])
+        moved &= gain > _ROUNDING * np.minimum(1, self._f_first[runs] - self._at.f[runs])
         self._idle[runs] = idle = np.where(moved, 0, self._idle[runs] + 1)
         self._travelled[runs] |= moved
-        stalled = idle >= _PATIENCE + pack.n
+        stalled = idle >= _PATIENCE + self._pack.n
         # A worn metric can stall a descent, so it rests only when a fresh one gained nothing.
         self._fresh[runs] = stalled
         self.resting[runs] = stalled & ~self._travelled[runs]

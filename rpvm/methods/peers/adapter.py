@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from contextvars import copy_context
 from itertools import count
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -66,6 +66,7 @@ class Functions:
         self.pack, self.rng, self._serve = pack, pack.streams.generators[0], serve
         self._turn = threading.Lock()  # A solver may call from threads of its own.
         self.error: BaseException | None = None
+        self.ended = False
 
     def value(self, point: Floats) -> float:
         return float(self.send(Request(ONLY, point[None, None]))[0, 0])
@@ -81,17 +82,21 @@ class Functions:
     def end_iteration(self) -> None:
         self.send(Iteration(ONLY))
         if not self.pack.remaining[0]:
-            raise RunEnded
+            self._end()
 
     def send(self, message: Message) -> Any:
         with self._turn:
             if self.error or not (self.pack.remaining[0] or not isinstance(message, Request)):
-                raise RunEnded
+                self._end()
             try:
                 return self._serve(message)
             except BaseException as error:  # The solver might swallow it, or wrap it in its own.
                 self.error = error
-                raise RunEnded from None
+                self._end()
+
+    def _end(self) -> NoReturn:
+        self.ended = True
+        raise RunEnded from None
 
 
 def calling(
@@ -104,15 +109,14 @@ def calling(
         try:
             with suppress(RunEnded):
                 search(functions, options)
-        except SystemError as error:  # SciPy's `direct` before 1.17.1 wraps what `fun` raises.
-            if not isinstance(error.__cause__, RunEnded):
+        except Exception:
+            if not functions.ended:  # Else compiled code has put its own error in place of ours.
                 raise
         if functions.error:
             raise functions.error
 
     def solve(pack: Pack, options: Any) -> Asking[None]:
-        # Until the model has given a value, the run may have to begin again under constraints.
-        if pack.best_f[0] < np.inf and (serve := (yield CannotYield())):
+        if serve := (yield CannotYield()):
             with guard():
                 run(Functions(pack, serve), options)
         else:

@@ -34,9 +34,10 @@ def own_method(name: str, solver: Callable[..., Any]) -> Method:
         OwnOptions,
         calling(partial(_search, name, solver), global_generators_kept),
         lambda options, n: 1000 * n,
-        version=1,
+        version=2,
         overhead=2e-5,
         packed=False,
+        needs_start=False,
     )
 
 

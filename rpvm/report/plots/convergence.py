@@ -2,11 +2,20 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rpvm.arrays import Floats
-from rpvm.report.plots.canvas import NothingToDraw, decade_ticks, gap_axis, legend_keys, style
+from rpvm.report.plots.axes import (
+    decade_ticks,
+    gap_axis,
+)
+from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, NothingToDraw
 from rpvm.report.plots.facets import Facets
+from rpvm.report.plots.style import (
+    legend_keys,
+    style,
+)
 from rpvm.stats.design import Design, Names
 from rpvm.storage.results import Results
 
@@ -20,23 +29,26 @@ def convergence(
     solvers: Names = None,
     problems: Names = None,
     tolerance: float | None = None,
+    width: float | None = None,
+    ax: Axes | None = None,
+    panel: int | str | None = None,
 ) -> Figure:
     """The median gap against evaluations, with a band from the 10th to the 90th percentile.
 
     It rests on the first 200 repeats. A run that has ended keeps its last value.
     """
-    return draw_convergence(Design(results, problems, tolerance), solvers)
+    return draw_convergence(Design(results, problems, tolerance), solvers, Frame(width, ax, panel))
 
 
 @style()
-def draw_convergence(design: Design, solvers: Names = None) -> Figure:
-    facets = Facets(design, solvers)
+def draw_convergence(design: Design, solvers: Names = None, frame: Frame = WHOLE) -> Figure:
+    facets = Facets(design, solvers, frame)
     traces = design.traces(facets.rows, MOST_REPEATS)
     if traces.empty:
         raise NothingToDraw("no run has left a trace yet")
     reference = design.column("f_ref")
     bands = {row: _band(trace) for row, trace in traces.groupby("row")}
-    canvas = facets.canvas(legend_keys(facets.styles, markersize=3.5))
+    canvas = Canvas(facets.grid, legend_keys(facets.styles))
     for axes, lines in facets.panels(canvas):
         rows = [row for row in lines.index if row in bands]
         gaps = {row: bands[row][1] - reference[row] for row in rows}
@@ -48,7 +60,7 @@ def draw_convergence(design: Design, solvers: Names = None) -> Figure:
             below, median, above = np.clip(gaps[row], low, high)
             median[np.isinf(gaps[row][1])] = np.nan
             axes.fill_between(spent, below, above, color=look["color"], alpha=0.17, linewidth=0)
-            axes.plot(spent, median, linewidth=1.4, markevery=[-1], markersize=3.5, **look)
+            axes.plot(spent, median, markevery=[-1], **look)
         axes.set(xscale="log", xlim=(0.8, 1.4 * last), xlabel="evaluations")
         decade_ticks(axes.xaxis, 1, 1.4 * last, most=4)
     return canvas.figure

@@ -1,17 +1,16 @@
 """The panels and lines that the figures of convergence and of spread share."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from rpvm.arrays import Ints
-from rpvm.report.plots.canvas import Canvas, NothingToDraw, line_styles
-from rpvm.report.selection import MOST_LINES, best_few, best_of_each_method, contenders
+from rpvm.report.plots.canvas import Canvas, Frame, Grid, NothingToDraw
+from rpvm.report.plots.style import line_styles
 from rpvm.stats.design import Design, Names
+from rpvm.stats.selection import MOST_LINES, best_few, best_of_each_method, contenders
 
 _MOST_FACETS = 3
 
@@ -19,40 +18,36 @@ _MOST_FACETS = 3
 class Facets:
     """Panels by problem and, for one method with many settings, by option. A line is a cell."""
 
-    def __init__(self, design: Design, solvers: Names = None) -> None:
+    def __init__(self, design: Design, solvers: Names, frame: Frame) -> None:
         rows = contenders(design, solvers)
         rows = rows[np.isfinite(design.column("gap_mean")[rows])]
         if not len(rows):
             raise NothingToDraw("no run has ended well yet")
         lines = pd.DataFrame({"facet": "", "line": design.describe(rows)}, index=rows)
         ordered = False
-        if solvers is None and design.cells["method"].iloc[rows].nunique() > 1:
+        if solvers is None and design.labels.iloc[rows].nunique() > 1:
             lines = best_of_each_method(design, lines)
         elif solvers is None and lines["line"].nunique() > MOST_LINES:
             lines, ordered = _faceted(design, rows)
         self.lines = lines.assign(instance=design.cells["instance"])
         self.styles = line_styles(list(lines["line"].unique()), ordered)
         self.rows: Ints = lines.index.to_numpy()
-        self._keys = [
+        keys = [
             (instance, facet)
             for instance in design.instances
             for facet in lines["facet"].unique()
             if ((self.lines["instance"] == instance) & (self.lines["facet"] == facet)).any()
         ]
         facets = lines["facet"].nunique()
-        square = len(self._keys) == 4 and facets < 3
-        self.columns = 2 if square else min(4 if facets == 2 else 3, len(self._keys))
-
-    def canvas(self, legend: dict[str, Artist], heading: str = "") -> Canvas:
-        rows = math.ceil(len(self._keys) / self.columns)
-        return Canvas(rows, self.columns, legend=legend, heading=heading)
+        columns = 2 if len(keys) == 4 and facets < 3 else 4 if facets == 2 else 3
+        self._keys = keys
+        self.grid = Grid(frame, [", ".join(filter(None, key)) for key in keys], columns)
 
     def panels(self, canvas: Canvas) -> Iterator[tuple[Axes, pd.Series]]:
         """The axes of each panel, with its lines' labels by row."""
         groups = self.lines.groupby(["instance", "facet"], sort=False)["line"]
-        for place, key in enumerate(self._keys):
-            title = ", ".join(filter(None, key))
-            yield canvas.panel(*divmod(place, self.columns), title), groups.get_group(key)
+        for place, axes in canvas.panels():
+            yield axes, groups.get_group(self._keys[place])
 
 
 def _faceted(design: Design, rows: Ints) -> tuple[pd.DataFrame, bool]:

@@ -1,6 +1,7 @@
 """One model's runs: their sorted values, their variables, and a fit's residuals."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,18 +12,36 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError
 from rpvm.formatting import counted, listed, value_text
 from rpvm.model.variables import Variable
-from rpvm.report.plots.canvas import COLOURS, NothingToDraw, ShownFigure, style, value_axis
+from rpvm.report.plots.axes import (
+    value_axis,
+)
+from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
+from rpvm.report.plots.style import (
+    colour,
+    small,
+    style,
+    text_scale,
+)
 from rpvm.report.plots.text_fit import fit, width
 from rpvm.stats.design import Design, Names
 from rpvm.stats.ends import Ends, ends_of, parts_at
 from rpvm.storage.results import Results
 
-_ACROSS, _TOP, _ROW = 6.0, 2.45, 0.3
+_ACROSS, _ROW = 6.0, 0.3
+_MARGINS = 0.75, 0.15, 0.42, 0.45
 _MOST_VARIABLES, _MOST_RUNS = 24, 300
-_GOOD, _BEST, _OTHER = COLOURS[0], COLOURS[1], "0.65"
+_OTHER = "0.65"
 
 
-def repeats(results: Results, *, problems: Names = None, tolerance: float | None = None) -> Figure:
+def repeats(
+    results: Results,
+    *,
+    problems: Names = None,
+    tolerance: float | None = None,
+    width: float | None = None,
+    ax: Axes | None = None,
+    panel: int | str | None = None,
+) -> Figure:
     """The sorted final values of a model's runs, its variables across them, and a fit's residuals.
 
     `problems` names the one to draw, where the study has several.
@@ -33,35 +52,50 @@ def repeats(results: Results, *, problems: Names = None, tolerance: float | None
         raise NothingToDraw("no run on a model of your own has ended well")
     if len(found) > 1:
         raise InputError(f"name one problem with problems=, among {listed(found)}")
-    return draw_repeats(design, *found.values())
+    return draw_repeats(design, next(iter(found.values())), Frame(width, ax, panel))
 
 
 @style()
-def draw_repeats(design: Design, ends: Ends) -> Figure:
-    parts, rows = parts_at(design, ends), min(len(ends.model.variables), _MOST_VARIABLES)
-    below = 0.6 + _ROW * rows
-    figure = ShownFigure((_ACROSS, _TOP + below), facecolor="white")
-
-    def box(left: float, right: float, bottom: float, height: float) -> Axes:
-        up = _TOP + below
-        return figure.add_axes((left / _ACROSS, bottom / up, (right - left) / _ACROSS, height / up))
-
-    first = box(0.75, 5.85 if parts is None else 2.9, below + 0.45, _TOP - 0.75)
-    if len(ends.runs) > 1:
-        _sorted_values(first, ends)
-    else:
-        _course(first, design, ends)
-    if parts is not None:
-        _parts(box(3.7, 5.85, below + 0.45, _TOP - 0.75), parts, ends.model.loss == "max")
+def draw_repeats(design: Design, ends: Ends, frame: Frame = WHOLE) -> Figure:
+    parts, pieces = parts_at(design, ends), ends.model.loss == "max"
+    titles = ["Final values" + ", ± 2 standard errors" * ends.model.noisy]
+    titles = titles if len(ends.runs) > 1 else ["The best value so far"]
+    titles += [f"{'Pieces' if pieces else 'Residuals'} at the best point"] * (parts is not None)
+    variables, high = _variables_title(ends), _ROW * min(len(ends.model.variables), _MOST_VARIABLES)
     names = min(max(width(one.name) for one in ends.model.variables), 1.5)
-    _variables(box(names + 0.85, 5.25, 0.1, _ROW * rows), ends, names)
-    return figure
+    names = min(names, frame.room((0.85, 0.75, 0, 0)) / 2)
+    left, right = names + 0.85, 0.75
+    wanted = frame.places([*titles, variables])
+    if wanted == [len(titles)]:
+        size, margins = (_ACROSS - left - right, high), (left, right, 0.42, 0.1)
+        canvas = Canvas(
+            Grid(replace(frame, panel=0), [variables], 1, size, margins, same_height=True)
+        )
+        for _, axes in canvas.panels():
+            _variables(axes, ends, names)
+        return canvas.figure
+    size = _ACROSS / len(titles) - _MARGINS[0] - _MARGINS[1], 1.7
+    grid = Grid(frame, titles, 2, size, _MARGINS, same_height=True)
+    canvas = Canvas(grid, more=(high + 0.6) * (len(wanted) > 1))
+    for place, axes in canvas.panels():
+        if place and parts is not None:
+            _parts(axes, parts, pieces)
+        elif len(ends.runs) > 1:
+            _sorted_values(axes, ends)
+        else:
+            _course(axes, design, ends)
+    if len(wanted) > 1:
+        axes = canvas.box(left, 0.1, canvas.across - left - right, high)
+        middle = (canvas.across / 2 - left) / (canvas.across - left - right)
+        axes.set_title(fit(variables, canvas.across - 0.2, lines=2), loc="center", x=middle)
+        _variables(axes, ends, names)
+    return canvas.figure
 
 
 def _sorted_values(axes: Axes, ends: Ends) -> None:
     values, errors = ends.runs["fun"].to_numpy(), ends.runs["fun_se"].to_numpy()
     ranks = np.unique(np.linspace(0, len(values) - 1, _MOST_RUNS).round().astype(int))
-    colours = [_GOOD if good else _OTHER for good in ends.good[ranks]]
+    colours = [colour(0) if good else _OTHER for good in ends.good[ranks]]
     size = 22 if len(ranks) < 40 else 6
     axes.scatter(ranks + 1, values[ranks], size, colours, zorder=3)
     low, high = values - 2 * np.nan_to_num(errors), values + 2 * np.nan_to_num(errors)
@@ -70,29 +104,26 @@ def _sorted_values(axes: Axes, ends: Ends) -> None:
     value_axis(axes, np.r_[low, high], ends.target_gap)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set(xlabel="runs, the lowest first", xlim=(0.5, len(values) + 0.5))
-    axes.set_title("Final values" + ", ± 2 standard errors" * ends.model.noisy)
 
 
 def _course(axes: Axes, design: Design, ends: Ends) -> None:
     trace = design.read("traces", ["repeat", "nfev", "fun"], np.array([ends.best["row"]]))
     trace = trace[trace["repeat"] == ends.best["repeat"]]
-    axes.step(trace["nfev"], trace["fun"], where="post", color=_GOOD)
-    axes.plot(ends.best["nfev"], ends.best["fun"], "o", color=_GOOD, markersize=4)
+    axes.step(trace["nfev"], trace["fun"], where="post", color=colour(0))
+    axes.plot(ends.best["nfev"], ends.best["fun"], "o", color=colour(0), markersize=4)
     value_axis(axes, np.r_[trace["fun"], ends.best["fun"]], ends.target_gap)
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes.set(
-        xlabel="evaluations", title="The best value so far", xlim=(0, 1.04 * ends.best["nfev"])
-    )
+    axes.set(xlabel="evaluations", xlim=(0, 1.04 * ends.best["nfev"]))
 
 
 def _parts(axes: Axes, parts: Floats, pieces: bool) -> None:
     many, noun = len(parts) > 200, "piece" if pieces else "residual"
     if not pieces:
         axes.axhline(0, color="0.45", linewidth=0.7)
-    axes.plot(parts, "o", color=_BEST, markersize=1.2 if many else 3, rasterized=many)
+    axes.plot(parts, "o", color=colour(1), markersize=1.2 if many else 3, rasterized=many)
     value_axis(axes, parts, 0.0, logarithmic=False)
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes.set(xlabel=f"{noun}, counted from 0", title=f"{noun.capitalize()}s at the best point")
+    axes.set(xlabel=f"{noun}, counted from 0")
 
 
 def _variables(axes: Axes, ends: Ends, inches: float) -> None:
@@ -106,28 +137,31 @@ def _variables(axes: Axes, ends: Ends, inches: float) -> None:
     for row, place in enumerate(order[:_MOST_VARIABLES]):
         shares, (low, high) = _along(members[place], points[:, place])
         axes.hlines(row, 0, 1, "0.85", linewidth=1, zorder=1)
-        for chosen, colour in ((~good, _OTHER), (good, _GOOD)):
-            axes.scatter(shares[1:][chosen], row + heights[chosen], 12, colour, clip_on=False, lw=0)
-        axes.vlines(shares[0], row - 0.38, row + 0.38, _BEST, linewidth=1.2, clip_on=False)
+        for chosen, fill in ((~good, _OTHER), (good, colour(0))):
+            axes.scatter(
+                shares[1:][chosen], row + heights[chosen], 12, color=fill, clip_on=False, lw=0
+            )
+        axes.vlines(shares[0], row - 0.38, row + 0.38, colour(1), linewidth=1.2, clip_on=False)
         if members[place].values and 0 < shares[0] < 1:
             text = fit(value_text(members[place].value(points[0, place]), 3), 0.8)
-            axes.text(shares[0] + 0.02, row, text, va="center", size=8, backgroundcolor="white")
+            axes.text(
+                shares[0] + 0.02, row, text, va="center", size=small(), backgroundcolor="white"
+            )
         for text, x, side in ((low, -0.02, "right"), (high, 1.02, "left")):
-            axes.text(x, row, fit(text, 0.62), ha=side, va="center", size=8, color="0.35")
+            axes.text(x, row, fit(text, 0.62), ha=side, va="center", size=small(), color="0.35")
     names = [fit(members[place].name, inches + 0.01) for place in order[:_MOST_VARIABLES]]
-    axes.set_yticks(range(len(names)), names, size=9)
-    axes.tick_params(axis="y", length=0, pad=50)
+    axes.set_yticks(range(len(names)), names, size="medium")
+    axes.tick_params(axis="y", length=0, pad=50 * text_scale())
     axes.set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5), xticks=[])
     axes.spines[:].set_visible(False)
-    which = (
-        f"{len(names)} of {counted(len(members), 'variable')}"
-        if len(names) < len(members)
-        else "Variables"
-    )
-    key = "best (orange), about as low (blue)" + ", higher (grey)" * (not good.all())
-    axes.set_title(
-        f"{which}: {key}" if len(good) > 1 else f"{which}, within their ranges", loc="center"
-    )
+
+
+def _variables_title(ends: Ends) -> str:
+    which, good = "Variables", ends.good[:_MOST_RUNS]
+    if len(ends.model.variables) > _MOST_VARIABLES:
+        which = f"{_MOST_VARIABLES} of {counted(len(ends.model.variables), 'variable')}"
+    key = "best (bar), about as low (dots)" + ", higher (grey)" * (not good.all())
+    return f"{which}: {key}" if len(good) > 1 else f"{which}, within their ranges"
 
 
 def _along(variable: Variable, numbers: Floats) -> tuple[Floats, list[str]]:

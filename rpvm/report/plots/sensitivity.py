@@ -1,32 +1,31 @@
 """The final gap against one option at a time."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError, unknown
-from rpvm.report.plots.canvas import (
-    Canvas,
-    NothingToDraw,
-    gap_axis,
-    label_levels,
-    legend_keys,
-    line_styles,
-    panel_size,
-    room_below,
-    style,
-)
+from rpvm.report.plots.axes import gap_axis, label_levels, room_below
+from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
+from rpvm.report.plots.style import legend_keys, line_styles, style
 from rpvm.report.plots.text_fit import fit
-from rpvm.report.selection import MOST_LINES
-from rpvm.stats.design import Design, Names, Sweep
+from rpvm.stats.design import UNSET, Design, Names, Sweep
+from rpvm.stats.selection import MOST_LINES
 from rpvm.storage.results import Results
 
 # By label: the ranks of an option's values, and three quartiles of the gap at each.
 Lines = dict[str, tuple[Ints, Floats]]
+
+
+class _Panel(NamedTuple):
+    instance: str
+    option: str
+    held: list[str]
+    lines: Lines
 
 
 def sensitivity(
@@ -35,12 +34,16 @@ def sensitivity(
     options: Names = None,
     problems: Names = None,
     tolerance: float | None = None,
+    width: float | None = None,
+    ax: Axes | None = None,
+    panel: int | str | None = None,
 ) -> Figure:
     """The median and the quartiles of the gap against each swept option, on one scale a problem.
 
-    On a grid, the other options are held at the grid's best setting for that problem.
+    On a grid, all lines of a panel hold the other options at the same values, which its title
+    names: those that do best over all of the lines.
     """
-    return draw_sensitivity(Design(results, problems, tolerance), options)
+    return draw_sensitivity(Design(results, problems, tolerance), options, Frame(width, ax, panel))
 
 
 def _sweeps_by_option(design: Design) -> dict[str, list[Sweep]]:
@@ -57,33 +60,25 @@ def _sweeps_by_option(design: Design) -> dict[str, list[Sweep]]:
 
 
 @style()
-def draw_sensitivity(design: Design, options: Names = None) -> Figure:
+def draw_sensitivity(design: Design, options: Names = None, frame: Frame = WHOLE) -> Figure:
     sweeps = _chosen(_sweeps_by_option(design), options)
-    curves = _curves(design, sweeps)
-    if not curves:
+    panels = _panels(design, sweeps)
+    if not panels:
         raise NothingToDraw("sensitivity needs finished runs with a swept option")
-    labels = [label for found in curves.values() for lines in found.values() for label in lines]
-    styles = line_styles(list(dict.fromkeys(labels)))
-    legend = legend_keys(styles, markersize=4)
-    panels = [(instance, option) for instance, found in curves.items() for option in found]
-    columns = min({1: 3, 2: 4, 4: 4, 5: 5, 7: 4, 8: 4}.get(len(sweeps), 3), len(panels))
-    levels = {
-        (instance, option): list(design.settings[option].cat.categories[_ranks(lines)])
-        for instance, found in curves.items()
-        for option, lines in found.items()
-    }
-    margins = 0.8, 0.15, 0.4, room_below(levels.values(), panel_size(columns)[0])
-    rows = math.ceil(len(panels) / columns)
-    canvas = Canvas(rows, columns, None, margins, legend if len(legend) > 1 else None)
+    styles = line_styles(list(dict.fromkeys(label for one in panels for label in one.lines)))
+    levels = [list(design.settings[p.option].cat.categories[_ranks(p.lines)]) for p in panels]
+    titles = [", ".join([one.instance, *one.held]) for one in panels]
+    grid = Grid(frame, titles, {2: 4, 4: 4, 5: 5, 7: 4, 8: 4}.get(len(sweeps), 3))
+    grid.leave_below(room_below(levels, grid.size[0]))
+    canvas = Canvas(grid, legend_keys(styles) if len(styles) > 1 else None)
     rows_of = design.by_instance()
-    for place, panel in enumerate(panels):
-        instance, option = panel
-        axes = canvas.panel(*divmod(place, columns), instance)
-        every = [gaps.ravel() for lines in curves[instance].values() for _, gaps in lines.values()]
-        limits = gap_axis(axes, design, rows_of[instance][0], np.concatenate(every))
-        _draw_lines(axes, curves[instance][option], styles, limits)
-        label_levels(axes.xaxis, levels[panel], 0, canvas.size[0])
-        axes.set(xlabel=fit(option, canvas.size[0]), xlim=(-0.5, len(levels[panel]) - 0.5))
+    for place, axes in canvas.panels():
+        instance, option, _, lines = panels[place]
+        same = [line for one in panels if one.instance == instance for line in one.lines.values()]
+        every = np.concatenate([gaps.ravel() for _, gaps in same])
+        _draw_lines(axes, lines, styles, gap_axis(axes, design, rows_of[instance][0], every))
+        label_levels(axes.xaxis, levels[place], 0, canvas.size[0])
+        axes.set(xlabel=fit(option, canvas.size[0]), xlim=(-0.5, len(levels[place]) - 0.5))
     return canvas.figure
 
 
@@ -95,22 +90,57 @@ def _chosen(sweeps: dict[str, list[Sweep]], options: Names) -> dict[str, list[Sw
     return {name: sweeps[name] for name in names}
 
 
-def _curves(design: Design, sweeps: dict[str, list[Sweep]]) -> dict[str, dict[str, Lines]]:
+def _panels(design: Design, sweeps: dict[str, list[Sweep]]) -> list[_Panel]:
     """By problem and option, where runs have ended well."""
     quartiles = design.cells[["fun_q25", "fun_median", "fun_q75"]].to_numpy(dtype=float)
-    gaps, ranked = quartiles.T - design.column("f_ref"), design.ranked().index.to_numpy()
-    curves: dict[str, dict[str, Lines]] = {name: {} for name in design.instances}
+    gaps, order = quartiles.T - design.column("f_ref"), design.ranked().index.to_numpy()
+    places = np.argsort(np.r_[order, design.cells.index.difference(order.tolist())])
+    panels = []
     for option, group in sweeps.items():
-        ranks = design.codes(option)
+        found: dict[str, dict[str, Ints]] = {}
         for sweep in group:
-            label = sweep.label or f"from the {'base' if sweep.base else 'best'} setting"
-            best_first = ranked[np.isin(ranked, design.line(sweep, option))]
-            for instance, rows in design.by_instance(best_first).items():
-                lines = design.split(rows, [name for name in sweep.options if name != option])
-                line = next(line for line in lines if line[0] == rows[0])
-                line = line[np.argsort(ranks[line])]
-                curves[instance].setdefault(option, {})[label] = ranks[line], gaps[:, line]
-    return {instance: found for instance, found in curves.items() if found}
+            label = sweep.label or ("from the base setting" if sweep.base else "on the grid")
+            for instance, rows in design.by_instance(
+                order[np.isin(order, design.line(sweep, option))]
+            ).items():
+                found.setdefault(instance, {})[label] = rows
+        ranks = design.codes(option)
+        for instance, by_label in found.items():
+            held, cut = _held_alike(design, by_label, option, places)
+            rising = {label: rows[np.argsort(ranks[rows])] for label, rows in cut.items()}
+            lines = {label: (ranks[rows], gaps[:, rows]) for label, rows in rising.items()}
+            panels.append(_Panel(instance, option, held, lines))
+    return sorted(panels, key=lambda one: design.instances.index(one.instance))
+
+
+def _held_alike(
+    design: Design, by_label: dict[str, Ints], option: str, places: Ints
+) -> tuple[list[str], dict[str, Ints]]:
+    """Hold the other options, one by one. A line that lacks the common value names its own."""
+    held, lines = [], dict(by_label)
+    for name in design.info.options:
+        codes, texts = design.codes(name), design.settings[name].cat.categories
+        free = {k: rows for k, rows in lines.items() if name != option and np.ptp(codes[rows])}
+        if not free:
+            continue
+        # A value stands where its best cell does, but last if it brings idle cells.
+        cells = pd.DataFrame({"place": places, "idle": design.idle, "code": codes})
+        standings = {
+            label: each["place"].min() + 2 * len(places) * each["idle"].mean()
+            for label, rows in lines.items()
+            if label in free or texts[codes[rows[0]]] != UNSET
+            for each in [cells.iloc[rows].groupby("code")]
+        }
+        totals = pd.DataFrame(standings).fillna(4 * len(places)).sum(axis=1)
+        common = totals.index[int(totals.argmin())]
+        held.append(f"{name}={texts[common]}")
+        for label, standing in standings.items():
+            code = common if common in standing else standing.index[int(standing.argmin())]
+            rows = lines.pop(label)
+            lines[label + f", {name}={texts[code]}" * bool(code != common)] = rows[
+                codes[rows] == code
+            ]
+    return held, lines
 
 
 def _ranks(lines: Lines) -> Ints:
@@ -126,4 +156,4 @@ def _draw_lines(
         below, median, above = np.clip(quartiles, *limits)
         places, look = np.searchsorted(used, ranks), styles[label]
         axes.fill_between(places, below, above, color=look["color"], alpha=0.17, linewidth=0)
-        axes.plot(places, median, linewidth=1.3, markersize=3.5 * (len(used) <= 25), **look)
+        axes.plot(places, median, markevery=None if len(used) <= 25 else [], **look)

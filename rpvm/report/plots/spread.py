@@ -1,11 +1,21 @@
 """How the minima of a cell's runs are spread."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rpvm.arrays import Ints
-from rpvm.report.plots.canvas import gap_axis, label_levels, legend_keys, panel_size, style, upright
+from rpvm.report.plots.axes import (
+    gap_axis,
+    label_levels,
+    upright,
+)
+from rpvm.report.plots.canvas import WHOLE, Canvas, Frame
 from rpvm.report.plots.facets import Facets
+from rpvm.report.plots.style import (
+    legend_keys,
+    style,
+)
 from rpvm.report.plots.text_fit import fit
 from rpvm.stats.design import Design, Names
 from rpvm.storage.results import Results
@@ -19,19 +29,22 @@ def spread(
     solvers: Names = None,
     problems: Names = None,
     tolerance: float | None = None,
+    width: float | None = None,
+    ax: Axes | None = None,
+    panel: int | str | None = None,
 ) -> Figure:
     """Box plots of the final gap: median, quartiles, 5th and 95th percentiles, best and worst."""
-    return draw_spread(Design(results, problems, tolerance), solvers)
+    return draw_spread(Design(results, problems, tolerance), solvers, Frame(width, ax, panel))
 
 
 @style()
-def draw_spread(design: Design, solvers: Names = None) -> Figure:
-    facets = Facets(design, solvers)
+def draw_spread(design: Design, solvers: Names = None, frame: Frame = WHOLE) -> Figure:
+    facets = Facets(design, solvers, frame)
     gaps = design.cells[_QUANTILES].to_numpy(dtype=float) - design.column("f_ref")[:, None]
     option, levels = _short_labels(list(facets.styles))
-    labelled = upright(list(levels.values()), panel_size(facets.columns)[0])
+    labelled = upright(list(levels.values()), facets.grid.size[0])
     legend = {} if labelled else legend_keys(facets.styles, linestyle="none")
-    canvas = facets.canvas(legend, _horizon(design, facets.rows))
+    canvas = Canvas(facets.grid, legend, _horizon(design, facets.rows))
     for axes, lines in facets.panels(canvas):
         rows = lines.index.to_numpy()
         low, high = gap_axis(axes, design, rows[0], gaps[rows].ravel())

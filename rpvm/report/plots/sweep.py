@@ -12,18 +12,37 @@ from matplotlib.ticker import NullLocator
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
 from rpvm.formatting import listed, value_text
-from rpvm.report.plots import canvas as drawing
-from rpvm.report.plots.canvas import Canvas, NothingToDraw, line_styles, style
+from rpvm.report.plots.axes import (
+    label_levels,
+    number_ticks,
+    spans_decades,
+    value_axis,
+    value_range,
+)
+from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
+from rpvm.report.plots.style import (
+    legend_keys,
+    line_styles,
+    style,
+)
 from rpvm.report.plots.text_fit import fit
-from rpvm.report.selection import MOST_LINES
 from rpvm.stats.design import Design, Names, levels_of
+from rpvm.stats.selection import MOST_LINES
 from rpvm.stats.swept import Swept, swept_models
 from rpvm.storage.results import Results
 
 _MOST_PANELS = 18
 
 
-def sweep(results: Results, *, problems: Names = None, tolerance: float | None = None) -> Figure:
+def sweep(
+    results: Results,
+    *,
+    problems: Names = None,
+    tolerance: float | None = None,
+    width: float | None = None,
+    ax: Axes | None = None,
+    panel: int | str | None = None,
+) -> Figure:
     """The minimum, the variables and the outputs against a swept argument, or heat maps for two.
 
     `problems` names the model to draw, where the study sweeps several.
@@ -35,11 +54,11 @@ def sweep(results: Results, *, problems: Names = None, tolerance: float | None =
         raise InputError(
             f"name one problem with problems=, among {listed(s.problem for s in found)}"
         )
-    return draw_sweep(found[0])
+    return draw_sweep(found[0], Frame(width, ax, panel))
 
 
 @style()
-def draw_sweep(swept: Swept) -> Figure:
+def draw_sweep(swept: Swept, frame: Frame = WHOLE) -> Figure:
     every = [column for _, column in swept.quantities.items()]
     every = [column for column in every if not any(map(np.ndim, column))]
     variables = len(swept.model.variables)
@@ -49,12 +68,13 @@ def draw_sweep(swept: Swept) -> Figure:
         len(shown) < len(every)
     )
     columns = 2 if len(shown) <= 6 else 3
-    grid = math.ceil(len(shown) / columns), columns
+    titles = [str(column.name) for column in shown]
     if swept.arguments.shape[1] == 2:
         heading = heading or "White: no value" * bool(shown[0].isna().any())
-        canvas = Canvas(*grid, (1.75, 1.45), (0.8, 0.75, 0.35, 0.65), heading=heading)
-        for place, column in enumerate(shown):
-            _heat_map(canvas, *divmod(place, columns), swept, column)
+        grid = Grid(frame, titles, columns, (1.75, 1.45), (0.8, 0.75, 0.35, 0.65))
+        canvas = Canvas(grid, heading=heading)
+        for place, axes in canvas.panels():
+            _heat_map(canvas, axes, swept, shown[place])
         return canvas.figure
     along = str(swept.arguments.nunique().idxmax())
     others = swept.arguments.drop(columns=along)
@@ -62,22 +82,22 @@ def draw_sweep(swept: Swept) -> Figure:
     for name, column in others.items():
         labels = (labels + f", {name}=" + np.asarray(levels_of(column))).str.removeprefix(", ")
     styles = line_styles(list(labels.unique())[:MOST_LINES])
-    legend = drawing.legend_keys(styles) if len(styles) > 1 else {}
-    canvas = Canvas(*grid, (2.2, 1.3), (0.7, 0.15, 0.35, 0.55), legend, heading)
-    for place, column in enumerate(shown):
-        axes = canvas.panel(*divmod(place, columns), str(column.name))
-        x, (y, texts) = _x_axis(axes, swept.arguments[along]), _numbers(column)
-        bars = 2 * swept.errors.fillna(0).to_numpy(dtype=float) * (place == 0)
-        if bars.any():
-            axes.set_title("minimum, ± 2 standard errors")
+    legend = legend_keys(styles) if len(styles) > 1 else {}
+    errors = swept.errors.fillna(0).to_numpy(dtype=float)
+    titles[0] += ", ± 2 standard errors" * bool(errors.any())
+    grid = Grid(frame, titles, columns, (2.2, 1.3), (0.7, 0.15, 0.35, 0.55))
+    canvas = Canvas(grid, legend, heading)
+    for place, axes in canvas.panels():
+        column, bars = shown[place], 2 * errors * (place == 0)
+        x, (y, texts) = _x_axis(axes, swept.arguments[along], canvas.size[0]), _numbers(column)
         for label, look in styles.items():
             order = np.flatnonzero(labels == label)[np.argsort(x[labels == label])]
-            axes.plot(x[order], y[order], markersize=3.5, **look)
+            axes.plot(x[order], y[order], **look)
             axes.vlines(x[order], (y - bars)[order], (y + bars)[order], look["color"], linewidth=1)
         if texts:
             axes.set_yticks(range(len(texts)), [fit(text, 0.6) for text in texts])
         else:
-            drawing.value_axis(axes, np.r_[y - bars, y + bars], *_scale(swept, column, y))
+            value_axis(axes, np.r_[y - bars, y + bars], *_scale(swept, column, y))
     return canvas.figure
 
 
@@ -98,39 +118,38 @@ def _numbers(column: pd.Series) -> tuple[Floats, list[str]]:
     return np.where(codes < 0, np.nan, codes), [value_text(value, 3) for value in values]
 
 
-def _x_axis(axes: Axes, argument: pd.Series) -> Floats:
-    axes.set_xlabel(fit(str(argument.name), 2.2))
+def _x_axis(axes: Axes, argument: pd.Series, inches: float) -> Floats:
+    axes.set_xlabel(fit(str(argument.name), inches))
     x, texts = _numbers(argument)
     if texts or not np.isfinite(x).all():
         levels = levels_of(argument)
-        drawing.label_levels(axes.xaxis, list(levels.categories), 0, 2.2)
+        label_levels(axes.xaxis, list(levels.categories), 0, inches)
         return np.asarray(levels.codes, dtype=float)
     axes.update_datalim(np.column_stack([x, x]), updatey=False)  # Where no run has a value too.
-    drawing.number_ticks(axes.xaxis, x, drawing.spans_decades(x))
+    number_ticks(axes.xaxis, x, spans_decades(x))
     axes.autoscale_view(scaley=False)
     return x
 
 
-def _heat_map(canvas: Canvas, row: int, column: int, swept: Swept, quantity: pd.Series) -> None:
-    axes, (values, texts) = canvas.panel(row, column, str(quantity.name)), _numbers(quantity)
+def _heat_map(canvas: Canvas, axes: Axes, swept: Swept, quantity: pd.Series) -> None:
+    values, texts = _numbers(quantity)
     arguments, (least, may_be_log) = swept.arguments, _scale(swept, quantity, values)
     down, across = (levels_of(one) for _, one in arguments.items())
     table = np.full((len(down.categories), len(across.categories)), np.nan)
     table[down.codes, across.codes] = values
-    logarithmic = not texts and may_be_log and drawing.spans_decades(values)
-    low, high = drawing.value_range(values, least)
+    logarithmic = not texts and may_be_log and spans_decades(values)
+    low, high = value_range(values, least)
     norm = LogNorm(low, high) if logarithmic else Normalize(low, high)
-    mesh = axes.pcolormesh(table, cmap="viridis", norm=norm)
-    drawing.label_levels(axes.xaxis, list(across.categories), 0.5, canvas.size[0])
+    mesh = axes.pcolormesh(table, norm=norm)
+    label_levels(axes.xaxis, list(across.categories), 0.5, canvas.size[0])
     step = math.ceil(len(table) / 8)
     labels = [fit(level, 0.5) for level in down.categories[::step]]
     axes.set_yticks(np.arange(len(table))[::step] + 0.5, labels)
-    axes.set(
-        ylabel=fit(str(arguments.columns[0]), 1.45), xlabel=fit(str(arguments.columns[1]), 1.75)
-    )
-    bar = canvas.figure.colorbar(mesh, cax=canvas.box(row, column, canvas.size[0] + 0.06, 0.08))
+    axes.set_ylabel(fit(str(arguments.columns[0]), canvas.size[1]))
+    axes.set_xlabel(fit(str(arguments.columns[1]), canvas.size[0]))
+    bar = canvas.figure.colorbar(mesh, cax=canvas.beside(axes))
     if texts:
         bar.set_ticks(range(len(texts)), labels=[fit(text, 0.55) for text in texts])
     else:
-        drawing.number_ticks(bar.ax.yaxis, np.array([low, high]), logarithmic)
+        number_ticks(bar.ax.yaxis, np.array([low, high]), logarithmic)
     bar.ax.yaxis.set_minor_locator(NullLocator())

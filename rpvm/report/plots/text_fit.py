@@ -2,20 +2,23 @@
 
 from functools import cache
 
+import matplotlib as mpl
 from matplotlib import font_manager
 
 FONT_SIZE = 9
+"""Lengths in figures are inches at this size of text, and grow with the text."""
 _FALLBACKS = (
     *("Noto Sans CJK JP", "Noto Sans CJK SC", "Arial Unicode MS", "PingFang SC"),
     *("Microsoft YaHei", "Malgun Gothic", "Droid Sans Fallback", "WenQuanYi Zen Hei"),
 )
 
 
-@cache
 def font_families() -> list[str]:
-    """Matplotlib's own font, then those installed here that cover further scripts."""
+    """The caller's font, then matplotlib's own and those installed here for further scripts."""
+    chosen = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     installed = {font.name for font in font_manager.fontManager.ttflist}
-    return ["DejaVu Sans", *(name for name in _FALLBACKS if name in installed)]
+    names = dict.fromkeys([chosen.family_name, "DejaVu Sans", *_FALLBACKS])
+    return [name for name in names if name in installed]
 
 
 def width(text: str) -> float:
@@ -51,9 +54,13 @@ def _printable(text: str) -> str:
     return "".join(c if _advance(c) is not None else ascii(c)[1:-1] for c in " ".join(text.split()))
 
 
-@cache
 def _advance(character: str) -> float | None:
-    for family in font_families():
+    return _advance_in(tuple(mpl.rcParams["font.family"]), character)
+
+
+@cache
+def _advance_in(families: tuple[str, ...], character: str) -> float | None:
+    for family in families:
         path = font_manager.findfont(font_manager.FontProperties(family=[family]))
         font = font_manager.get_font(path)
         if font.get_char_index(ord(character)):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rpvm.arrays import Ints
-from rpvm.stats.design import Design, Names, matching
+from rpvm.stats.design import Design, Names
 
 MOST_LINES = 8
 
@@ -12,14 +12,16 @@ MOST_LINES = 8
 def contenders(design: Design, solvers: Names = None) -> Ints:
     """The rows of `solvers`, or else those worth a line of their own."""
     if solvers is not None:
-        return np.flatnonzero(matching(design.cells, ("method", "solver"), solvers))
+        return np.flatnonzero(design.of_solvers(solvers))
     few = design.cells["solver"].nunique() <= MOST_LINES
     rows = np.arange(len(design.cells)) if few else design.unvaried
     rows = rows[design.column("runs")[rows] > 0]
     if "k_max" not in design.settings:
         return rows
     # A run with a smaller k_max is the beginning of the longer one.
-    keys = pd.concat([design.cells[["instance", "method"]], design.settings], axis=1).iloc[rows]
+    keys = pd.concat(
+        [design.cells["instance"], design.labels.rename("method"), design.settings], axis=1
+    ).iloc[rows]
     others = [name for name in keys.columns if name != "k_max"]
     longest = keys.sort_values("k_max").drop_duplicates(others, keep="last")
     return np.sort(longest.index.to_numpy())
@@ -39,7 +41,7 @@ def best_of_each_method(design: Design, lines: pd.DataFrame) -> pd.DataFrame:
     """Where `line` has too many values, keep equally many of each method."""
     if lines["line"].nunique() <= MOST_LINES:
         return lines
-    methods = lines.groupby(design.cells["method"].loc[lines.index], sort=False)
+    methods = lines.groupby(design.labels.loc[lines.index], sort=False)
     each = max(MOST_LINES // methods.ngroups, 1)
     return pd.concat([best_few(design, part, "line", each) for _, part in methods])
 
