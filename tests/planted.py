@@ -30,6 +30,18 @@ def lottery(fun, rng, k_max=1, n_sto=1, chance=0.5):
     fun(points)
 
 
+def on_grid(fun, rng, k_max, n_sto, k_gain=1.0, n_gain=1.0, level=0.0, noise=0.3, bend=0.0):
+    """Ten times k_max gains `k_gain` decades. With n_sto = 0 it stays at the start."""
+    if not n_sto:
+        fun(LINE["x0"])
+        return
+    k, n = np.log10(k_max), np.log10(n_sto)
+    z = np.random.default_rng([rng.integers(2**62), k_max, n_sto]).normal()
+    gap = 10 ** (level - k_gain * k - n_gain * n + bend * (k - n) ** 2 + noise * z)
+    fun(LINE["x0"])
+    fun(np.tile([[gap], [0]], k_max * n_sto))
+
+
 def study(folder, *solvers, problems=(LINE,), **keys):
     problems = [{"objective": height} | problem for problem in problems]
     solvers = [{"method": jump} | solver for solver in solvers]

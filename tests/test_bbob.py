@@ -1,5 +1,9 @@
 """Our ERT and ECDF against those that follow from the logs of COCO's own observer."""
 
+import json
+import os
+import subprocess
+import sys
 from contextlib import chdir
 
 import cocoex
@@ -86,3 +90,48 @@ def test_the_report_has_both_figures(results, capsys):
 def test_the_shipped_study_is_short():
     assert len((ROOT / "studies" / "bbob.toml").read_text().splitlines()) < 20
     assert "360 problems × 3 settings" in repr(rpvm.Study.from_file("bbob"))
+
+
+def test_instances_are_pooled_for_tests(results):
+    compared = rpvm.stats.compare_solvers(results)
+    assert compared["problems"].tolist() == [6, 6]
+    assert rpvm.stats.compare(results)[["wins", "losses"]].sum(axis=1).max() == len(INSTANCES)
+
+
+_READ_WITH_COCOPP = """
+import json, sys, urllib.request
+
+def offline(*_, **__):
+    raise urllib.error.URLError("offline")
+
+urllib.request.urlretrieve = urllib.request.urlopen = offline  # Importing cocopp fetches a list.
+import cocopp
+
+gaps, found = json.loads(sys.argv[1]), []
+for folder in sys.argv[2:]:
+    for one in cocopp.pproc.DataSetList(folder):
+        found.append([f"bbob f{one.funcId}", one.dim, one.algId, list(one.detERT(gaps))])
+print(json.dumps(found))
+"""
+
+
+def test_cocopp_reads_our_ert_from_the_export(results, tmp_path):
+    assert command("export", results.location, "--out", tmp_path / "coco") == 0
+    gaps, folders = GAPS[::5].tolist(), sorted((tmp_path / "coco").iterdir())
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path))
+    words = [sys.executable, "-c", _READ_WITH_COCOPP, json.dumps(gaps), *folders]
+    answer = subprocess.run(words, env=os.environ | homes, capture_output=True, text=True)
+    assert answer.returncode == 0, answer.stderr
+    theirs = {tuple(row[:3]): row[3] for row in json.loads(answer.stdout.splitlines()[-1])}
+    assert len(theirs) == 12
+    for place, gap in enumerate(gaps):
+        ours = rpvm.stats.ert(results, tolerance=gap).set_index(["function", "n", "solver"])["ert"]
+        assert {key: erts[place] for key, erts in theirs.items()} == pytest.approx(ours.to_dict())
+
+
+def test_an_export_needs_bbob_and_an_empty_folder(results, tmp_path):
+    other = run({"problems": "wolfe", "solvers": {"max_evals": 9}, "repeats": 1}, tmp_path)
+    with pytest.raises(rpvm.InputError, match="there are none"):
+        rpvm.report.export_coco(other, tmp_path / "new")
+    with pytest.raises(rpvm.InputError, match="not an empty folder"):
+        rpvm.report.export_coco(results, tmp_path)

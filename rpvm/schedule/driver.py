@@ -16,7 +16,7 @@ from rpvm.schedule.progress import ProgressLine
 from rpvm.schedule.run_groups import RunGroup
 from rpvm.schedule.slow_runs import Shared
 from rpvm.schedule.task_queue import TaskQueue
-from rpvm.storage.rows import INFEASIBLE, OK, Rows
+from rpvm.storage.rows import ERROR, INFEASIBLE, OK, Rows
 
 _SAVE_ROWS = 50_000
 _HOPELESS_FAILURES = 15
@@ -32,7 +32,7 @@ class Driver:
         self._unsaved: list[Rows] = []
         self._unsaved_rows, self._saved_at, self._save_seconds = 0, 0.0, SAVE_SECONDS
         self._evaluations, self._best, self._improved = 0, dict[int, float](), 0
-        self.made = self.failed = self._infeasible = 0
+        self.made = self.failed = self._of_use = 0
         self._may_give_up = True
 
     def never_give_up(self) -> None:
@@ -44,7 +44,7 @@ class Driver:
     @property
     def hopeless(self) -> bool:
         """Every method has been tried on every problem, and nothing has worked."""
-        all_failed = self.failed - self._infeasible == self.made >= _HOPELESS_FAILURES
+        all_failed = self.failed - self._of_use == self.made >= _HOPELESS_FAILURES
         tried = (queue.cheap.all_tried and queue.slow.all_tried for queue in self._queues.values())
         return self._may_give_up and all_failed and all(tried)
 
@@ -125,7 +125,10 @@ class Driver:
             self._unsaved_rows += len(statuses)
             self.made += len(statuses)
             self.failed += len(statuses) - statuses.count(OK)
-            self._infeasible += statuses.count(INFEASIBLE)
+            # Some solvers end by raising. What their runs had found counts.
+            outcome = piece.outcome
+            raised = (piece.status == ERROR) & np.isfinite(outcome.fun) & (outcome.nfail == 0)
+            self._of_use += statuses.count(INFEASIBLE) + int(raised.sum())
             self._evaluations += int(piece.outcome.nfev.sum())
             self._note_value(instance, np.fmin.reduce(piece.outcome.fun))
             self._tell_of(instance, piece)

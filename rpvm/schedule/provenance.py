@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 
 from rpvm import __version__
@@ -41,10 +42,15 @@ def new_launch(plan: Plan, undeclared: list[str], written: list[str]) -> Launch:
 
 def _distributions(plan: Plan) -> list[str]:
     """Of the installed packages that the study's own code imports."""
-    tops = {*plan.packages}
-    tops -= {*sys.stdlib_module_names, *_LIBRARIES, "rpvm", "__main__"}
+    tops = plan.packages - {*sys.stdlib_module_names, *_LIBRARIES, "rpvm"}
     tops |= {"cocoex" for one in plan.workload.instances if one.absolute}
-    owners = importlib.metadata.packages_distributions() if tops else {}
+    return _owners(frozenset(tops)) if tops else []
+
+
+@cache
+def _owners(tops: frozenset[str]) -> list[str]:
+    """Finding them reads the records of all that is installed."""
+    owners = importlib.metadata.packages_distributions()
     return sorted({name for top in tops for name in owners.get(top, ())})
 
 

@@ -111,6 +111,7 @@ def _fit(logs: Floats, budgets: Floats, steps: Floats, risk: float) -> _Fit:
     residuals = centred - curve @ (np.linalg.pinv(curve) @ centred)
     total = _true_squares(centred)
     share = float(np.clip(1 - _true_squares(residuals) / total, 0, 1)) if total > 0 else math.nan
+    risk /= 2  # There are two tests.
     verdict = _verdict(budget + split, budget, risk)
     if verdict in ("product", "unclear") and not share >= EXPLAINED:
         uneven = _differs(residuals, cells - curve.shape[1], risk)

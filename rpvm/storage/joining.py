@@ -1,5 +1,6 @@
 """Several studies as one: what they share is one problem or setting, and the rest is told apart."""
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
@@ -53,6 +54,12 @@ class _Setting:
             for place, one in cells.items()
             if (ours := self.cells.get(place))
         )
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Its options, and the limits that are the same on all problems."""
+        given = self.stored.options | {name: self.limit(name) for name in LIMITS}
+        return {name: value for name, value in given.items() if value is not None}
 
     def limit(self, name: str) -> Any:
         values = {getattr(cell, name) for cell in self.cells.values()}
@@ -208,28 +215,36 @@ class _Join:
         return [cells[place] for place in sorted(cells)]
 
     def _blocks(self, names: list[str]) -> list[Block]:
-        """Entries that differ in their problems or in the values of their grid alone become one."""
-        blocks: dict[str, Block] = {}
+        """Entries become one if they differ in their problems alone, or make up a grid."""
+        grids, blocks = self._whole_grids(names), dict[str, Block]()
         for source, places in zip(self._sources, self._setting_places, strict=True):
             setting_of = {cell.key: places[cell.setting] for cell in source.manifest.cells}
             for block in source.manifest.info.blocks:
-                firsts: dict[str, Block] = {}
+                cells_of: dict[str, list[str]] = {}
                 for key in block.cells:
-                    name, setting = names[setting_of[key]], self._settings[setting_of[key]]
-                    if name not in firsts:
-                        base = setting.stored.options | {k: setting.limit(k) for k in LIMITS}
-                        held = {k: v for k, v in base.items() if k not in block.grid}
+                    if (name := names[setting_of[key]]) not in cells_of:
+                        grid = grids.get(name, block.grid)
+                        base = self._settings[setting_of[key]].values
+                        held = {k: v for k, v in base.items() if k not in grid}
                         label = block.label if name == block.method else name
-                        empty = block.model_copy(update={"label": label, "cells": []})
-                        same = key_of(name, sorted(block.grid), sorted(block.vary), held)
-                        firsts[name] = blocks.setdefault(same, empty)
-                    firsts[name].cells.append(source.moves[key][0])
-        return [
-            renamed(
-                block.model_copy(update={"cells": [*dict.fromkeys(block.cells)]}), self._options
-            )
-            for block in blocks.values()
-        ]
+                        new = block.model_copy(update={"label": label, "grid": grid, "cells": []})
+                        same = key_of(name, sorted(grid), sorted(block.vary), held)
+                        cells_of[name] = blocks.setdefault(same, new).cells
+                    cells_of[name].append(source.moves[key][0])
+        for block in blocks.values():
+            block.cells = list(dict.fromkeys(block.cells))
+        return [renamed(block, self._options) for block in blocks.values()]
+
+    def _whole_grids(self, names: list[str]) -> dict[str, list[str]]:
+        """By solver: the options that differ, if its settings are all their combinations."""
+        grids = {}
+        for name in set(names):
+            own = [one for one, theirs in zip(self._settings, names, strict=True) if theirs == name]
+            values = [one.values for one in own]
+            sizes = {key: len({key_of(row.get(key)) for row in values}) for key in values[0]}
+            if math.prod(sizes.values()) == len(own) and not any(one.block.vary for one in own):
+                grids[name] = [key for key, size in sizes.items() if size > 1]
+        return grids
 
     def _named_settings(
         self, names: list[str], blocks: list[Block], cells: list[StoredCell]

@@ -36,7 +36,7 @@ class Collector:
         if callable(given):
             name = getattr(given, "__qualname__", type(given).__name__)
             module = getattr(given, "__module__", None)
-            self._imported.add(str(module))
+            self._imported.add(module or "")
             package = "" if is_theirs(module) else installed_hash(str(module))
             try:
                 return given, self.value(given, f"{subject} {name}") + package
@@ -80,8 +80,9 @@ class Collector:
 
     def packages(self) -> set[str]:
         """The top-level modules that the users' code imports or refers to, without their own."""
-        tops = {str(name).partition(".")[0] for name in self._imported}
-        return tops - {name.partition(".")[0] for name in self.code_files.modules}
+        tops = {name.partition(".")[0] for name in self._imported if isinstance(name, str) and name}
+        tops -= {name.partition(".")[0] for name in self.code_files.modules}
+        return {top for top in tops if not (top in sys.modules and is_theirs(top))}
 
     def _load(self, text: str, subject: str) -> tuple[Reference, str]:
         place, _, name = (part.strip() for part in text.rpartition(":"))
