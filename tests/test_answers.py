@@ -65,7 +65,13 @@ def test_cells_that_never_move_decide_no_finding(tmp_path):
 def test_the_papers_method_without_descent_or_points_is_idle(tmp_path):
     solver = {"method": "paper", "descent": False, "k_max": [2, 200], "n_sto": [0, 10, 20]}
     results = run({"problems": "wolfe", "solvers": solver, "repeats": 20}, tmp_path)
-    assert "k_max matters most" in said(results)
+    shares = stats.variance_shares(results).set_index("source")["share"]
+    assert "without n_sto=0" in said(results) and shares["k_max"] > 10 * shares["n_sto"]
+
+
+def test_where_the_product_decides_the_wider_range_does_not_matter_most(tmp_path):
+    text = said(study(tmp_path, GRID | {"k_max": [1, 10, 100]}, repeats=10))
+    assert "k_max × n_sto decides" in text and "k_max has" in text and "matters most" not in text
 
 
 def test_a_small_share_does_not_hide_a_change_of_the_rate(tmp_path):

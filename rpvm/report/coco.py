@@ -1,7 +1,6 @@
 """Runs on BBOB in the files that COCO's logger writes, which cocopp reads."""
 
 import os
-import re
 from pathlib import Path
 
 import numpy as np
@@ -49,8 +48,6 @@ def export_coco(
 
 
 def _write_solver(design: Design, cells: pd.DataFrame, folder: Path) -> None:
-    # cocopp parses the name from a list with commas, and sets it in TeX and in HTML.
-    name = re.sub(r"[^A-Za-z0-9_.+-]+", " ", cells["solver"].iloc[0]).strip() or folder.name
     for function, same_function in cells.groupby("function"):
         entries = []
         for n, same_size in same_function.groupby("variables"):
@@ -59,7 +56,7 @@ def _write_solver(design: Design, cells: pd.DataFrame, folder: Path) -> None:
             data.parent.mkdir(parents=True, exist_ok=True)
             for file in (data, data.with_suffix(".tdat")):  # COCO thins them in different ways.
                 file.write_text("".join(blocks), newline="\n")
-            entries.append(_HEADER.format(function=function, n=n, name=name))
+            entries.append(_HEADER.format(function=function, n=n, name=folder.name))
             entries.append(", ".join([data.relative_to(folder).as_posix(), *trials]) + "\n")
         (folder / f"bbobexp_f{function!s}.info").write_text("".join(entries), newline="\n")
 

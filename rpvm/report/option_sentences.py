@@ -7,7 +7,7 @@ import pandas as pd
 
 from rpvm.formatting import listed, percent
 from rpvm.report.analysis import Analysis
-from rpvm.stats.design import Design, Sweep
+from rpvm.stats.design import BUDGET_OPTIONS, Design, Sweep
 from rpvm.stats.paired import LEVEL
 from rpvm.stats.shares import CHANCE, INTERACTIONS, rate_changes, titled_sweeps
 
@@ -28,7 +28,7 @@ def on_options(analysis: Analysis) -> Iterator[str]:
             yield f"{opening} changes nothing: all runs end alike or within the target."
             continue
         changes = rate_changes(design, sweep)
-        ranking, large = _ranking(varying, {*changes["option"]})
+        ranking, large = _ranking(varying, {*changes["option"]}, _product_decides(analysis, sweep))
         planes = (one.rows for one in sweeps.values() if not one.base and one is not whole)
         if any(np.isin(rows, whole.rows).all() for rows in planes):  # These will tell of it.
             changes = changes.iloc[:0]
@@ -36,6 +36,13 @@ def on_options(analysis: Analysis) -> Iterator[str]:
             changes[[pair not in large for pair in _pairs(changes)]] if len(changes) else changes
         )
         yield f"{opening.removesuffix(',')}: {ranking}{_hidden_effect(design, sweep, hidden)}"
+
+
+def _product_decides(analysis: Analysis, sweep: Sweep) -> bool:
+    """Then a factor's larger share says only that it was varied more."""
+    effects = analysis.budget_effects
+    verdicts = effects.loc[effects["setting"] == sweep.label, "decides"]
+    return {*sweep.options} == {*BUDGET_OPTIONS} and bool((verdicts == "product").mean() > 0.5)
 
 
 def _pairs(changes: pd.DataFrame) -> Iterator[tuple[str, str]]:
@@ -59,7 +66,9 @@ def _hidden_effect(design: Design, sweep: Sweep, changes: pd.DataFrame) -> str:
     )
 
 
-def _ranking(shares: pd.DataFrame, change_rates: set[str]) -> tuple[str, set[tuple[str, str]]]:
+def _ranking(
+    shares: pd.DataFrame, change_rates: set[str], alike: bool
+) -> tuple[str, set[tuple[str, str]]]:
     """Which option leads. Also returns the options and problems whose share is told to be large."""
     table = shares.pivot(index="instance", columns="source", values="share")
     table = table.loc[shares["instance"].unique()]
@@ -75,10 +84,14 @@ def _ranking(shares: pd.DataFrame, change_rates: set[str]) -> tuple[str, set[tup
     chance += f", and interactions for {percent(joint)}." if joint >= _MATTERS else "."
     top, *others = sorted(means.index, key=lambda name: not matters[name].any())
     errors = (shares["share_se"] ** 2).groupby(shares["source"]).sum() ** 0.5 / len(table)
-    clear = bool(others) and all(
-        means[top] >= max(_MATTERS, _CLEAR_LEAD * means[name])
-        and means[top] - means[name] > _SHOWN * np.hypot(errors[top], errors[name])
-        for name in others
+    clear = (
+        bool(others)
+        and not alike
+        and all(
+            means[top] >= max(_MATTERS, _CLEAR_LEAD * means[name])
+            and means[top] - means[name] > _SHOWN * np.hypot(errors[top], errors[name])
+            for name in others
+        )
     )
     lead = "matters most, with" if clear else "has"
     parts = [f"{top} {lead} {percent(means[top])} of the variance in log gap {scope}"]

@@ -28,13 +28,13 @@ def target_line(axes: Axes, gap: float) -> None:
 def decade_ticks(axis: Axis, low: float, high: float, most: int = 6) -> list[str]:
     """Tick powers of ten from `low` up, in plain text: mathtext is slow to set.
 
-    Where there are not two of them, steps of 1, 2 and 5 or finer ones serve.
+    Where they are too few, steps of 1, 2 and 5 or finer ones serve.
     """
     first, last = math.ceil(math.log10(low) - 1e-9), math.floor(math.log10(high) + 1e-9)
     step = max(math.ceil((last - first + 1) / max(most, 2)), 1)
     ticks = [10.0**e for e in range(first, last + 1, step)]
     for digits in ((1, 2, 5), (1, 1.5, 2, 3, 5, 7)):
-        if len(ticks) < 2:
+        if len(ticks) < max(most / 4, 2):
             finer = (digit * 10.0**e for e in range(first - 1, last + 1) for digit in digits)
             ticks = [tick for tick in finer if low <= tick * (1 + 1e-9) and tick <= high]
     labels = [number(tick) for tick in ticks]

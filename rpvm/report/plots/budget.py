@@ -56,7 +56,8 @@ def draw_budget(design: Design, frame: Frame = WHOLE) -> Figure:
     canvas = Canvas(Grid(frame, titles, columns, size, (0.7, 0.15, 0.3, 0.45)), legend_keys(styles))
     left, right = every["budget"].min() / 1.6, every["budget"].max() * 1.6
     low, high = every["gap"].min(), every["gap"].max()
-    pad = max((high / low) ** (0.22 / canvas.size[1]), 1.3)
+    low = every["target"].min() if low < 10 * every["target"].min() else low
+    pad = max((high / low) ** (0.18 / canvas.size[1]), 1.3)
     for place, axes in canvas.panels():
         table = list(points.values())[place]
         lines = [table[table["n_sto"] == rank] for rank in ranks]

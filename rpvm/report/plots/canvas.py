@@ -28,6 +28,7 @@ Margins = tuple[float, float, float, float]
 MARGINS = 0.75, 0.15, 0.42, 0.45
 _SIZES = {1: (5.2, 3.1), 2: (3.7, 2.3), 3: (2.4, 1.6), 4: (1.85, 1.5), 5: (1.5, 1.35)}
 _NARROWEST, _LOWEST, _WIDEST = 1.5, 1.35, 100
+_STACKED = 0.62  # the most height for its width that a panel has above another
 _LEGEND_ROW, _LEGEND_KEY = 0.2, 0.55
 
 
@@ -123,7 +124,8 @@ class Grid:
             fitting = min(max(int(across / (narrowest + sides)), 1), self.columns)
             self.columns = math.ceil(len(self.places) / math.ceil(len(self.places) / fitting))
             inches, (wide, high) = across / self.columns - sides, self.size
-            self.size = inches, high if same_height else max(high * inches / wide, _LOWEST)
+            shape = min(high / wide, _STACKED if self.columns < len(self.places) else math.inf)
+            self.size = inches, high if same_height else max(shape * inches, _LOWEST)
 
     def leave_below(self, inches: float) -> None:
         self.margins = (*self.margins[:3], inches)
@@ -208,8 +210,13 @@ class Canvas:
     def _finish(self, axes: Axes) -> None:
         """The caller's axes hold the legend themselves, and may have been made for TeX."""
         if self._legend:
-            labels = [fit(label, max(self.size[0] - _LEGEND_KEY, 0.8)) for label in self._legend]
-            axes.legend(list(self._legend.values()), labels, fontsize=small())
+            labels = [fit(label, max(self.size[0], 1.5)) for label in self._legend]
+            place: dict[str, Any] = {"frameon": True, "edgecolor": "none"}
+            if not axes.lines:  # Cells and bars leave no room inside.
+                below = 0.5, -self._grid.margins[3] / self.size[1]
+                place = {"loc": "upper center", "bbox_to_anchor": below}
+            axes.legend(list(self._legend.values()), labels, fontsize=small(), **place)
+        axes.tick_params(grid_color=mpl.rcParams["grid.color"])
         for text in axes.findobj(Text):
             text.set_usetex(False)
 
