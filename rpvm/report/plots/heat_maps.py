@@ -125,7 +125,7 @@ def _grid(frame: Frame, maps: list["_Map"], titles: list[str]) -> tuple[Grid, bo
     indent = 0.32 + min(max(width(level) for each in maps for level in each.y_levels), 0.8)
     room = frame.room((indent, 0.12, 0, 0))
     numbered = bool((shape <= _MOST_NUMBERS).all() and room >= _LEAST_CELL * across)
-    size = max(across * _CELL[0], 2.0), max(up * _CELL[1], 1.4)
+    size = (max(across * _CELL[0], 2.0), max(up * _CELL[1], 1.4)) if numbered else (2.6, 2.2)
     margins = indent, 0.12 if numbered else 0.68, 0.42, 0.45
     columns = {1: 3, 4: 2, 6: 3}.get(len(maps), len(maps))
     columns = min(columns, max(int(_WIDEST / (indent + size[0] + margins[1])), 1))
