@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs, so that --help is quick."""
 
+import atexit
+import gc
 import os
 import re
 import shlex
@@ -139,6 +141,7 @@ def report(
         target = report_folder(results, out)
         write_page(analysis := Analysis(results, tolerance, _names(problems)), target)
         printing.results(analysis, target.location)
+        atexit.register(gc.freeze)  # Spares Python half a second of collecting at its exit.
 
 
 @_app.command()

@@ -44,8 +44,11 @@ PlannedFigure = tuple[
 ]  # a file stem, what it shows, and how to draw it
 
 
-def pictures(analysis: Analysis) -> dict[str, list[Picture]]:
-    """The study's figures by kind. A kind that does not suit it has none."""
+def pictures(analysis: Analysis, meanwhile: Callable[[], object]) -> dict[str, list[Picture]]:
+    """The study's figures by kind. A kind that does not suit it has none.
+
+    `meanwhile` is called once, while the last figures are being saved.
+    """
     design, suite = analysis.design, bool(analysis.info.absolute)
     rivals = bool(len(analysis.rivals))
     pages = [] if suite else _pages(analysis.detail)  # A suite's instances are read together.
@@ -59,11 +62,12 @@ def pictures(analysis: Analysis) -> dict[str, list[Picture]]:
         "ecdf": [("ecdf", "All problems", partial(draw_ecdf, design))] * suite,
         "dimension": [("ert-by-dimension", "All problems", partial(draw_ert_by_dimension, design))]
         * (suite or rivals),
-        "heat_maps": _heat_maps(analysis.detail),
-        "importance": [("importance", "All problems", partial(draw_importance, analysis.shares))],
         "sensitivity": _paged("sensitivity", draw_sensitivity, pages),
         "convergence": _paged("convergence", draw_convergence, pages),
         "spread": _paged("spread", draw_spread, pages if analysis.info.repeats > 1 else []),
+        # The slowest to save come above, so that the cores finish together.
+        "heat_maps": _heat_maps(analysis.detail),
+        "importance": [("importance", "All problems", partial(draw_importance, analysis.shares))],
         "profile": [("data-profile", "All problems", partial(draw_data_profile, design))] * rivals,
         "performance": [
             ("performance-profile", "All problems", partial(draw_performance_profile, design))
@@ -80,6 +84,7 @@ def pictures(analysis: Analysis) -> dict[str, list[Picture]]:
                     drawn.append((kind, name, subject, figure.get_figwidth()))
                     yield figure
                     gc.collect()
+        meanwhile()
 
     found: dict[str, list[Picture]] = {kind: [] for kind in plans}
     with report_style(), _rare_collections():

@@ -2,6 +2,7 @@
 
 import base64
 import os
+from functools import cache, partial
 
 import jinja2
 
@@ -31,8 +32,9 @@ def write_report(
 
 
 def write_page(analysis: Analysis, folder: Folder) -> None:
-    found, drawn = _tables(analysis), pictures(analysis)
-    files = _exports(found)
+    text = cache(partial(_text, analysis))
+    drawn = pictures(analysis, meanwhile=text)
+    found, files, findings = text()
     every = [picture for kind in drawn.values() for picture in kind]
     files |= {f"figures/{picture.name}.png": picture.png for picture in every}
     files |= {f"figures/{picture.name}.pdf": picture.pdf for picture in every}
@@ -41,7 +43,7 @@ def write_page(analysis: Analysis, folder: Folder) -> None:
         analysis=analysis,
         info=analysis.info,
         answer=answer(analysis),
-        findings=further_findings(analysis),
+        findings=findings,
         pictures=drawn,
         tables=found,
         most_rows=tables.MOST_ROWS,
@@ -51,6 +53,11 @@ def write_page(analysis: Analysis, folder: Folder) -> None:
         failed_folders=failed_folders(analysis),
     )
     replace_report(folder, files | {"report.html": page.encode(errors="backslashreplace")})
+
+
+def _text(analysis: Analysis) -> tuple[dict[str, tables.Table], dict[str, bytes], list[str]]:
+    found = _tables(analysis)
+    return found, _exports(found), further_findings(analysis)
 
 
 def _tables(analysis: Analysis) -> dict[str, tables.Table]:

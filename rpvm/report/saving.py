@@ -7,8 +7,9 @@ import sys
 import tempfile
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
+from fontTools.subset import Options
 from matplotlib.figure import Figure
 
 from rpvm.machine import cores, fork_in_turn
@@ -27,7 +28,7 @@ def saved(figures: Iterable[Figure]) -> Iterator[tuple[bytes, bytes]]:
                 yield _files(figure)
                 continue
             forks.append(_Fork(figure))
-            if len(forks) > room:
+            if len(forks) > 2 * room:  # So that no core waits for one slow figure.
                 yield forks.popleft().files()
         while forks:
             yield forks.popleft().files()
@@ -39,8 +40,21 @@ def saved(figures: Iterable[Figure]) -> Iterator[tuple[bytes, bytes]]:
 def _files(figure: Figure) -> tuple[bytes, bytes]:
     png, pdf = io.BytesIO(), io.BytesIO()
     figure.savefig(png, format="png", dpi=_DPI)
-    figure.savefig(pdf, format="pdf", dpi=2 * _DPI, metadata={"CreationDate": None})
+    with _without_layout_tables():
+        figure.savefig(pdf, format="pdf", dpi=2 * _DPI, metadata={"CreationDate": None})
     return png.getvalue(), pdf.getvalue()
+
+
+@contextmanager
+def _without_layout_tables() -> Iterator[None]:
+    """A PDF's glyphs are placed already, and subsetting these takes a third of its time."""
+    dropped = getattr(Options, "_drop_tables_default", [])
+    before = len(dropped)
+    dropped += ["GDEF", "GPOS", "GSUB", "MATH"]
+    try:
+        yield
+    finally:
+        del dropped[before:]
 
 
 class _Fork:
