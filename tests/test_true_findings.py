@@ -96,12 +96,15 @@ def test_the_terminal_and_the_findings_have_one_best_setting(tmp_path, capsys):
 @pytest.mark.long
 def test_the_terminal_shows_a_budget_grid_whole(tmp_path, capsys):
     grid = {"method": lottery, "k_max": [1, 2, 4, 50], "n_sto": [1, 2, 3, 7], "chance": 0.4}
-    rates = study(tmp_path, grid).summary.set_index(["k_max", "n_sto"])["success_rate"]
+    cells = study(tmp_path, grid).summary.set_index(["k_max", "n_sto"])
     assert command("report", tmp_path) == 0
     lines = [line.split() for line in capsys.readouterr().out.replace("*", "").splitlines()]
-    assert ["line"] in lines and ["k_max", "1", "2", "3", "7"] in lines
+    assert ["line"] in lines and ["gap", "success"] in lines
+    assert ["k_max", "1", "2", "3", "7"] * 2 in lines
     for k_max in grid["k_max"]:
-        assert [str(k_max), *(f"{rate:.0%}" for rate in rates[k_max])] in lines
+        gaps = [f"{gap:g}" for gap in cells["gap_mean"][k_max]]
+        rates = [f"{rate:.0%}" for rate in cells["success_rate"][k_max]]
+        assert [str(k_max), *gaps, str(k_max), *rates] in lines
 
 
 def test_the_figure_and_the_table_have_one_median(tmp_path):
