@@ -126,7 +126,7 @@ def test_a_run_keeps_the_folder_that_another_has_beaten(tmp_path):
 def test_a_larger_budget_copies_no_residuals_and_holds_few(tmp_path):
     """A new process, whose pool of memory has seen nothing else."""
     script = """if True:
-        import sys, numpy as np, pyarrow as pa, rpvm
+        import gc, sys, numpy as np, pyarrow as pa, rpvm
         from rpvm.journal import parts
         from rpvm.storage.status import status_of
         parts._HELD_BYTES, times = 2**21, np.linspace(0, 1, 10_000)
@@ -137,6 +137,7 @@ def test_a_larger_budget_copies_no_residuals_and_holds_few(tmp_path):
             solver = {"method": "paper", "descent": False, "max_evals": budget}
             study = rpvm.Study(problems=problem, solvers=solver, repeats=1)
             study.run(sys.argv[1], workers=0, report=False, progress=False)
+            gc.collect()  # Or the last part of this launch may count towards the next one's peak.
         assert status_of(sys.argv[1]).problems["fun"].evaluations == 401
         print(pa.default_memory_pool().max_memory())
     """

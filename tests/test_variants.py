@@ -157,19 +157,20 @@ def test_a_solver_is_charged_and_credited_for_its_own_points_alone(tmp_path):
 
 def test_provenance_names_the_packages_that_a_solver_imports(tmp_path):
     import jinja2
-    import psutil
+    import threadpoolctl
 
     files = {
         "study.toml": 'problems = ["crescent"]\nrepeats = 1\nsolvers = [{method = "mine.py:go"}]',
-        "mine.py": "import helper\ndef go(fun, x0):\n    import psutil\n    fun(x0)\n",
+        "mine.py": "import helper\ndef go(fun, x0):\n    import threadpoolctl\n    fun(x0)\n",
         "helper.py": "from jinja2 import Template",
     }
     versions = run(write(tmp_path, files), tmp_path / "file").info.launches[0].versions
     versions = {name.lower(): version for name, version in versions.items()}
-    assert (versions["psutil"], versions["jinja2"]) == (psutil.__version__, jinja2.__version__)
+    assert versions["threadpoolctl"] == threadpoolctl.__version__
+    assert versions["jinja2"] == jinja2.__version__
 
     def go(fun, x0):
-        fun(x0 + psutil.LINUX)
+        fun(x0 + len(threadpoolctl.__version__))
 
     results = study(tmp_path / "function", {"method": go}, repeats=1)
-    assert results.info.launches[0].versions["psutil"] == psutil.__version__
+    assert results.info.launches[0].versions["threadpoolctl"] == threadpoolctl.__version__
