@@ -28,3 +28,8 @@ def decoded(raw: bytes) -> str:
 def storable(text: str) -> str:
     """Parquet holds UTF-8, which has no lone surrogates."""
     return text.encode(errors="replace").decode()
+
+
+def printable(text: str) -> str:
+    """A user's text cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

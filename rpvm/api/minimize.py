@@ -35,6 +35,7 @@ from rpvm.methods.stops import Stop
 from rpvm.model.call import Answer, Call
 from rpvm.model.seeding import Seeding
 from rpvm.run.batch import Batch
+from rpvm.text import printable
 from rpvm.usercode.command import Command
 
 _MOST_SHOWN = 50
@@ -71,6 +72,8 @@ def minimize(
     retries: int | None = None,
     max_concurrent: int | None = None,
     start_from: Any = None,
+    goal: str | None = None,
+    require: Mapping[str, Mapping[str, Any]] | None = None,
     **options: Any,
 ) -> OptimizeResult:
     """Search for the global minimum of `fun`, which may have kinks and many local minima.
@@ -151,6 +154,12 @@ def minimize(
     start_from
         Earlier results, at whose best point the run begins: a table, a journal's folder, a results
         folder or `Results`. If `fun` still gives the same there, it is not called at their others.
+    goal
+        "min NAME" or "max NAME", for an output of `fun`; by default "min fun". The result's `fun`,
+        and `f_target`, are then that output with its true sign.
+    require
+        Limits on outputs, as in `{"gain": {"min": 60}}`, with "min", "max" or "equal". The result's
+        `requirements` has each one's `limit`, `value` and `margin`, and whether it `binds`.
     **options
         The method's own options. Those of "adaptive" are `batch`, the number of points that can
         be evaluated at once, `asynchronous`, with which a free worker gets a new point without
@@ -182,6 +191,8 @@ def minimize(
         if setup.keywords.progress:
             bar = progress_bar(setup.state, setup.keywords.max_evals)
             loop.observers.append(stack.enter_context(bar))
+        if setup.objective.is_program and setup.spec.skips:
+            evaluate = partial(_telling_of_a_first_failure, evaluate)
         try:
             loop.solve(evaluate)
         except KeyboardInterrupt:
@@ -258,7 +269,11 @@ def _evaluating(setup: Setup, workers: Any, stack: ExitStack) -> Callable[[Batch
         return answers_to([(Asker(terms, setup.left), call)], nearby or chosen)[0]
 
     offered: dict[bytes, Answer] = {}
-    reuse, replay, began = Reuse(spec.skips, spec.loss, offered=offered), None, time.time()
+    reuse, replay, began = (
+        Reuse(spec.skips, spec.loss, offered=offered, goal=spec.goal),
+        None,
+        time.time(),
+    )
     if setup.journal:
         replay = stack.enter_context(setup.journal.held(setup.seed, reuse, make))
         setup.deadline += time.time() - began  # The check of the function is no part of the run.
@@ -269,6 +284,14 @@ def _evaluating(setup: Setup, workers: Any, stack: ExitStack) -> Callable[[Batch
     if can_be_asynchronous(setup.loop.state):
         run.after_batch = partial(_advise_on_rounds, Idleness(), size)
     return partial(run.fill, Evaluator(), chosen, nearby)
+
+
+def _telling_of_a_first_failure(evaluate: Callable[[Batch], None], batch: Batch) -> None:
+    """A program's output that cannot be read may cost many more evaluations."""
+    evaluate(batch)
+    failure = batch.state.failures.get(0)
+    if failure and not batch.state.nfev[0] and not (batch.values < np.inf).any():
+        print(f"rpvm: the first evaluation failed:\n{printable(failure.brief)}", file=sys.stderr)
 
 
 def _still_holding(
@@ -284,7 +307,7 @@ def _still_holding(
     if (
         new.failure
         or point not in answers
-        or differences(replay.with_loss(answers[point])._replace(gradient=None), new)
+        or differences(replay.as_asked(answers[point])._replace(gradient=None), new)
     ):
         return {} if new.failure else {point: new}
     setup.begin(starts.applied(setup.spec, 0))

@@ -61,6 +61,8 @@ class Optimizer:
         integrality: ArrayLike | None = None,
         variables: Any = None,
         start_from: Any = None,
+        goal: str | None = None,
+        require: Mapping[str, Mapping[str, Any]] | None = None,
         **options: Any,
     ) -> None:
         # The function is never called: told values only pass the checks of its values.
@@ -74,7 +76,8 @@ class Optimizer:
             from rpvm.files.lock import exclusive  # Loads PyArrow.
 
             with exclusive(kept.folder):
-                self._run.replay = kept.open(setup.seed, Reuse(setup.spec.skips, setup.spec.loss))
+                reuse = Reuse(setup.spec.skips, setup.spec.loss, goal=setup.goal)
+                self._run.replay = kept.open(setup.seed, reuse)
         self._advance()
 
     def __reduce__(self) -> Any:
@@ -187,4 +190,4 @@ class Optimizer:
 def _answer(objective: Objective, call: Call, value: Any) -> Answer:
     if isinstance(value, Exception):
         return Answer.failed(call, Failure.of(value))
-    return objective.given(value, call)
+    return objective.goal.checked(call, objective.given(value, call))

@@ -21,8 +21,10 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.files.kept_folders import JOURNAL_PLACE, KeptFolders
 from rpvm.goal.constraints import Rules, read_constraints
+from rpvm.goal.goal import Goal, read_goal
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import BLOCK_SIZE, Objective, blas_limited
+from rpvm.goal.requirements import binding, missed
 from rpvm.methods import METHODS, find_method
 from rpvm.methods.options import (
     Count,
@@ -39,7 +41,7 @@ from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.box import Box, doubt_about
 from rpvm.model.call import Answer
 from rpvm.model.seeding import global_generators_kept
-from rpvm.model.space import read_space
+from rpvm.model.space import read_space, space_of
 from rpvm.model.variables import Variables
 from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec, check_fit
@@ -79,6 +81,8 @@ _LATER_KEYWORDS = (
     "retries",
     "max_concurrent",
     "start_from",
+    "goal",
+    "require",
 )
 
 
@@ -107,10 +111,14 @@ class Setup:
         self.keywords, self.deadline = keywords, time.time() + (keywords.max_time or np.inf)
         method = _read_method(given["method"])
         options = _read_options(method, given["options"], given.keys() - {"self", "options"})
-        x0, box, found = _read_start(given, keywords.loss)
+        has_jac = callable(given["jac"]) or given["jac"] is True
+        self.goal = goal = read_goal(given["goal"], given["require"], bool(keywords.loss), has_jac)
+        x0, box, found = _read_start(given, keywords.loss, goal)
         if doubt := doubt_about(given["x0"], given["bounds"]):
             warnings.warn(doubt, OptimizeWarning, stacklevel=3)
-        self.objective = _read_objective(given, keywords, box.variables)
+        self.objective = _read_objective(given, keywords, box.variables, goal)
+        if (written := self.objective.variables) and written is not box.variables:
+            x0, box = space_of(written)
         self.variables = box.variables
         check_fit(method, box)
         self.constraints = read_constraints(given["constraints"], len(box.lower))
@@ -118,7 +126,7 @@ class Setup:
         limits, skips = Limits(keywords.max_evals, keywords.f_target), keywords.on_error == "skip"
         rules = Rules(self.constraints, keywords.vectorized, keywords.constraint_tol)
         traits = bool(self.objective.jac), skips, keywords.loss, keywords.noisy
-        spec = RunSpec(method, options, x0, box, [], limits, rules, *traits)
+        spec = RunSpec(method, options, x0, box, [], limits, rules, *traits, goal=goal)
         self.earlier: tuple[Starts, dict[bytes, Answer]] | None = None
         """What `start_from` has, which holds if the function is still the same."""
         if found:
@@ -185,7 +193,8 @@ class Setup:
             "loss": self.keywords.loss,
             "noisy": self.keywords.noisy or None,
             "integrality": None if box.integral is None else box.integral.tolist(),
-            "variables": box.variables and [vars(member) for member in box.variables.members],
+            "variables": box.variables and [one.described for one in box.variables.members],
+            "goal": self.goal.key if self.goal else None,
         }
 
     def _call_back(self, callback: Callable[[OptimizeResult], Any]) -> None:
@@ -200,7 +209,7 @@ class Setup:
         state = self.loop.state
         fields: dict[str, Any] = {
             "x": self.spec.box.true(self.spec.box.whole(state.best_x[0].copy())),
-            "fun": float(state.best_f[0]) if state.best_f[0] < np.inf else np.nan,
+            "fun": self.goal.sign * float(state.best_f[0]) if state.best_f[0] < np.inf else np.nan,
             "maxcv": float(state.maxcv[0]),
             **{name: int(getattr(state, name)[0]) for name in _COUNTS},
         }
@@ -213,7 +222,7 @@ class Setup:
         stop = Stop(outcome.stop[0]) if self.loop.done else Stop.RUNNING
         history = np.recarray(len(outcome.history_fun), [("nfev", np.int64), ("fun", float)])
         # Under constraints, a later best point may be a little higher, and miss by less.
-        history.fun = np.maximum.accumulate(outcome.history_fun[::-1])[::-1]
+        history.fun = self.goal.sign * np.maximum.accumulate(outcome.history_fun[::-1])[::-1]
         history.nfev = outcome.history_nfev
         fields: dict[str, Any] = {
             "message": stop.message,
@@ -236,6 +245,8 @@ class Setup:
         best = outcome.at_best.get(0)
         # SciPy cannot print a result that holds an empty dict.
         fields["outputs"] = dict(best.outputs) if best and best.outputs else UserDict()
+        if self.goal.requirements:
+            self._add_requirements(fields, best.outputs if best else {}, stop)
         if self.keywords.loss:
             fields["parts"] = best and best.parts
         if folders := self.folders:
@@ -243,6 +254,22 @@ class Setup:
             fields["failed_folders"] = folders.failures()
             fields["message"] += _where_kept(fields["folder"], fields["failed_folders"])
         return OptimizeResult(**fields | {"seed": self.seed, "history": history})
+
+    def _add_requirements(
+        self, fields: dict[str, Any], outputs: dict[str, Any], stop: Stop
+    ) -> None:
+        state, tolerance = self.loop.state, self.keywords.constraint_tol
+        met = bool(state.feasible[0] and state.best_f[0] < np.inf)
+        each = self.goal.standings(fields["fun"], outputs, np.inf if met else tolerance)
+        fields["requirements"] = {one.name: one.described for one in each}
+        if met:
+            fields["message"] += f" All requirements are met. {binding(each)}"
+        elif state.best_f[0] < np.inf and (misses := missed(each)):
+            own = f"No point that was tried meets all requirements. The nearest misses {misses}."
+            more = " Check that they can be met, or raise max_evals."
+            fields["message"] = (
+                own + more if stop == Stop.INFEASIBLE else f"{fields['message']} {own}"
+            )
 
 
 def _evidence(agreement: Agreement, stop: Stop) -> str:
@@ -270,7 +297,9 @@ def _with_own_solvers_keywords(given: dict[str, Any]) -> dict[str, Any]:
     return given | {"on_error": usual} if given["on_error"] is RAISE else given
 
 
-def _read_start(given: Mapping[str, Any], loss: Loss | None) -> tuple[Floats | None, Box, Any]:
+def _read_start(
+    given: Mapping[str, Any], loss: Loss | None, goal: Goal
+) -> tuple[Floats | None, Box, Any]:
     """With what `start_from` has, if it is given. That can stand for x0."""
     space = [given[name] for name in ("x0", "bounds", "integrality", "variables")]
     if given["start_from"] is None:
@@ -278,10 +307,10 @@ def _read_start(given: Mapping[str, Any], loss: Loss | None) -> tuple[Floats | N
     from rpvm.storage.earlier import for_one_run  # Loads pandas.
 
     if space[0] is None and space[3] is None:
-        found = for_one_run(given["start_from"], None, None, loss)
+        found = for_one_run(given["start_from"], None, None, loss, goal)
         return *read_space(np.zeros(found.points.x.shape[1]), *space[1:]), found
     x0, box = read_space(*space)
-    return x0, box, for_one_run(given["start_from"], box.variables, len(box.lower), loss)
+    return x0, box, for_one_run(given["start_from"], box.variables, len(box.lower), loss, goal)
 
 
 def _read_method(method: Any) -> Method:
@@ -304,15 +333,23 @@ def _read_options(method: Method, options: Mapping[str, Any], keywords: set[str]
 
 
 def _read_objective(
-    given: Mapping[str, Any], keywords: _Keywords, variables: Variables | None
+    given: Mapping[str, Any], keywords: _Keywords, variables: Variables | None, goal: Goal
 ) -> Objective:
     fun, args, jac = given["fun"], given["args"], given["jac"]
     if isinstance(fun, Command):
         if jac or keywords.vectorized or not (isinstance(args, Mapping) or args == ()):
             raise InputError("a Command takes neither jac nor vectorized, and its args by name")
-        ready = prepared(fun, Path.cwd(), variables, args or {}, bool(keywords.loss))
+        listed = {name: [value] for name, value in dict(args).items()}
+        ready = prepared(fun, Path.cwd(), variables, listed, bool(keywords.loss), goal)
+        written = {name: values[0] for name, values in ready.args.items()}
         return Objective(
-            ready.program, (), dict(args), loss=keywords.loss, variables=variables, data=ready.data
+            ready.program,
+            (),
+            written,
+            loss=keywords.loss,
+            variables=ready.variables,
+            data=ready.data,
+            goal=goal,
         )
     if not callable(fun):
         raise InputError(f"fun must be a function of x, not {fun!r:.80}")
@@ -325,7 +362,9 @@ def _read_objective(
     args = args if isinstance(args, tuple) else (args,)
     calling = keywords.vectorized, jac, keywords.block_size, keywords.blas_threads
     data: dict[str, str] | None = {} if keywords.scratch else None
-    return Objective(fun, args, {}, *calling, loss=keywords.loss, variables=variables, data=data)
+    return Objective(
+        fun, args, {}, *calling, loss=keywords.loss, variables=variables, data=data, goal=goal
+    )
 
 
 def _read_seed(seed: Any) -> int | None:

@@ -170,13 +170,17 @@ def _names(given: list[str] | None) -> list[str] | None:
 
 
 @_app.command()
-def status(folder: _Results) -> None:
-    """Show how far a study is. This works while it runs."""
+def status(
+    folder: _Results,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep it up to date, until the study ends.")
+    ] = False,
+) -> None:
+    """Show how far a study is, its best points and its failures. This works while it runs."""
     with _exit_codes():
-        from rpvm.cli import printing
-        from rpvm.storage.status import status_of
+        from rpvm.cli import status as view
 
-        printing.status(status_of(folder))
+        (view.watch if watch else view.show)(folder)
 
 
 @_app.command()

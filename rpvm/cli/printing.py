@@ -14,7 +14,8 @@ from rich.text import Text
 
 from rpvm import problems as built_in
 from rpvm.machine import cores
-from rpvm.schedule.progress import duration, printable
+from rpvm.schedule.progress import duration
+from rpvm.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,22 +23,25 @@ if TYPE_CHECKING:
     from rpvm.report.analysis import Analysis
     from rpvm.schedule.costs import Estimate
     from rpvm.stats.design import Design
-    from rpvm.storage.status import Status
 
-_MOST_ROWS, _MOST_COLUMNS = 48, 14
+MOST_ROWS, _MOST_COLUMNS = 48, 14
 _FEW_CELLS = 12
 _LOG_WIDTH = 140
 
 
+def console() -> Console:
+    made = Console(markup=False, highlight=False, emoji=False)
+    if not made.is_terminal:
+        made.width = _LOG_WIDTH
+    return made
+
+
 def _say(*things: Any) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = _LOG_WIDTH
     for thing in things:
-        console.print(thing, soft_wrap=isinstance(thing, str))
+        console().print(thing, soft_wrap=isinstance(thing, str))
 
 
-def _table(labels: list[str], numbers: list[str]) -> Table:
+def empty_table(labels: list[str], numbers: list[str]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for name in labels:
         table.add_column(name, overflow="fold")
@@ -54,6 +58,7 @@ def results(analysis: Analysis, report: str | None) -> None:
     """`report` is the folder into which one has been written."""
     from rpvm.report import model_tables, tables
     from rpvm.report.answers import answer
+    from rpvm.report.requirements import requirements, so_far
     from rpvm.report.sentences import further_findings
 
     found = analysis.results
@@ -61,18 +66,20 @@ def results(analysis: Analysis, report: str | None) -> None:
     if sentences := answer(analysis):
         _say(*map(printable, sentences), "")
     if analysis.info.absolute and len(pooled := tables.pooled(analysis).text):
-        _say(_text_table(pooled), "", "ERT over all instances, with the successes and runs.", "")
+        _say(text_table(pooled), "", "ERT over all instances, with the successes and runs.", "")
     else:
         if len(analysis.design.cells) <= _FEW_CELLS or not _grids(analysis.detail):
             _cells(analysis.design)
         of_paper = analysis.design.cells["method"].eq("paper").any() or len(analysis.budget_effects)
         if of_paper and len(analysis.leaders) and analysis.info.repeats > 1:
             points = tables.points(analysis)
-            _say(_text_table(points.text), "", points.caption, "")
-    if analysis.ends:
-        best = model_tables.parameters(analysis)
-        for table in model_tables.sweeps(analysis) if best.folded else [best]:
-            _say(_text_table(table.text), "")
+            _say(text_table(points.text), "", points.caption, "")
+    best = [model_tables.parameters(analysis)] if analysis.ends else [so_far(analysis)]
+    best = [*model_tables.sweeps(analysis)] if best[0].folded or analysis.trade_offs else best
+    for table in (
+        one for one in (*best, requirements(analysis)) if len(one.text) and not one.folded
+    ):
+        _say(text_table(table.text), "")
     _say(*(f"• {printable(sentence)}" for sentence in further_findings(analysis)), "")
     if not found.joined:
         _say(f"Tables:  {found.location}/ runs.parquet, summary.parquet, traces.parquet")
@@ -86,7 +93,7 @@ def _grids(design: Design) -> bool:
 
     for instance, titled in (grids := budget_grids(design)).items():
         parts = [
-            Group(Text(printable(title), no_wrap=True), _text_table(grid, len(grid.columns)))
+            Group(Text(printable(title), no_wrap=True), text_table(grid, len(grid.columns)))
             for title, grid in titled.items()
         ]
         _say(printable(instance), Columns(parts, padding=(1, 4)), "")
@@ -94,34 +101,37 @@ def _grids(design: Design) -> bool:
     return bool(grids)
 
 
-def _text_table(text: pd.DataFrame, columns: int = _MOST_COLUMNS) -> Table:
-    table = _table([printable(str(name)) for name in text.columns[:columns]], [])
-    for row in text.to_numpy()[:_MOST_ROWS, :columns]:
+def text_table(text: pd.DataFrame, columns: int = _MOST_COLUMNS) -> Table:
+    table = empty_table([printable(str(name)) for name in text.columns[:columns]], [])
+    for row in text.to_numpy()[:MOST_ROWS, :columns]:
         table.add_row(*(printable(str(value)) for value in row))
-    if len(text) > _MOST_ROWS or len(text.columns) > columns:
+    if len(text) > MOST_ROWS or len(text.columns) > columns:
         table.caption = "The report and summary.parquet have the rest."
     return table
 
 
 def _cells(design: Design) -> None:
+    from rpvm.stats.signs import turned
+
     summary, shown = design.cells, _chosen_rows(design)
-    _say(_summary_table(shown.assign(solver=design.names), summary), "")
+    _say(_summary_table(turned(shown, design.info).assign(solver=design.names), summary), "")
     if len(shown) < len(summary):
         _say(f"These are {len(shown):,} of {len(summary):,} cells, each problem's best first.")
+    ends = "the best values" if (design.signs < 0).any() else "the minima"
     known = summary["f_star"].notna().all()
     reference = "f*" if known else "f* or, without it, the best value found"
     _say(
-        f"E and V are the mean and the variance of the minima. The gap is from E to {reference}.",
+        f"E and V are the mean and the variance of {ends}. The gap is from E to {reference}.",
         "",
     )
 
 
 def _chosen_rows(design: Design) -> pd.DataFrame:
     """All cells if they fit a screen. Else evenly spaced ranks of each problem's cells."""
-    if len(design.cells) <= _MOST_ROWS:
+    if len(design.cells) <= MOST_ROWS:
         return design.cells
-    names, ranked = design.instances[:_MOST_ROWS], design.ranked()
-    each = max(1, min(5, _MOST_ROWS // len(design.instances)))
+    names, ranked = design.instances[:MOST_ROWS], design.ranked()
+    each = max(1, min(5, MOST_ROWS // len(design.instances)))
     order = [*ranked.index, *design.cells.index.difference(ranked.index)]
     by_problem = design.by_instance(np.array(order))
     ranks = (
@@ -136,7 +146,7 @@ def _summary_table(shown: pd.DataFrame, summary: pd.DataFrame) -> Table:
     failures = bool(summary["failed"].any())
     tally = "solved" if summary["f_star"].notna().any() else "agree"
     numbers = ["E", "gap", "V", tally, *["failed"] * failures, "evals"]
-    table, previous = _table(["problem", "solver"], numbers), None
+    table, previous = empty_table(["problem", "solver"], numbers), None
     for cell in shown.to_dict("records"):
         table.add_row(
             "" if cell["instance"] == previous else printable(cell["instance"]),
@@ -162,35 +172,8 @@ def estimate(work: Estimate, workers: int | None) -> None:
         _say(f"Estimated time: {duration(work.seconds)} on one core{shared}.")
 
 
-def status(state: Status) -> None:
-    done = sum(state.counts.values())
-    phase = "finished" if done == state.planned else "stopped; run it again to go on"
-    counts = ", ".join(f"{count:,} {name}" for name, count in state.counts.items() if count)
-    _say(f"{printable(state.title)}: {f'running ({state.driver})' if state.driver else phase}")
-    _say(f"{done:,} of {state.planned:,} runs done" + (f": {counts}" if counts else ""))
-    if state.problems:
-        evaluations = sum(one.evaluations for one in state.problems.values())
-        best = [one.best for one in state.problems.values()]
-        lowest = f", best value {_best(best[0])}" if len(best) == 1 and evaluations else ""
-        _say(f"{evaluations:,} evaluations done{lowest}")
-    if state.stale:
-        _say(f"{state.stale:,} runs are stale, and are still to be made again.")
-    _say(*(f"{part} is damaged, and is left out. Run the study again." for part in state.damaged))
-    if launch := state.launch:
-        _say(f"Last started at {launch.started} on {launch.host}, in {launch.executor}.")
-    if 1 < len(state.problems) <= _MOST_ROWS:
-        table = _table(["problem"], ["done", "failed", "planned", "evaluations", "best"])
-        for name, one in state.problems.items():
-            table.add_row(printable(name), *(f"{number:,}" for number in one[:-1]), _best(one.best))
-        _say("", table)
-
-
-def _best(value: float) -> str:
-    return format(value, ".8g") if value < math.inf else "-"
-
-
 def problems() -> None:
-    table = _table(["name", "sizes", "description"], ["f*"])
+    table = empty_table(["name", "sizes", "description"], ["f*"])
     for entry in built_in.catalogue(extras=True):
         sizes = ", ".join(f"{name}={size}" for name, size in entry.sizes.items())
         f_star = _number(

@@ -27,7 +27,7 @@ class Direct:
         self._formula, self._width = objective.is_formula, objective.width
         self._shares = bool(objective.shared_points)
         self._gives_more = objective.jac is True or bool(objective.loss or objective.variables)
-        self._gives_more |= objective.data is not None
+        self._gives_more |= objective.data is not None or bool(objective.goal)
         fun: Any = objective.fun
         args, kwargs = objective.args, objective.kwargs
         self._fun: Callable[[Floats], Any] = (

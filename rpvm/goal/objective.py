@@ -14,13 +14,15 @@ from threadpoolctl import ThreadpoolController
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
+from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import Failure
-from rpvm.model.program import Program, last_words
+from rpvm.model.program import Program
 from rpvm.model.returned import real_array, real_matrix, real_numbers, unpacked
 from rpvm.model.scratch import copy_in, files_made_in
 from rpvm.model.variables import Variables
+from rpvm.model.written import last_words
 
 BLOCK_SIZE = 50
 GIVE_LOSS = ". For residuals or pieces, give loss"
@@ -43,6 +45,7 @@ class Objective:
     variables: Variables | None = None
     data: dict[str, str] | None = None
     """If each call has a folder of its own: the file to copy there, for each name."""
+    goal: Goal = field(default_factory=Goal)
 
     @property
     def is_formula(self) -> bool:
@@ -51,7 +54,7 @@ class Objective:
         return (
             ours
             and self.jac is not True
-            and not (self.loss or self.variables or self.data is not None)
+            and not (self.loss or self.variables or self.goal or self.data is not None)
         )
 
     @property
@@ -62,7 +65,7 @@ class Objective:
     def files(self) -> list[str]:
         """Those that a call needs, from the working folder."""
         outside = self.fun.outside if isinstance(self.fun, Program) else ()
-        return [*(self.data or {}).values(), *sorted(outside)]
+        return [*filter(None, (self.data or {}).values()), *sorted(outside)]
 
     @property
     def width(self) -> int:
@@ -121,7 +124,8 @@ class Objective:
         parts = self._parts(value, shape) if self.loss else None
         values = self.checked(value, shape) if parts is None else loss_of(self.loss or "l2", parts)
         gradient = self._gradient(gradient, points[0], values[0], parts) if call.gradient else None
-        return Answer(values, gradient, parts=parts, extras=extras)
+        answer = Answer(values, gradient, parts=parts, extras=extras)
+        return self.goal.chosen(answer) if self.goal else answer
 
     def _gradient(self, given: Any, x: Floats, value: float, parts: Floats | None) -> Floats | None:
         if callable(self.jac):
@@ -160,7 +164,8 @@ def in_own_folder(call: Call, make: Callable[[Call], Answer]) -> Answer:
         answer = make(call._replace(folder=folder))
         if (failure := answer.failure) and not failure.stderr:
             answer = answer._replace(failure=replace(failure, stderr=last_words(folder)))
-        wanted = call.to_beat is not None and (failure or answer.values[0] <= call.to_beat)
+        value = call.sign * answer.values[0]
+        wanted = call.to_beat is not None and (failure or value <= call.to_beat)
         return answer._replace(files=files_made_in(folder)) if wanted else answer
 
 

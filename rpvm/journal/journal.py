@@ -95,14 +95,16 @@ class Journal:
             self._doubted |= empty - {step.row for step in sound}
 
     def entry(self, model: str, row: int) -> Entry | None:
-        """Whole. None if it refers to a row that has been lost."""
+        """As the model gave it. None if it refers to a row that has been lost."""
         entry = self.files.entry(row)
         if not entry.refers or entry.failure:
             return entry
         seed = entry.call_seed if entry.by_seed else None
         for made in map(self.files.entry, self._at.get(hash((model, entry.x.tobytes(), seed)), ())):
             if made.call_seed == entry.call_seed and abs(made.finished - entry.finished) < 2e-6:
-                return entry._replace(parts=made.parts, gradient=made.gradient, extras=made.extras)
+                return entry._replace(
+                    fun=made.fun, parts=made.parts, gradient=made.gradient, extras=made.extras
+                )
         return None
 
     def made_for(self, model: str, call: Call) -> Iterator[tuple[int, list[Entry]]]:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rpvm.journal.parts import Parts
-from rpvm.journal.rows import LONG_COLUMNS, points_as_bytes
+from rpvm.journal.rows import LONG_COLUMNS, failed_if_short, points_as_bytes
 
 _CALL = ["x", "call_seed", "finished"]
 
@@ -18,12 +18,13 @@ def present_rows(
     """`cells` gives the version of each. The long columns are read for the chosen rows alone."""
     long = [name for name in LONG_COLUMNS if name in columns]
     needed = {"cell", "version", "repeat", "evaluation", *columns, *[*_CALL, "refers"] * bool(long)}
+    needed |= {"model", "length"}
     present = pa.array([key + version for key, version in cells.items()], pa.string())
     name = pc.binary_join_element_wise(pc.field("cell"), pc.field("version"), "")
     chosen &= name.isin(present) & (pc.field("repeat") < repeats) & (pc.field("evaluation") > 0)
     while True:
         every = parts.read([*needed - {*long}])
-        rows = every.append_column("row", [np.arange(len(every))]).filter(chosen)
+        rows = _failed_if_short(every).append_column("row", [np.arange(len(every))]).filter(chosen)
         try:
             whole = parts.take(_origins(every)[rows["row"].to_numpy()], long) if long else {}
         except FileNotFoundError:  # A running driver has merged a part.
@@ -31,6 +32,14 @@ def present_rows(
         for name in long:
             rows = rows.append_column(name, whole[name])
         return rows
+
+
+def _failed_if_short(rows: Any) -> Any:
+    lengths = rows["length"].to_numpy()
+    models = pc.index_in(rows["model"], rows["model"].unique()).to_numpy()
+    longest = np.zeros(models.max(initial=0) + 1, np.int64)
+    np.maximum.at(longest, models, np.nan_to_num(lengths).astype(np.int64))
+    return failed_if_short(rows, lengths < longest[models], longest[models])
 
 
 def _origins(rows: Any) -> Any:

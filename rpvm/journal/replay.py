@@ -5,9 +5,10 @@ it goes on by starting again, and is answered from the journal wherever that kno
 import math
 import time
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rpvm.arrays import Floats
+from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.journal.entry import Entry, answer_of, entries_for
 from rpvm.journal.steps import RunName, Step, kept_steps
@@ -33,6 +34,14 @@ class Reuse(NamedTuple):
     """By their points, answers that are not in the journal."""
     order: Sequence[Step] = ()
     """For an asynchronous run, the steps of one that differs from it in its limits alone."""
+    goal: Goal = Goal()
+
+
+def asked(answer: Answer, loss: Loss | None, goal: Goal) -> Answer:
+    """An answer that the model gave under any loss and goal, with the values of these."""
+    if loss and answer.parts is not None:
+        answer = answer._replace(values=loss_of(loss, answer.parts))
+    return goal.chosen(answer)
 
 
 class Replay:
@@ -74,10 +83,17 @@ class Replay:
             return None
         gradient = answer.gradient if call.gradient else None
         reused = answer.reused or call.before > 0  # The first call may have been made ahead.
-        return self.with_loss(answer)._replace(gradient=gradient, reused=reused, made=0.0)
+        return self.as_asked(answer)._replace(gradient=gradient, reused=reused, made=0.0)
 
-    def with_loss(self, answer: Answer) -> Answer:
-        return answer._replace(values=self._values(answer.values, answer.parts))
+    def as_asked(self, answer: Answer) -> Answer:
+        """With the values of this run's loss and goal."""
+        return asked(answer, self._reuse.loss, self._reuse.goal)
+
+    def _entry_as_asked(self, entry: Entry) -> Entry:
+        if entry.parts is None and not (entry.extras or self._reuse.goal):
+            return entry
+        answer = self.as_asked(answer_of([entry]))
+        return entry._replace(fun=answer.values.item(), extras=answer.extras)
 
     def first_answer(self) -> Answer | None:
         entry = self._own_entry(1)
@@ -114,8 +130,8 @@ class Replay:
         is_own = before < self._last
         entry = self._own_entry(before + 1) if is_own else self._kindred_entry(before + 1)
         if entry and (call := batch.turn_to(entry.x)):
-            asked = call._replace(gradient=entry.gradient is not None) if is_own else call
-            if known := self.answers(asked, is_check=is_own):
+            again = call._replace(gradient=entry.gradient is not None) if is_own else call
+            if known := self.answers(again, is_check=is_own):
                 batch.put(0, call, known[0][1])
                 return True
         if is_own and not batch.state.remaining[0]:
@@ -158,7 +174,8 @@ class Replay:
 
     def _own_entry(self, number: int) -> Entry | None:
         step = self._own.get(number)
-        return self._journal.entry(self.name.model, step.row) if step and self._journal else None
+        entry = self._journal.entry(self.name.model, step.row) if step and self._journal else None
+        return entry and self._entry_as_asked(entry)
 
     def _own_entries(self, call: Call) -> list[Entry]:
         found = []
@@ -175,6 +192,7 @@ class Replay:
             return []
         reuse, model, serving = self._reuse, self.name.model, list[list[Entry]]()
         for row, entries in journal.made_for(model, call):
+            entries = [*map(self._entry_as_asked, entries)]
             first, by_seed = entries[0], reuse.by_seed
             if failure := first.failure:
                 hurried = failure.kind == "timeout" and first.seconds < (reuse.timeout or math.inf)
@@ -194,15 +212,10 @@ class Replay:
         ]
 
     def _serving(self, call: Call, entries: list[Entry]) -> list[Entry]:
-        """With this run's loss. A call without a value tells nothing of a gradient."""
-        if entries[0].parts is not None:
-            entries = [one._replace(fun=self._values(one.fun, one.parts)) for one in entries]
+        """A call without a value tells nothing of a gradient."""
         if entries[0].gradient is None:
             return [] if call.gradient and entries[0].fun < math.inf else entries
         return entries if call.gradient else [entries[0]._replace(gradient=None)]
-
-    def _values(self, values: Any, parts: Floats | None) -> Any:
-        return values if parts is None or not self._reuse.loss else loss_of(self._reuse.loss, parts)
 
     def _matches(self, points: Floats, before: int) -> set[bool]:
         entries = map(self._own_entry, range(before + 1, before + 1 + len(points)))

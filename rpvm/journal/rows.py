@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rpvm.arrays import Floats
+from rpvm.arrays import Floats, Ints, Mask
 from rpvm.journal.entry import Entry
-from rpvm.model.failure import Failure
+from rpvm.model.failure import Failure, cut_short
 from rpvm.model.returned import Extras
 from rpvm.text import storable
 
@@ -34,6 +34,7 @@ COLUMNS = pa.schema(
         "outputs": pa.string(),
         "folder": pa.string(),
         "reused": pa.bool_(),
+        "length": pa.int64(),
     }
 )
 STUDY_LABELS = pa.schema(
@@ -59,7 +60,9 @@ def row_of(entry: Entry) -> tuple[Any, ...]:
     call = entry.call_size, entry.call_seed, entry.seconds, round(1e6 * entry.finished), entry.host
     rows = (extras.ineq[0], extras.eq[0]) if extras else (None, None)
     outputs = json.dumps(extras.outputs[0]) if extras and whole else None
-    return entry.evaluation, entry.x, *outcome, *call, *rows, outputs, entry.folder, entry.reused
+    length = sum(len(one) for one in (entry.parts, *rows) if one is not None)
+    last = outputs, entry.folder, entry.reused, length if entry.fun < np.inf else None
+    return entry.evaluation, entry.x, *outcome, *call, *rows, *last
 
 
 def entry_at(columns: dict[str, Any], place: int) -> Entry:
@@ -95,3 +98,19 @@ def model_misses(rows: Any) -> Floats:
         owners = pc.list_parent_indices(rows[name]).to_numpy()
         np.maximum.at(misses, owners, np.fmin(miss(values), np.inf))
     return misses + 0.0
+
+
+def failed_if_short(rows: Any, short: Mask, full: Ints) -> Any:
+    """Evaluations or runs, with those as failures whose `length` is less than the full one."""
+    if not short.any():
+        return rows
+    pairs = zip(short, rows["length"].to_pylist(), full.tolist(), strict=True)
+    texts = [cut_short(length, whole) if is_short else None for is_short, length, whole in pairs]
+    changes = {"status": "error", "stop": "failed", "fun": None, "error": pa.array(texts)}
+    for name in changes.keys() & {*rows.column_names}:
+        rows = with_column(rows, name, pc.if_else(short, changes[name], rows[name]))
+    return rows
+
+
+def with_column(rows: Any, name: str, column: Any) -> Any:
+    return rows.set_column(rows.schema.get_field_index(name), name, column)

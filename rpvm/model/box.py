@@ -43,6 +43,11 @@ class Box:
         """The variables that their bounds do not fix."""
         return self.lower < self.upper
 
+    @property
+    def repeats_points(self) -> bool:
+        """Whether different coordinates can stand for one x."""
+        return self.integral is not None or bool(self.variables and self.variables.are_rounded)
+
     def whole(self, points: Floats) -> Floats:
         """Points of the free variables, with the fixed ones put back."""
         if points.shape[-1] == len(self.lower):

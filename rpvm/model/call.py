@@ -21,12 +21,14 @@ class Call(NamedTuple):
     to_beat: float | None = None
     """If the run keeps folders: the value up to which this call's may be its best."""
     folder: str = ""
+    sign: float = 1.0
+    """-1 if the run maximises. `to_beat` is then negated."""
 
     def split(self, width: int) -> "list[Call]":
-        points, seed, gradient, before, to_beat, _ = self
+        points, seed, gradient, before, to_beat, _, sign = self
         width = 1 if gradient else width
         return [
-            Call(points[i : i + width], seed + i, gradient, before + i, to_beat)
+            Call(points[i : i + width], seed + i, gradient, before + i, to_beat, "", sign)
             for i in range(0, len(points), width)
         ]
 

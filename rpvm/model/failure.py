@@ -14,6 +14,16 @@ from typing import Any, Literal, Self
 from rpvm.errors import InputError
 
 STDERR_CHARACTERS = 2000
+TO_MEND = "To mend this, write"
+"""It begins the advice for a failure that is due to the study's keys, and not to its point."""
+
+_SHOWN_LOG_LINES, _SHOWN_LINES = 4, 24
+_TROUBLE = re.compile(
+    r"(?<!\b0 )(?<!\bno )(?:\berror\b(?![\w ]{0,20}[=:]\s*[-+]?\.?\d\S*\s*$)|\w(?-i:Error)\b"
+    r"|\b(?:fatal|fail(?:s|ed|ure)?|abort\w*|cannot|exception|segmentation|diverg\w+|singular"
+    r"|too small|not converge\w*|no convergence|denied|not found|no such file)\b)",
+    re.IGNORECASE,
+)
 _NOT_THEIRS = f"{Path(__file__).parents[1]}{os.sep}", "<frozen importlib"
 
 Kind = Literal["error", "timeout", "crashed", "cut off", "dropped"]
@@ -57,6 +67,37 @@ class Failure:
     def report(self) -> str:
         """The text, after what the model last wrote to standard error."""
         return f"{self.stderr.rstrip()}\n{self.text}".lstrip("\n")
+
+    @property
+    def cause(self) -> str:
+        """In one line. An exit code says little, so it comes with the log's word on it."""
+        message = _last_place(self.text)[1]
+        trouble = trouble_in(self.stderr) if self.exit_code is not None else ""
+        return f"{message} It printed: {trouble}" if trouble not in message else message
+
+    @property
+    def cause_key(self) -> str:
+        """The same for failures that differ only in numbers and paths, or in timing."""
+        place = "" if "timeout of" in self.text else _last_place(self.text)[0]
+        cause = re.sub(r"Command '.*'|\S*[/\\]\S*|0x\w+", "", self.cause)
+        return place + re.sub(r"[-+]?(\d[\d.]*(e[-+]?\d+)?|nan|inf)|[\s,]", "", cause, flags=re.I)
+
+    @property
+    def brief(self) -> str:
+        """The report for a terminal, with a few lines of the log."""
+        log = [line[:200] for line in self.stderr.split("\n") if line.strip()]
+        log = [] if "\n  | " in self.text or self.can_be_mended else log[-_SHOWN_LOG_LINES:]
+        trouble = trouble_in(self.stderr)
+        log = log if trouble in "\n".join(log) else [trouble, *["…"] * bool(log), *log]
+        lines = self.text.split("\n")
+        lines = (
+            lines if len(lines) <= _SHOWN_LINES else [*lines[:4], "…", *lines[4 - _SHOWN_LINES :]]
+        )
+        return "\n".join([*log, *lines])
+
+    @property
+    def can_be_mended(self) -> bool:
+        return TO_MEND in self.text
 
     def exception(self) -> BaseException:
         """The model's own where there was one."""
@@ -126,10 +167,21 @@ def describe(error: BaseException) -> str:
     return "".join(report.format()).rstrip()
 
 
-def error_kind(traceback: str) -> str:
-    """The same for failures that differ only in the numbers of their message, or in timing."""
+def cut_short(length: int, full: int) -> str:
+    return (
+        f"the objective must always give as many numbers, but gave {length:,} at one point and "
+        f"{full:,} at another. The shorter result counts as a failure."
+    )
+
+
+def trouble_in(log: str) -> str:
+    """The first of its lines that tells of a fault: the others often follow from that one."""
+    lines = (line.strip()[:200] for line in log.split("\n"))
+    return next(filter(_TROUBLE.search, lines), "")
+
+
+def _last_place(traceback: str) -> tuple[str, str]:
+    """The last frame, and the first line of the message."""
     places = re.findall(r"^  File .*\n(?:    .*\n)*", traceback + "\n", re.MULTILINE)
-    message = traceback.rpartition(places[-1])[2] if places else traceback
-    place = places[-1].partition("\n")[0] if places and "timeout of" not in message else ""
-    words = re.sub(r"[-+]?(\d[\d.]*(e[-+]?\d+)?|nan|inf)|[\s,]", "", message.partition("\n")[0])
-    return place + words
+    message = (traceback + "\n").rpartition(places[-1])[2] if places else traceback
+    return "".join(places[-1:]).partition("\n")[0], message.strip().partition("\n")[0][:300]

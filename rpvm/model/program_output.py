@@ -1,100 +1,122 @@
-"""Reading a result as simulators write it. What is in doubt is never taken for a number."""
+"""Reading the result at the end of a program's output: numbers, or JSON."""
 
 import json
 import math
 import re
 from typing import Any
 
-from rpvm.text import decoded
+from rpvm.model.numbers import is_gap, number_in, plain_text
 
-_DIGITS = r"[-+]?(?:\d+\.?\d*|\.\d+)"
-# Fortran writes D or Q for E, and leaves the letter out of an exponent with three digits.
-_NUMBER = re.compile(rf"({_DIGITS})(?:[edq]([-+]?\d+)|((?<=\d{{3}})[-+]\d{{3}}))?", re.I | re.ASCII)
-_NAN = re.compile(r"[-+]?(?:[qs]?nan[qs]?(?:\(\w*\))?|1\.#(?:[qs]nan|ind)0*)", re.I)
-_INFINITY = re.compile(r"([-+]?)(?:inf|infinity|1\.#inf0*)", re.I)
 _JSON_START = re.compile(r'^[ \t]*(?:\{\s*(?:"|\Z)|\[\s*(?:[-+\d.\[]|nan|inf|\Z))', re.M | re.I)
-_JSON_WORD = re.compile(r'"(?:[^"\\]|\\.)*"|[^\s,:\[\]{}"]+')
-_COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
-_MOST_TRIED = 200
+_JSON_WORD = re.compile(r'"(?:[^"\\\n]|\\.)*"|[^\s,:\[\]{}"]+')
+_JSON_TOKEN = re.compile(rf"\s*(?:([\[{{])|([\]}}])|([,:])|({_JSON_WORD.pattern}))")
+_WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+(\.\d{3})*,\d+([edq][-+]?\d+)?[,;]?", re.I)
 
 
-def read_result(raw: bytes, vector: bool, whole_file: bool) -> Any:
-    """JSON or numbers, at the end of the text. Raises ValueError with the cause.
+def read_result(raw: bytes, vector: bool, whole_file: bool, decimal: str = ".") -> Any:
+    """Raises ValueError with the cause.
 
     A vector may take several lines: in a file of its own, or if it has one number on each.
     """
-    text = _COLOUR.sub("", decoded(raw)).replace("\ufeff", "").rstrip()
-    if not text:
+    if not (text := plain_text(raw).rstrip()):
         raise ValueError("is empty")
     if (found := _json_at_end(text)) is not None:
         return found
     lines = [line for line in text.split("\n") if line.strip() or not whole_file]
-    if not (rows := [_numbers(last := lines.pop())])[0]:
+    if not (rows := [_numbers(last := lines.pop(), decimal)])[0]:
         raise ValueError(f"must end in numbers or JSON, but ends in {last.strip()[-200:]!r}")
-    while vector and lines:
-        if not (row := _numbers(line := lines.pop())):
-            _refuse_a_gap(lines, line.strip(), whole_file)
-        if not row or (not whole_file and len(row) + len(rows[0]) > 2):
+    used = [last]
+    while vector and lines and (whole_file or len(rows[0]) == 1):
+        if not (row := _numbers(line := lines.pop(), decimal)):
+            _refuse_a_gap(lines, line.strip(), whole_file, decimal)
+        if not row or not (whole_file or len(row) == 1 or _has_decimal_comma(line)):
             break
         rows.append(row)
+        used.append(line)
+    if decimal == ".":
+        _refuse_decimal_commas(used)
     return [number for row in reversed(rows) for number in row]
 
 
-def _refuse_a_gap(earlier: list[str], line: str, whole_file: bool) -> None:
+def _has_decimal_comma(line: str) -> bool:
+    return bool(_WITH_DECIMAL_COMMA.fullmatch(line.strip().replace('"', "")))
+
+
+def _refuse_decimal_commas(lines: list[str]) -> None:
+    """Unless another line shows that commas part numbers."""
+    doubtful = [*filter(_has_decimal_comma, lines)]
+    if doubtful and len(doubtful) == sum("," in line for line in lines):
+        raise ValueError(
+            f"has {doubtful[0].strip()!r}, which may be one number or two. Part numbers by spaces "
+            'or, for a decimal comma, give read.fun = { decimal = "," }'
+        )
+
+
+def _refuse_a_gap(earlier: list[str], line: str, whole_file: bool, decimal: str) -> None:
     """A number that cannot be read, such as Fortran's ****, must not shorten the vector."""
-    garbled = "**" in line and not re.search("[a-z]", line, re.I)
-    if any(map(_numbers, earlier if whole_file else earlier[-1:] * garbled)):
+    words = _words(line, decimal)
+    garbled = line and all(is_gap(one) or number_in(one, decimal) is not None for one in words)
+    stars = "**" in line and not re.search("[a-z]", line, re.I)
+    if any(_numbers(one, decimal) for one in (earlier if whole_file else earlier[-1:] * stars)):
         raise ValueError(f"has {line[-200:]!r} between its numbers")
+    if garbled or re.match(r"[-+]?\.?\d\S*$", line):
+        raise ValueError(f"has {line[-200:]!r} in place of a number")
 
 
 def _json_at_end(text: str) -> Any:
-    """The last line of JSON that is cut off may well be a number."""
-    found = None
-    for start in [*_JSON_START.finditer(text)][: -_MOST_TRIED - 1 : -1]:
-        rest = text[start.start() :]
-        bare = _JSON_WORD.sub("", rest)
-        unclosed = bare.count("{") + bare.count("[") > bare.count("}") + bare.count("]")
-        if unclosed and _reads_as_json_so_far(rest):
-            raise ValueError("is cut off in the middle of its JSON")
-        if found is None and rest[-1] in "}]":
+    """The last line of JSON that is cut off may well be a number. Each part is read once."""
+    end, last_line = 0, text.rfind("\n") + 1
+    while start := _JSON_START.search(text, end):
+        end, closed = _end_of_json(text, start.start())
+        if closed and end == len(text):
             try:
-                found = json.loads(_JSON_WORD.sub(_as_json, rest))
+                return json.loads(_JSON_WORD.sub(_as_json, text[start.start() :]))
             except (ValueError, RecursionError):
-                continue
-    return found
+                return None
+        if start.start() == last_line:
+            bare = _JSON_WORD.sub("", text[last_line:])
+            closed = bare.count("{") + bare.count("[") <= bare.count("}") + bare.count("]")
+        if not closed and (end == len(text) or start.start() == last_line):
+            raise ValueError("is cut off in the middle of its JSON")
+    return None
 
 
-def _reads_as_json_so_far(text: str) -> bool:
-    """And is no line of a log with a stray bracket."""
-    text = _JSON_WORD.sub(_as_json, text)
-    try:
-        json.loads(text)
-    except json.JSONDecodeError as error:
-        return error.pos >= len(text) or "\n" not in text
-    return False
+def _end_of_json(text: str, place: int) -> tuple[int, bool]:
+    """How far the text reads as JSON from here, and whether its brackets are closed there."""
+    depth, after_value = 0, False
+    while token := _JSON_TOKEN.match(text, place):
+        opening, closing, _, word = token.groups()
+        is_value = word and (word[0] == '"' or word in ("true", "false", "null"))
+        if (after_value and (opening or word)) or (word and not is_value and _no_number(word)):
+            break
+        place, after_value = token.end(), bool(closing or word)
+        if not (depth := depth + bool(opening) - bool(closing)):
+            return place, True
+    return place, False
+
+
+def _no_number(word: str) -> bool:
+    return number_in(word) is None
 
 
 def _as_json(word: re.Match[str]) -> str:
     if re.fullmatch(r"-?(0|[1-9]\d*)", word[0]):
         return word[0]
-    number = math.nan if word[0] == "null" else _number(word[0])
+    number = math.nan if word[0] == "null" else number_in(word[0])
     return word[0] if number is None else json.dumps(number)
 
 
-def _numbers(line: str) -> list[float]:
-    """None at all, unless the line holds nothing else."""
-    line = line.strip().replace("\N{MINUS SIGN}", "-")
+def _words(line: str, decimal: str) -> list[str]:
+    line = line.strip()
     if line[:1] + line[-1:] in ("[]", "()"):
         line = line[1:-1].strip()
-    if re.search(r"\d,\d", line) and re.search(r"[\d.][\s;]+[-+\d]", line):  # Decimal commas.
-        return []
-    numbers = [_number(word) for word in re.split(r"\s*[,;]\s*|\s+", line.rstrip(",;"))]
+    marks = ",;" if decimal == "." else ";"
+    return re.split(rf"\s*[{marks}]\s*|\s+", line.rstrip(marks))
+
+
+def _numbers(line: str, decimal: str) -> list[float]:
+    """None at all, unless the line holds nothing else."""
+    if decimal == "." and re.search(r"\d,\d", line) and re.search(r"[\d.][\s;]+[-+\d]", line):
+        return []  # Decimal commas.
+    numbers = [number_in(word, decimal) for word in _words(line, decimal)]
     return [] if None in numbers else [number for number in numbers if number is not None]
-
-
-def _number(word: str) -> float | None:
-    if found := _NUMBER.fullmatch(word):
-        return float(f"{found[1]}e{found[2] or found[3] or 0}")
-    if found := _INFINITY.fullmatch(word):
-        return float(f"{found[1]}inf")
-    return math.nan if _NAN.fullmatch(word) else None

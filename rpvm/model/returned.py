@@ -9,7 +9,8 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 
-_RESERVED = ("fun", "ineq", "eq")
+FUN = "fun"
+_RESERVED = (FUN, "ineq", "eq")
 _MISSPELT = {"constraints", "constraint", "inequalities", "inequality", "equalities", "equality"}
 _MISSPELT |= {"ineqs", "eqs", "cons", "ineq_constraints", "eq_constraints"}
 
@@ -31,11 +32,10 @@ class Extras(NamedTuple):
 
 
 def unpacked(given: Mapping[Any, Any], columns: int | None) -> tuple[Any, Extras]:
-    """Its `fun`, and the rest. `columns` counts the points, if the function is vectorized."""
-    if "fun" not in given:
-        raise InputError(
-            f'the objective gave a dict without "fun", the value to minimise: {[*given]!r:.200}'
-        )
+    """Its `fun`, and the rest. `columns` counts the points, if the function is vectorized.
+
+    Without a `fun`, the outputs have None under that name.
+    """
     for key in given:
         if key not in _RESERVED and str(key).lower() in (*_RESERVED, *_MISSPELT):
             raise InputError(
@@ -43,10 +43,17 @@ def unpacked(given: Mapping[Any, Any], columns: int | None) -> tuple[Any, Extras
                 '"ineq", which is met when ≥ 0, and "eq". Give an output another name.'
             )
     further = {key: value for key, value in given.items() if key not in _RESERVED}
-    outputs = dict(_outputs(further, columns))
+    outputs = dict(_outputs(further | ({} if FUN in given else {FUN: None}), columns))
     each = [{key: values[i] for key, values in outputs.items()} for i in range(columns or 1)]
     rows = (_rows(given.get(key), key, columns) for key in ("ineq", "eq"))
-    return given["fun"], Extras(next(rows), next(rows), each)
+    return given.get(FUN, np.full(columns or 1, np.nan)), Extras(next(rows), next(rows), each)
+
+
+def given_outputs(outputs: dict[str, Any]) -> dict[str, Any]:
+    """Without the note that there is no `fun`."""
+    if outputs.get(FUN, 0) is not None:
+        return outputs
+    return {name: value for name, value in outputs.items() if name != FUN}
 
 
 def _rows(given: Any, key: str, columns: int | None) -> Floats:

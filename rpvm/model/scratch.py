@@ -12,18 +12,28 @@ MOST_KEPT_BYTES = 64 * 2**20
 
 
 def copy_in(data: Mapping[str, str], folder: str) -> None:
-    """`data` gives the file for each name in the folder. They are copies, as a model may write."""
+    """`data` gives the file for each name in the folder. They are copies, as a model may write.
+
+    An empty folder has no file.
+    """
     for name, source in data.items():
         copy = Path(folder, name)
+        if not source:
+            copy.mkdir(parents=True, exist_ok=True)
+            continue
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(source, copy)
         os.utime(copy, (_COPIED_AT, _COPIED_AT))
 
 
+def is_data(file: Path) -> bool:
+    return file.stat().st_mtime == _COPIED_AT
+
+
 def files_made_in(folder: str) -> dict[str, bytes]:
     """The smallest first. Those that do not fit are listed."""
     files = [file for file in Path(folder).rglob("*") if file.is_file() and not file.is_symlink()]
-    sizes = {file: s.st_size for file in files if (s := file.stat()).st_mtime != _COPIED_AT}
+    sizes = {file: file.stat().st_size for file in files if not is_data(file)}
     kept, room, too_large = {}, MOST_KEPT_BYTES, []
     for file in sorted(sizes, key=sizes.__getitem__):
         name = os.fsencode(file.relative_to(folder).as_posix()).decode(errors="replace")

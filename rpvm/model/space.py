@@ -1,8 +1,9 @@
 """Reading a user's variables, or a start and bounds, into a box."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import replace
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -11,9 +12,11 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.model.box import Box, fault_of_bounds, read_domain
+from rpvm.model.ranges import Range, is_range
 from rpvm.model.variables import Variable, Variables, is_number
 
-_KEYS = ("bounds", "start", "scale", "integer", "values")
+_KEYS = ("bounds", "start", "scale", "integer", "values", "step")
+_MOST_VALUES = 1_000_000
 _HABITS = {
     **dict.fromkeys(["min", "max", "low", "high", "lower", "upper", "range"], "bounds = [1, 9]"),
     **dict.fromkeys(["x0", "init", "initial", "value", "guess", "default"], "start = 1"),
@@ -33,14 +36,16 @@ def read_space(x0: Any, bounds: Any, integrality: Any, variables: Any) -> tuple[
     tables = _tables(variables, bounds, integrality)
     for name, start in _starts(x0, list(tables)).items():
         tables[name] = {**tables[name], "start": start}
-    members = tuple(_named_variable(*pair) for pair in tables.items())
+    return space_of(Variables(tuple(_named_variable(*pair) for pair in tables.items())))
+
+
+def space_of(variables: Variables) -> tuple[Floats | None, Box]:
+    members = variables.members
     sides = [[m.coordinate(one) for one in (m.lower, m.upper, m.start)] for m in members]
     lower, upper, start = np.array(sides, dtype=float).T.copy()
     box = Box(lower, upper).with_integers([member.whole for member in members])
     in_decades = np.array([one.log and one.integer and one.upper < math.inf for one in members])
-    box = replace(
-        box, variables=Variables(members), in_decades=in_decades if in_decades.any() else None
-    )
+    box = replace(box, variables=variables, in_decades=in_decades if in_decades.any() else None)
     return None if np.isnan(start).all() else start, box
 
 
@@ -55,7 +60,8 @@ def numbered(box: Box, x0: Floats) -> Variables:
 def _tables(given: Any, bounds: Any, integrality: Any) -> dict[str, Mapping[str, Any]]:
     if isinstance(given, list | tuple) and given and all(isinstance(n, str) for n in given):
         box = read_domain(np.zeros(len(given)), bounds)[1]
-        whole = box.with_integers(integrality).lower != box.lower
+        box.with_integers(integrality)
+        whole = np.broadcast_to(False if integrality is None else integrality, len(given)) != 0
         sides = zip(box.lower, box.upper, whole.tolist(), strict=True)
         tables = [{"bounds": [low, high], "integer": integer} for low, high, integer in sides]
         pairs = list(zip(given, tables, strict=True))
@@ -106,7 +112,7 @@ def _variable(name: str, table: Mapping[str, Any]) -> Variable:
     if integer not in (True, False):
         raise InputError(f"integer must be true or false, not {integer!r}")
     log = scale.startswith("log")
-    if "values" in table:
+    if "values" in table or "step" in table:
         return _listed(name, table, log)
     lower, upper = _bounds(table.get("bounds", [None, None]), log)
     start = _number(table["start"], "start") if "start" in table else math.nan
@@ -140,22 +146,55 @@ def _bounds(given: Any, log: bool) -> tuple[float, float]:
     return lower, upper
 
 
+def _stepped(table: Mapping[str, Any], log: bool) -> dict[str, Any]:
+    """From the lower bound on. On a log scale, the step is the ratio of neighbours."""
+    lower, upper = _bounds(table.get("bounds", [None, None]), log)
+    if upper - lower == math.inf or (log and not lower):
+        raise InputError("step needs finite bounds")
+    if not (step := _number(table["step"], "step")) > log:
+        raise InputError(f"step must be above {'1 on a log scale' if log else 0}, not {step:g}")
+    typed_whole = all(isinstance(one, int) for one in (next(iter(table["bounds"])), table["step"]))
+    first = round(lower) if lower.is_integer() and (typed_whole or table.get("integer")) else lower
+    return {"from": first, "to": upper, "step": step, "scale": "log" if log else "linear"}
+
+
+def _values(table: Mapping[str, Any], log: bool) -> list[Any]:
+    for key in {"bounds", "step"} & {*table} if "values" in table else ():
+        raise InputError(f"give {key} or values, not both")
+    given = table["values"] if "values" in table else _stepped(table, log)
+    if is_range(given):
+        count = (found := Range("values", given)).count
+        given = found.values() if count <= _MOST_VALUES else ()
+    elif isinstance(given, str | Mapping | set) or not isinstance(given, Iterable):
+        raise InputError(f"values must be a list or a range, not {given!r:.80}")
+    elif isinstance(given, range):  # Its `len` may overflow.
+        count = len(given[: _MOST_VALUES + 1])
+    else:
+        given = given if isinstance(given, Sized) else [*islice(given, _MOST_VALUES + 1)]
+        count = len(given)
+    if count > _MOST_VALUES:
+        raise InputError(
+            f"it has more than {_MOST_VALUES:,} values. Give bounds alone, or with integer = true"
+        )
+    return [value.item() if isinstance(value, np.generic) else value for value in given]
+
+
 def _listed(name: str, table: Mapping[str, Any], log: bool) -> Variable:
-    given = table["values"]
-    if "bounds" in table:
-        raise InputError("give bounds or values, not both")
-    if isinstance(given, str | Mapping | set) or not isinstance(given, Iterable):
-        raise InputError(f"values must be a list, not {given!r:.80}")
-    values = [value.item() if isinstance(value, np.generic) else value for value in given]
-    if not values:
+    if not (values := _values(table, log)):
         raise InputError("its list of values is empty")
+    if "step" in table and table.get("integer") and not isinstance(values[0], int):
+        raise InputError("its lower bound and its step do not give whole numbers")
     if all(map(is_number, values)):
         values.sort()  # Neighbours in the list are then neighbours for the search.
-    for place, value in enumerate(values):
-        if isinstance(value, str | Real) and (value != value or value in values[:place]):
+    seen = set()
+    for value in (one for one in values if isinstance(one, str | Real)):
+        if value != value or value in seen:
             raise InputError(f"its values must be distinct, and not NaN: see {value!r}")
+        seen.add(value)
     if "start" in table and table["start"] not in values:
-        raise InputError(f"its start {table['start']!r} is not among its values {values!r:.200}")
+        raise InputError(
+            f"its start {table['start']!r} is not among its values {values[:50]!r:.200}"
+        )
     start = values.index(table["start"]) if "start" in table else math.nan
     return Variable(name, 0, len(values) - 1, start, log, values=tuple(values))
 

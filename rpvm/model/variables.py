@@ -1,8 +1,9 @@
 """Variables by name. Methods search in logarithms and list places; a model gets true values."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -26,6 +27,14 @@ class Variable:
     log: bool = False
     integer: bool = False
     values: tuple[Any, ...] = ()
+    formats: tuple[str, ...] = ()
+    """Those with which a program's templates round it. Its true values are the rounded ones."""
+
+    @property
+    def described(self) -> dict[str, Any]:
+        """Later fields join it only where they are set, so that older journals still fit."""
+        names = [one.name for one in fields(self) if one.name != "formats" or self.formats]
+        return {name: getattr(self, name) for name in names}
 
     @property
     def in_logarithms(self) -> bool:
@@ -36,13 +45,17 @@ class Variable:
     def whole(self) -> bool:
         return self.integer or bool(self.values)
 
-    @property
+    @cached_property
     def numbers(self) -> list[float]:
         """What stands in x for each listed value: itself if all are numbers, or else its place."""
         numeric = all(map(is_number, self.values))
         return [float(value if numeric else place) for place, value in enumerate(self.values)]
 
-    @property
+    @cached_property
+    def _places(self) -> dict[float, int]:
+        return {number: place for place, number in enumerate(self.numbers)}
+
+    @cached_property
     def meaning(self) -> Any:
         """What the model gets for a number in x: a whole number, a float, or one of a list."""
         if self.values and {type(value) for value in self.values} not in ({int}, {float}):
@@ -58,13 +71,17 @@ class Variable:
         """The coordinate of a number in x."""
         if not self.values:
             return self.coordinate(number)
-        return self.numbers.index(number) if number in self.numbers else math.nan
+        return self._places.get(number, math.nan)
 
     def true(self, coordinates: list[float]) -> list[float]:
         """Python's own power rounds alike for any count of points, and NumPy's may not."""
         if self.values:
             numbers = self.numbers
             return [numbers[round(place)] for place in coordinates]
+        numbers = self._powers(coordinates) if self.in_logarithms else coordinates
+        return [rounded(one, self.formats) for one in numbers] if self.formats else numbers
+
+    def _powers(self, coordinates: list[float]) -> list[float]:
         exact = {self.coordinate(one): one for one in (self.start, self.lower, self.upper)}
         powers = (10.0 ** min(max(y, -_MOST_DECADES), _MOST_DECADES) for y in coordinates)
         inside = (min(max(power, self.lower), self.upper) for power in powers)
@@ -72,8 +89,44 @@ class Variable:
 
     def value(self, number: float) -> Any:
         if self.values:
-            return self.values[self.numbers.index(number)]
+            return self.values[self._places[number]]
         return round(number) if self.integer else number
+
+    def with_formats(self, formats: list[str]) -> "Variable":
+        """With a start, bounds and values that these can write."""
+        if self.values:
+            each = [rounded(value, formats) for value in self.values]
+            values = tuple(dict.fromkeys(each))
+            start = self.start if math.isnan(self.start) else values.index(each[int(self.start)])
+            return replace(self, upper=len(values) - 1, start=start, values=values)
+        lower, upper = _inward(self.lower, formats, self.log), -_inward(-self.upper, formats) + 0.0
+        if lower > upper:
+            raise InputError(
+                f"the format {formats[0]} can write no value of {self.name!r} within its bounds"
+            )
+        start = min(max(rounded(self.start, formats), lower), upper)
+        return replace(self, lower=lower, upper=upper, start=start, formats=tuple(formats))
+
+
+def rounded(value: Any, formats: Iterable[str]) -> Any:
+    """To a number that each of the formats writes as it is."""
+    if not is_number(value):
+        return value
+    number = float(value)
+    for one in [*formats] * 2:
+        number = float(format(number, one)) + 0.0
+    return round(number) if isinstance(value, int) else number
+
+
+def _inward(bound: float, formats: list[str], positive: bool = False) -> float:
+    """The lowest number from `bound` on that can be written."""
+    if positive and not bound and not rounded(10.0**-_MOST_DECADES, formats):
+        bound = 10.0**-_MOST_DECADES  # A log scale must not reach 0.
+    found, step = rounded(bound, formats), 0.0
+    while found < bound:
+        step = 2 * step or bound - found
+        found = rounded(bound + step, formats)
+    return float(found)
 
 
 @dataclass(frozen=True)
@@ -84,11 +137,15 @@ class Variables:
     def names(self) -> list[str]:
         return [member.name for member in self.members]
 
+    @cached_property
+    def are_rounded(self) -> bool:
+        return any(member.formats for member in self.members)
+
     def true(self, points: Floats) -> Floats:
         """From coordinates to x. The last axis holds the variables."""
         x = np.array(points).reshape(-1, len(self.members))
         for place, member in enumerate(self.members):
-            if member.values or member.in_logarithms:
+            if member.values or member.in_logarithms or member.formats:
                 x[:, place] = member.true(x[:, place].tolist())
         return x.reshape(points.shape)
 

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from rpvm.report.plots.sensitivity import sensitivity
     from rpvm.report.plots.spread import spread
     from rpvm.report.plots.sweep import sweep
+    from rpvm.report.plots.trade_off import trade_off
 
 __all__ = [
     "budget",
@@ -48,6 +49,7 @@ __all__ = [
     "sensitivity",
     "spread",
     "sweep",
+    "trade_off",
     "write_report",
 ]
 
@@ -65,6 +67,7 @@ _HOMES = {
     "sweep": "plots.sweep",
     "sensitivity": "plots.sensitivity",
     "spread": "plots.spread",
+    "trade_off": "plots.trade_off",
     "write_report": "page",
 }
 

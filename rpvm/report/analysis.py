@@ -9,13 +9,16 @@ from rpvm.formatting import assigned, point
 from rpvm.report.published import beside_published
 from rpvm.stats.advice import advice_for
 from rpvm.stats.basins import minimisers_for
+from rpvm.stats.best_points import BestPoint, Candidates, best_points_in, candidates_of
 from rpvm.stats.budget import effects_for
 from rpvm.stats.design import BUDGET_OPTIONS, LIMITS, Design, Names
 from rpvm.stats.ends import Ends, ends_of
 from rpvm.stats.selection import MOST_LINES, rivals
 from rpvm.stats.shares import shares_for
+from rpvm.stats.signs import turned
 from rpvm.stats.solvers import comparison_for
 from rpvm.stats.swept import Swept, swept_models
+from rpvm.stats.trade_offs import TradeOff, trade_offs
 from rpvm.storage.results import Results
 from rpvm.study.info import Model
 
@@ -26,8 +29,14 @@ class Analysis:
     """`design` is the whole study. `detail` is its first problems, which get figures and tests."""
 
     def __init__(
-        self, results: Results, tolerance: float | None = None, problems: Names = None
+        self,
+        results: Results,
+        tolerance: float | None = None,
+        problems: Names = None,
+        with_every_point: bool = False,
     ) -> None:
+        """`with_every_point` gives `best_points` for finished problems without requirements too."""
+        self._every_point = with_every_point
         self.results, self.design = results, Design(results, problems, tolerance)
         self.info = self.design.info
         first = self.design.instances[:MOST_PROBLEMS]
@@ -54,7 +63,57 @@ class Analysis:
 
     @cached_property
     def swept(self) -> list[Swept]:
-        return swept_models(self.design)
+        return swept_models(self.design, self.best_points)
+
+    @cached_property
+    def unfinished(self) -> set[str]:
+        cells = self.design.cells
+        if cells["runs"].sum() >= self.info.planned:
+            return set()
+        return {*cells.loc[cells["runs"] < self.info.repeats, "instance"]}
+
+    @cached_property
+    def unsettled(self) -> list[str]:
+        """The first instances of users' models that have runs to come, or none that ended well."""
+        settled = {*self.leaders["instance"]} - self.unfinished
+        settled |= self.in_trade_offs - self.unfinished
+        return [n for n in self.detail.instances if n in self.models and n not in settled]
+
+    @cached_property
+    def candidates(self) -> dict[str, Candidates]:
+        wanted = {name for name, one in self.models.items() if one.pool or self._every_point}
+        wanted |= {*self.unsettled}
+        return candidates_of(self.design, [n for n in self.design.instances if n in wanted])
+
+    @cached_property
+    def best_points(self) -> dict[str, BestPoint]:
+        """For the instances with requirements, and the unsettled ones."""
+        return best_points_in(self.design, self.candidates)
+
+    @cached_property
+    def trade_offs(self) -> list[TradeOff]:
+        return trade_offs(self.design)
+
+    @cached_property
+    def in_trade_offs(self) -> set[str]:
+        return {step.instance for curve in self.trade_offs for step in curve.steps}
+
+    @cached_property
+    def failed_evaluations(self) -> pd.DataFrame:
+        """Each once, however many runs have met it."""
+        columns = ["cell", "status", "x", "error", "stderr", "exit_code", "reused"]
+        if not self.models:
+            return pd.DataFrame(columns=columns)
+        rows = self.results.read("evaluations", columns, self.design.cells["cell"])
+        return rows[(rows["status"] != "ok") & ~rows["reused"].eq(True)]
+
+    @property
+    def maximises(self) -> bool:
+        return bool((self.design.signs < 0).any())
+
+    def true(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of cells, with the true signs of their values."""
+        return turned(table, self.info)
 
     @cached_property
     def models(self) -> dict[str, Model]:

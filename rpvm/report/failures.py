@@ -1,12 +1,11 @@
 """The failed runs and evaluations, gathered by cause."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rpvm.model.failure import error_kind
+from rpvm.model import failure
 from rpvm.report.analysis import Analysis
 
 _MOST_CELLS = 50
@@ -28,6 +27,17 @@ class Failure:
     details: str
 
 
+@dataclass
+class Cause:
+    """Why evaluations have failed, and where the first of them did."""
+
+    kind: str
+    text: str
+    instance: str
+    point: str
+    evaluations: int = 0
+
+
 def tally(analysis: Analysis) -> pd.DataFrame:
     """The number of failed runs by problem and status."""
     design = analysis.design
@@ -37,22 +47,26 @@ def tally(analysis: Analysis) -> pd.DataFrame:
     return runs.groupby(["problem", "status"], sort=False).size().reset_index(name="runs")
 
 
-def skipped(analysis: Analysis) -> pd.DataFrame:
-    """The journal's failed evaluations: how many of each kind, and the first of them."""
-    columns = ["problem", "evaluations", "the first of them", "at"]
-    if not analysis.models:
-        return pd.DataFrame(columns=columns)
-    wanted = ["cell", "status", "x", "error", "stderr"]
-    rows = analysis.results.read("evaluations", wanted, analysis.design.cells["cell"])
-    rows = rows[rows["status"] != "ok"]
+def causes(analysis: Analysis) -> list[Cause]:
+    """Of the journal's failed evaluations, the commonest first."""
     instances = analysis.design.cells.set_index("cell")["instance"]
-    found: dict[tuple[str, str], list[Any]] = {}
-    for row in rows.to_dict("records"):
-        said = " ".join(row[key].strip().rpartition("\n")[2][:200] for key in ("error", "stderr"))
-        instance = instances[row["cell"]]
-        first = [instance, 0, said.strip(), analysis.point(instance, row["x"])]
-        found.setdefault((instance, error_kind(said)), first)[1] += 1
-    return pd.DataFrame(list(found.values())[:_MOST_CAUSES], columns=columns)
+    found: dict[str, Cause] = {}
+    for row in analysis.failed_evaluations.to_dict("records"):
+        code = None if pd.isna(row["exit_code"]) else int(row["exit_code"])
+        log = row["stderr"] if isinstance(row["stderr"], str) else ""
+        one = failure.Failure(row["status"], row["error"], code, log)
+        if (key := one.cause_key) not in found:
+            instance, last = instances[row["cell"]], log.strip().rpartition("\n")[2][:200]
+            said = f" {last}" * (bool(code) and not failure.trouble_in(log))
+            text = (one.cause + said).strip()
+            found[key] = Cause(one.kind, text, instance, analysis.point(instance, row["x"]))
+        found[key].evaluations += 1
+    return sorted(found.values(), key=lambda cause: -cause.evaluations)
+
+
+def skipped(analysis: Analysis) -> pd.DataFrame:
+    lines = [(c.instance, c.evaluations, c.text, c.point) for c in causes(analysis)[:_MOST_CAUSES]]
+    return pd.DataFrame(lines, columns=["first on", "evaluations", "the first of them", "at"])
 
 
 def examples(analysis: Analysis) -> list[Failure]:

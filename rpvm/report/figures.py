@@ -14,6 +14,7 @@ from rpvm.report.plots.benchmarking import draw_ecdf, draw_ert_by_dimension
 from rpvm.report.plots.budget import draw_budget
 from rpvm.report.plots.canvas import NothingToDraw
 from rpvm.report.plots.convergence import draw_convergence
+from rpvm.report.plots.evaluations import draw_evaluations
 from rpvm.report.plots.heat_maps import draw_heat_maps
 from rpvm.report.plots.importance import draw_importance
 from rpvm.report.plots.profiles import draw_data_profile, draw_performance_profile
@@ -22,6 +23,7 @@ from rpvm.report.plots.sensitivity import draw_sensitivity
 from rpvm.report.plots.spread import draw_spread
 from rpvm.report.plots.style import report_style
 from rpvm.report.plots.sweep import draw_sweep
+from rpvm.report.plots.trade_off import draw_trade_off
 from rpvm.report.saving import saved
 from rpvm.stats.design import Design
 
@@ -54,6 +56,8 @@ def pictures(analysis: Analysis, meanwhile: Callable[[], object]) -> dict[str, l
     pages = [] if suite else _pages(analysis.detail)  # A suite's instances are read together.
     plans: dict[str, list[PlannedFigure]] = {
         "budget": [("budget", "All problems", partial(draw_budget, analysis.detail))],
+        "trade_off": [("trade-off", "All problems", partial(draw_trade_off, analysis))],
+        "evaluations": [("evaluations", "All problems", partial(draw_evaluations, analysis))],
         "sweep": _named("sweep", {s.problem: partial(draw_sweep, s) for s in analysis.swept}),
         "repeats": _named(
             "repeats",

@@ -52,7 +52,7 @@ def _noise(every: list[Ends]) -> Iterator[str]:
     if cut_short := [ends for ends in noisy if ends.runs["fun_se"].isna().any()]:
         yield (
             f"There is noise{_on(cut_short, every)}, and the runs ended before they took a mean. "
-            "Their values are the luckiest draws, and too low."
+            "Their values are the luckiest draws, and too good."
         )
     if measured:
         errors = [ends.runs["fun_se"].median() for ends in measured]
@@ -63,7 +63,7 @@ def _noise(every: list[Ends]) -> Iterator[str]:
         )
     if len(measured) == 1 and len(measured[0].runs) > 1:
         yield (
-            "The lowest of several means is a lucky one. The mean over the runs is not: "
+            "The best of several means is a lucky one. The mean over the runs is not: "
             f"{with_error(*measured[0].mean)}."
         )
 
@@ -88,7 +88,7 @@ def _limits(every: list[Ends]) -> Iterator[str]:
             which = f"{ended} of {count(len(stops))} runs" if len(stops) > 1 else "The run"
             yield (
                 f"{which}{_on(chosen, every)} ended for lack of budget, and a longer search may "
-                f"find a lower value. Raise {limit}."
+                f"find a better value. Raise {limit}."
             )
 
 
@@ -99,13 +99,13 @@ def _unpinned(every: list[Ends]) -> Iterator[str]:
     if chosen and all(ends.model.noisy for ends in chosen):
         yield f"Uncertain from noise{_on(chosen, every)}: {which}."
     elif chosen:
-        yield f"Runs that end about as low do not pin down {which}{_on(chosen, every)}."
+        yield f"Runs that end about as good do not pin down {which}{_on(chosen, every)}."
     elif len(every) == 1 and every[0].confirmed:
-        yield f"The {every[0].good.sum():,} runs that end about as low agree on every variable."
+        yield f"The {every[0].good.sum():,} runs that end about as good agree on every variable."
 
 
 def span(ends: Ends, place: int) -> str:
-    """The values of one variable in the runs that end about as low as the best."""
+    """The values of one variable in the runs that end about as good as the best."""
     variable = ends.model.variables[place]
     numbers = np.unique([*ends.points[ends.good, place], ends.best["x"][place]]).tolist()
     texts = list(dict.fromkeys(value_text(variable.value(one), 4) for one in numbers))
@@ -118,7 +118,7 @@ def _bounds(every: list[Ends]) -> Iterator[str]:
         for name, side in ends.at_bounds().items():
             sides.setdefault(f"the {side} bound of {name}", []).append(ends)
     if where := listed(side + _on(chosen, every) for side, chosen in sides.items()):
-        yield f"The best point lies on {where}. A wider range may hold a lower value."
+        yield f"The best point lies on {where}. A wider range may hold a better value."
 
 
 def _same_start(every: list[Ends]) -> Iterator[str]:

@@ -8,7 +8,9 @@ import pandas as pd
 from rpvm.formatting import count, listed, number, shortest_distinct, value_text
 from rpvm.report.analysis import Analysis
 from rpvm.report.model_sentences import span, with_error
+from rpvm.report.requirements import verdict
 from rpvm.report.tables import MOST_ROWS, Table
+from rpvm.stats.best_points import BestPoint
 from rpvm.stats.ends import NEARLY_AS_GOOD, Ends
 
 _MOST_UNFOLDED = 3
@@ -21,24 +23,32 @@ def parameters(analysis: Analysis) -> Table:
         lines, columns=["problem", "kind", "name", "value", "text", "range", "remark"]
     )
     text = data[["problem", "name", "text", "range", "remark"]].head(MOST_ROWS)
-    text.columns = pd.Index(["problem", "name", "at the best point", "in runs about as low", ""])
+    text.columns = pd.Index(["problem", "name", "at the best point", "in runs about as good", ""])
     text = text.loc[:, (text != "").any()].drop(columns=["problem"] * (len(every) == 1))
     caption = "The best point of any run."
     if any(ends.confirmed for ends in every):
         caption += (
-            " Runs are about as low within the tolerance or, if no two are, within "
+            " Runs are about as good within the tolerance or, if no two are, within "
             f"{NEARLY_AS_GOOD:.0%}. "
             "Their range tells of the search, and not of errors in the data."
         )
-    return Table(
-        "parameters", caption, data.drop(columns="text"), text, len(every) > _MOST_UNFOLDED
-    )
+    folded = len(every) > (1 if analysis.trade_offs else _MOST_UNFOLDED)
+    return Table("parameters", caption, data.drop(columns="text"), text, folded)
 
 
 def _lines(ends: Ends) -> Iterator[tuple[Any, ...]]:
     best, sides = ends.best, ends.at_bounds()
     mean = f"{with_error(*ends.mean)} on average" if ends.model.noisy and ends.confirmed else ""
-    yield "minimum", "minimum", best["fun"], with_error(best["fun"], best["fun_se"]), mean, ""
+    goal, fun = ends.model.goal, ends.model.goal.sign * best["fun"]
+    kind = "maximum" if goal.maximize else "minimum"
+    yield (
+        kind,
+        goal.extreme,
+        fun,
+        with_error(fun, best["fun_se"]),
+        mean,
+        kind * (goal.extreme != kind),
+    )
     loose = "uncertain from noise" if ends.model.noisy else "not pinned down"
     for place, (name, value) in enumerate(ends.model.space.params(best["x"]).items()):
         remarks = [f"at its {sides[name]} bound"] if name in sides else []
@@ -49,7 +59,8 @@ def _lines(ends: Ends) -> Iterator[tuple[Any, ...]]:
         within = span(ends, place) if ends.confirmed else ""
         yield "variable", name, value, value_text(value), within, ", ".join(remarks)
     for name, value in ends.outputs.items():
-        yield "output", name, value, value_text(value), "", "output"
+        if name != goal.output:
+            yield "output", name, value, value_text(value), "", "output"
     if best["maxcv"] > 0:
         yield "maxcv", "maxcv", best["maxcv"], number(best["maxcv"]), "", "within constraint_tol"
 
@@ -70,11 +81,22 @@ def sweeps(analysis: Analysis) -> Iterator[Table]:
             f"{count(some)} of {count(runs)}" if runs else "no value" for some, runs in tallies
         ]
         columns.insert(shown.shape[1] + 1, pd.Series(agree, shown.index, name="successes"))
+        if swept.model.pool:
+            points = [analysis.best_points.get(one) for one in shown.index]
+            columns[shown.shape[1] + 1] = _verdicts(points, shown.index)
         name = f"sweep-{place}" if len(found) > 1 else "sweep"
         caption = f"The best point of {swept.problem}, for each value of {listed(shown.columns)}."
-        caption += " Under noise, the minimum is the mean over the runs." * int(swept.errors.any())
+        caption += " Under noise, the best value is the mean over the runs." * int(
+            swept.errors.any()
+        )
         text = pd.concat(columns, axis=1).reset_index(drop=True)
         yield Table(name, caption, data.reset_index(drop=True), text)
+
+
+def _verdicts(points: list[BestPoint | None], index: Any) -> pd.Series:
+    return pd.Series(
+        [verdict(one) if one else "no value" for one in points], index, name="requirements"
+    )
 
 
 def _cell(value: Any) -> str:

@@ -14,6 +14,7 @@ from rpvm.report.answers import answer
 from rpvm.report.exports import SUFFIXES, format_table
 from rpvm.report.figures import pictures
 from rpvm.report.model_sentences import failed_folders
+from rpvm.report.requirements import requirements, so_far
 from rpvm.report.sentences import further_findings
 from rpvm.stats.design import Names
 from rpvm.storage.report_files import replace_report
@@ -61,7 +62,8 @@ def _text(analysis: Analysis) -> tuple[dict[str, tables.Table], dict[str, bytes]
 
 
 def _tables(analysis: Analysis) -> dict[str, tables.Table]:
-    found = [tables.cells(analysis)]
+    found = [tables.cells(analysis), requirements(analysis), so_far(analysis)]
+    found += model_tables.sweeps(analysis)
     if len(analysis.leaders):
         makers = (
             tables.minima,
@@ -73,7 +75,7 @@ def _tables(analysis: Analysis) -> dict[str, tables.Table]:
             model_tables.parameters,
         )
         found += [make(analysis) for make in makers + (tables.advice,) * analysis.gives_advice]
-        found += [*model_tables.sweeps(analysis), tables.pooled(analysis)]
+        found += [tables.pooled(analysis)]
         found += [tables.comparisons(analysis, "value"), *tables.published(analysis)]
     if len(analysis.rivals):
         found += [tables.comparison(analysis), tables.solvers(analysis)]

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from rpvm.formatting import count, counted, listed, measured, number, percent
+from rpvm.goal.goal import Goal
+from rpvm.model.failure import Failure
 from rpvm.report.analysis import Analysis
 from rpvm.report.answers import answer, on_solvers
-from rpvm.report.failures import examples
+from rpvm.report.failures import causes, examples
 from rpvm.report.model_sentences import agreement, failed_folders, trust, warnings_about, with_error
 from rpvm.report.option_sentences import on_options
+from rpvm.report.requirements import on_best_points, on_evaluations
 from rpvm.stats.advice import CONFIDENCE
 from rpvm.stats.ends import NEARLY_AS_GOOD
 from rpvm.storage.results import Results
@@ -28,6 +31,7 @@ def findings(results: Results, *, tolerance: float | None = None) -> list[str]:
 def further_findings(analysis: Analysis) -> list[str]:
     """Those that follow the answer."""
     sentences = [*analysis.info.notes, *warnings_about(analysis), *_progress(analysis)]
+    sentences += on_best_points(analysis)
     if len(analysis.leaders):
         for topic in (_minima, trust, _references, _paper, _basins, _solvers, on_options, _budget):
             sentences += topic(analysis)
@@ -39,14 +43,10 @@ def _progress(analysis: Analysis) -> Iterator[str]:
     done, failed = cells["runs"].sum(), cells["failed"].sum()
     if done < planned:
         yield f"The study is unfinished: {count(done)} of its {counted(planned, 'run')} are done."
+        yield from on_evaluations(analysis)
     if len(infeasible := _infeasible(analysis)):
         failed -= len(infeasible)
-        yield (
-            f"{count(len(infeasible))} of {counted(done, 'run')} found no feasible point, on "
-            f"{listed(infeasible['instance'].unique())}: the nearest misses a constraint by "
-            f"{number(infeasible['maxcv'].min())}. Such runs have no value, and count as misses. "
-            "Check that the constraints can be met, or raise max_evals."
-        )
+        yield _without_feasible_point(analysis, infeasible)
     if failed and failed == done:
         yield f"No run ended well: {counted(done, 'run')} failed."
         yield f"The first cause is: {examples(analysis)[0].cause}"
@@ -58,12 +58,39 @@ def _progress(analysis: Analysis) -> Iterator[str]:
             f"{_counted_as(analysis)}; E and V describe the other runs only."
         )
         yield f"The first cause is: {examples(analysis)[0].cause}"
-    if skipped := _skipped(analysis):
-        yield f"In runs that ended well, {counted(skipped, 'evaluation')} failed and had no value."
-    for folder in failed_folders(analysis)[:1] if skipped or failed else ():
-        yield f"The files of a failed evaluation are in {folder}."
+    yield from _failed_evaluations(analysis, bool(failed))
     if cells["runs"].max() == 1:
         yield "With one run a setting, there is no variance and no interval for E."
+
+
+def _without_feasible_point(analysis: Analysis, runs: pd.DataFrame) -> str:
+    """What a requirement is missed by is said with its name, in another sentence."""
+    unnamed = runs.loc[[not analysis.models[name].pool for name in runs["instance"]], "maxcv"]
+    done = counted(analysis.design.cells["runs"].sum(), "run")
+    return (
+        f"{count(len(runs))} of {done} found no feasible point, on "
+        + listed(runs["instance"].unique())
+        + f": the nearest misses a constraint by {number(unnamed.min())}" * bool(len(unnamed))
+        + ". Such runs have no value, and count as misses."
+        + " Check that the constraints can be met, or raise max_evals." * bool(len(unnamed))
+    )
+
+
+def _failed_evaluations(analysis: Analysis, runs_failed: bool) -> Iterator[str]:
+    if skipped := _skipped(analysis):
+        yield f"In runs that ended well, {counted(skipped, 'evaluation')} failed and had no value."
+    found, named = causes(analysis), examples(analysis)[0].cause if runs_failed else ""
+    total = sum(cause.evaluations for cause in found)
+    for cause in found[:_ONE_BY_ONE]:
+        if not named or _without_numbers(named) not in _without_numbers(cause.text):
+            share = f"{percent(cause.evaluations / total)} of " * (len(found) > 1)
+            yield f"The cause of {share}the failed evaluations is: {cause.text}"
+    for folder in failed_folders(analysis)[:1] if skipped or runs_failed or found else ():
+        yield f"The files of a failed evaluation are in {folder}."
+
+
+def _without_numbers(cause: str) -> str:
+    return Failure("error", cause).cause_key
 
 
 def _blamed(analysis: Analysis, failed: pd.Series) -> str:
@@ -106,7 +133,7 @@ def _skipped(analysis: Analysis) -> int:
 
 
 def _minima(analysis: Analysis) -> Iterator[str]:
-    leaders = analysis.leaders
+    leaders = analysis.leaders[~analysis.leaders["instance"].isin(analysis.in_trade_offs)]
     if len(leaders) <= _ONE_BY_ONE:
         names = analysis.name_of(leaders["cell"])
         for leader, name in zip(leaders.to_dict("records"), names, strict=True):
@@ -122,10 +149,10 @@ def _minima(analysis: Analysis) -> Iterator[str]:
         nearly = [name for name in once if name in analysis.ends and analysis.ends[name].confirmed]
         alone = listed(name for name in once if name not in nearly)
         if leaders["runs"].max() == 1:
-            yield "No lowest value is confirmed by a second run. Raise repeats."
+            yield "No best value is confirmed by a second run. Raise repeats."
             return
         yield (
-            f"Every run of the best setting agrees on the lowest value on {count(always)} of "
+            f"Every run of the best setting agrees on the best value on {count(always)} of "
             f"{counted((~known).sum(), 'problem')} with no known f*."
             + f" A second run comes within {NEARLY_AS_GOOD:.0%} on {listed(nearly)}." * bool(nearly)
             + f" Only one of its runs found that value on {alone}." * bool(alone)
@@ -148,22 +175,25 @@ def _known_minima(leaders: pd.DataFrame, kind: str) -> str:
 
 def _minimum(analysis: Analysis, leader: dict[Any, Any], setting: str | None) -> str:
     instance, ends = leader["instance"], analysis.ends.get(leader["instance"])
-    value, x = measured(leader["lowest"]), leader["x_lowest"]
+    aim = analysis.models[instance].goal if instance in analysis.models else Goal()
+    value, x = measured(aim.sign * leader["lowest"]), leader["x_lowest"]
     if ends and ends.model.noisy:
-        value, x = with_error(ends.best["fun"], ends.best["fun_se"]), ends.best["x"]
+        value, x = with_error(aim.sign * ends.best["fun"], ends.best["fun_se"]), ends.best["x"]
     where = "x = " * (not (ends and ends.model.named)) + analysis.point(instance, x)
-    found = f"On {instance} the lowest value is {value}, at {where}."
+    side = "below" if aim.maximize else "above"
+    found = f"On {instance} the {aim.best} is {value}, at {where}."
     looser = agreement(ends) if ends and np.isnan(leader["f_star"]) else ""
     if not leader["successes"]:
         gap = number(leader["lowest"] - leader["f_ref"])
-        return f"{found} That is {gap} above f*, so no run reached the target."
+        return f"{found} That is {gap} {side} f*, so no run reached the target."
     if np.isnan(leader["f_star"]) and leader["successes"] == 1:
         if looser:
             return f"{found} No second run is within the tolerance, but {looser}."
         remedy = " Raise repeats." * (leader["runs"] == 1)
         return f"{found} No setting found it twice, so it is unconfirmed.{remedy}"
     which = f"With the best setting, {setting}, " if setting else ""
-    goal = "that value" if np.isnan(leader["f_star"]) else f"f* = {measured(leader['f_star'])}"
+    f_star = aim.sign * leader["f_star"]
+    goal = "that value" if np.isnan(f_star) else f"f* = {measured(f_star)}"
     return (
         f"{found} {which}{count(leader['successes'])} of {counted(leader['runs'], 'run')} came "
         f"within the tolerance of {goal} (95% interval for the rate: "
@@ -182,7 +212,11 @@ def _references(analysis: Analysis) -> Iterator[str]:
     if names := listed(leaders["problem"].where(wholly, leaders["instance"])[unknown].unique()):
         yield (
             f"f* is unknown for {names}, so gaps and successes refer to the best value found. "
-            "The true minimum may be lower."
+            + (
+                "A better one may exist."
+                if analysis.maximises
+                else "The true minimum may be lower."
+            )
         )
     margin = analysis.design.target_gap[analysis.design.leaders().index]
     noisy = leaders["instance"].isin(analysis.info.noise_margins)  # One mean of many may be lucky.
@@ -190,7 +224,8 @@ def _references(analysis: Analysis) -> Iterator[str]:
         margin, 1e-9 * leaders["f_star"].abs()
     )
     if names := listed(leaders.loc[below, "instance"]):
-        yield f"Runs went below the stated f* on {names}: it is not the minimum."
+        way, best = ("beyond", "best value") if analysis.maximises else ("below", "minimum")
+        yield f"Runs went {way} the stated f* on {names}: it is not the {best}."
     records = leaders["instance"].isin(analysis.info.best_known) & ~below
     if names := listed(leaders.loc[records, "instance"]):
         yield f"For {names}, f* is the best value known and no proven minimum."

@@ -36,8 +36,9 @@ class Table:
 
 
 def minima(analysis: Analysis) -> Table:
-    leaders = analysis.leaders
+    leaders = analysis.true(analysis.leaders)
     shown = leaders.head(MOST_ROWS)
+    best = "best" if analysis.maximises else "lowest"
     known = [
         "unknown"
         if np.isnan(f)
@@ -47,7 +48,7 @@ def minima(analysis: Analysis) -> Table:
     text = {
         "problem": shown["instance"],
         "f*": known,
-        "lowest value": shown["lowest"].map(measured),
+        f"{best} value": shown["lowest"].map(measured),
         "best setting": analysis.name_of(shown["cell"]),
         "E": shown["fun_mean"].map(measured),
         "V": shown["fun_var"].map(number),
@@ -55,7 +56,7 @@ def minima(analysis: Analysis) -> Table:
     }
     columns = ["instance", "f_star", "lowest", "x_lowest", "solver", "fun_mean", "fun_var"]
     caption = (
-        "The lowest value of any run, and the setting with the most successes (then the smallest "
+        f"The {best} value of any run, and the setting with the most successes (then the smallest "
         "gap, then the fewest evaluations). Brackets hold 95% intervals."
     )
     return Table("minima", caption, leaders[[*columns, "success_rate"]], pd.DataFrame(text))
@@ -63,7 +64,7 @@ def minima(analysis: Analysis) -> Table:
 
 def points(analysis: Analysis) -> Table:
     """As in the paper's Table 4."""
-    leaders = analysis.leaders
+    leaders = analysis.true(analysis.leaders)
     shown = leaders.head(MOST_ROWS)
     text = {
         "problem": shown["instance"],
@@ -102,11 +103,11 @@ def minimisers(analysis: Analysis) -> Table:
                 )
             )
         if len(rest := points.drop(kept.index)):
-            span = f"up to {number(rest['fun'].max(), 6)}", counted(len(rest), "more point")
+            span = f"up to {number(rest['fun'].iloc[-1], 6)}", counted(len(rest), "more point")
             lines.append((instance, *span, count(rest["runs"].sum()), percent(rest["share"].sum())))
     text = pd.DataFrame(lines, columns=["problem", "value", "x", "runs", "share"])
     caption = (
-        "Where the runs of each best setting ended: the lowest point and the most frequent. Points "
+        "Where the runs of each best setting ended: the best point and the most frequent. Points "
         f"that agree to {SAME_POINT:.0%} in every variable, or nearly so at 0, count as one."
     )
     return Table("minimisers", caption, found, text, folded=len(text) > 30)
@@ -124,7 +125,7 @@ def cells(analysis: Analysis) -> Table:
         "setting": analysis.design.names.head(MOST_ROWS),
         "runs": shown["runs"].map(count),
         **({"failed": shown["failed"].map(count)} if every["failed"].any() else {}),
-        "E": shown["fun_mean"].map(measured),
+        "E": analysis.true(shown)["fun_mean"].map(measured),
         "gap of E": _with_interval(shown["gap_mean"], *gap_ends, marks),
         "V": _with_interval(shown["fun_var"], shown["fun_var_low"], shown["fun_var_high"], marks),
         "median gap": (shown["fun_median"] - reference).map(number),
@@ -139,7 +140,9 @@ def cells(analysis: Analysis) -> Table:
         "where the runs show no spread. † marks one that may be far too short, since there are "
         f"under {ENOUGH_RUNS} runs or a few of them dominate: then rely on the median and the rate."
     )
-    return Table("summary", caption, every, pd.DataFrame(text), folded=len(every) > 16)
+    return Table(
+        "summary", caption, analysis.true(every), pd.DataFrame(text), folded=len(every) > 16
+    )
 
 
 def advice(analysis: Analysis) -> Table:

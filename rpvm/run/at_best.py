@@ -7,6 +7,7 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.files.kept_folders import KeptFolders
 from rpvm.model.call import Answer
+from rpvm.model.returned import given_outputs
 
 
 class AtBest(NamedTuple):
@@ -34,6 +35,11 @@ class BestAnswers:
             beaten = self._kept[run].folder if run in self._kept else None
             self._kept[run] = _at(answer, winner)
         self._discard(beaten)
+
+    def forget(self) -> None:
+        for kept in self._kept.values():
+            self._discard(kept.folder)
+        self._kept, self.draws = {}, None
 
     def lowest(self, run: int, answer: Answer, best: float) -> int | None:
         """The winner without constraints. `best` is the run's value before the batch in hand."""
@@ -68,7 +74,7 @@ class BestAnswers:
 
 def _at(answer: Answer, place: Any) -> AtBest:
     parts = None if answer.parts is None else answer.parts[place]
-    outputs = answer.extras.outputs[place] if answer.extras else {}
+    outputs = given_outputs(answer.extras.outputs[place]) if answer.extras else {}
     return AtBest(float(answer.values[place]), parts, outputs, answer.folder)
 
 

@@ -10,15 +10,16 @@ from rpvm.goal.loss import gradient_of
 from rpvm.methods.protocol import NO_DETAIL, ONLY, Request
 from rpvm.methods.stops import Stop
 from rpvm.model.call import Answer, Call
-from rpvm.model.failure import Failure
+from rpvm.model.failure import Failure, cut_short
 from rpvm.run.constrained.judge import details_of
 from rpvm.run.ends import BOTTOMLESS
-from rpvm.run.state import State
+from rpvm.run.state import Lengths, NeedsOwnLoop, State
 
 _MOST_FAILED_SHARE = 0.95
 MANY_FAILURES = 50
 _NEAR = 1e-6
-_NO_CONSTRAINTS = 0, 0
+_MENDABLE_FAILURES = 3
+_VALUE_ALONE = Lengths()
 _NO_VALUE = np.full((1, 1), np.inf)
 
 
@@ -72,7 +73,8 @@ class Batch:
             # Under constraints, a point that is a little higher may win by a smaller miss.
             to_beat += _NEAR * abs(to_beat) if state.judge else 0.0
         points = box.true(box.whole(self.points[row, : self.counts[row]]))
-        return Call(points, state.call_seeds.item(run) + before, self.gradient, before, to_beat)
+        seed = state.call_seeds.item(run) + before
+        return Call(points, seed, self.gradient, before, to_beat, "", state.spec.goal.sign)
 
     def put(self, row: int, call: Call, answer: Answer) -> bool:
         """Take the answer to one of a run's calls. Returns whether the run goes on."""
@@ -80,10 +82,11 @@ class Batch:
         first, count = call.before - state.nfev.item(run), len(call.points)
         place = slice(first, first + count)
         self.done[row] += count
-        if answer.parts is not None:
-            answer = self._with_steady_parts(call, answer)
-        if answer.extras or state.constraint_counts != _NO_CONSTRAINTS:
-            answer = self._with_steady_constraints(call, answer)
+        if (goal := state.spec.goal) or answer.extras:
+            answer = goal.checked(call, answer)
+            answer = answer if answer.failure else goal.for_search(answer)
+        if answer.parts is not None or answer.extras or state.lengths != _VALUE_ALONE:
+            answer = self._of_full_length(row, call, answer)
         self.values[row, place] = answer.values
         if answer.failure or state.outages:
             state.note_outage(run, call, answer)
@@ -107,7 +110,7 @@ class Batch:
             if answer.parts is not None:
                 gradient = gradient_of(state.pack.loss, answer.parts[0], gradient)
             self.gradients[row] = gradient[state.spec.box.free]
-        return True
+        return state.spec.skips or not state.begins_again
 
     def fail(self, row: int, failure: Failure, reason: Stop = Stop.FAILED) -> None:
         self.state.fail(int(self.runs[row]), failure, reason)
@@ -128,44 +131,41 @@ class Batch:
         old.close()
         self.counts[0] = min(self.counts[0], state.remaining.item())
 
-    def _with_steady_constraints(self, call: Call, answer: Answer) -> Answer:
-        """A point without a value need not give them."""
-        state, counts = self.state, answer.extras.counts if answer.extras else _NO_CONSTRAINTS
-        if counts == state.constraint_counts or not (answer.values < np.inf).any():
+    def _of_full_length(self, row: int, call: Call, answer: Answer) -> Answer:
+        """A simulation that ends early gives fewer numbers. A point without a value needs none."""
+        state, counts = self.state, answer.extras.counts if answer.extras else (0, 0)
+        lengths = Lengths(0 if answer.parts is None else answer.parts.shape[1], *counts)
+        if lengths == state.lengths or not (valued := answer.values < np.inf).any():
             return answer
-        if state.constraint_counts is None and not (any(counts) and (state.best_f < np.inf).any()):
-            state.constraint_counts = counts
-            if any(counts):
-                state.constrain(counts)
-            return answer
-        first = state.constraint_counts or _NO_CONSTRAINTS
-        error = InputError(
-            f"the objective gave {first[0]} ineq and {first[1]} eq at first, and now {counts[0]} "
-            f"and {counts[1]}. Give as many at each point, or NaN for a point without a value."
-        )
-        return Answer.failed(call, Failure.of(error))
-
-    def _with_steady_parts(self, call: Call, answer: Answer) -> Answer:
-        """A lone NaN may stand for all of a point's parts."""
-        assert answer.parts is not None
-        state, count = self.state, answer.parts.shape[1]
-        if count == state.part_count.item() or not (answer.values < np.inf).any():
-            return answer
-        if not state.part_count[0]:
-            state.part_count[0] = count
-            return answer
-        cause = f"it gave {state.part_count[0]:,} at first, and now {count:,}"
-        error = InputError(f"with loss, the objective must always give as many numbers: {cause}")
-        return Answer.failed(call, Failure.of(error))
+        earlier = state.lengths or (_VALUE_ALONE if (state.best_f < np.inf).any() else lengths)
+        if lengths != earlier and state.spec.shared:
+            raise NeedsOwnLoop
+        if sum(lengths) > sum(earlier):
+            first, box = call.before - state.nfev.item(), state.spec.box
+            failed = self.call(row)._replace(points=box.true(box.whole(state.best_x)))
+            state.forget(call.before, self.points[row, first + valued.argmax()])
+            state.failures[0], state.failed_calls[0] = _too_short(state, earlier, lengths), failed
+            self.values[row] = np.inf
+            if not state.spec.skips:
+                state.fail(0, state.failures[0])
+        elif lengths != earlier:
+            return Answer.failed(call, _too_short(state, lengths, earlier))
+        elif (own := sum(lengths) - sum(state.spec.goal.counts)) < state.spec.length:
+            return Answer.failed(call, Failure.of(InputError(cut_short(own, state.spec.length))))
+        state.expect(lengths)
+        return answer
 
     def _count_failure(self, run: int, before: int, count: int) -> bool:
         state = self.state
         in_a_row = state.pack.failed_in_a_row(run, before) + count
         state.nfail[run] += count
         state.failed_row[run] = before + count, in_a_row
+        misread = state.failures[run].can_be_mended and in_a_row == before + count
         if not state.spec.skips:
             state.fail(run, state.failures[run])
-        elif nearly_all_failed(state.nfail.item(run), before + count):
+        elif nearly_all_failed(state.nfail.item(run), before + count) or (
+            misread and in_a_row >= _MENDABLE_FAILURES
+        ):
             state.fail(run, state.failures[run], Stop.FAILING)
         else:
             return True
@@ -273,6 +273,19 @@ class LastLook(Batch):
 
     def close(self) -> None:
         return None
+
+
+def _too_short(state: State, short: Lengths, full: Lengths) -> Failure:
+    ineq, eq = state.spec.goal.counts
+    if short.parts != full.parts:
+        text = cut_short(short.parts, full.parts)
+    else:
+        text = (
+            f"the objective gave {short.ineq - ineq} ineq and {short.eq - eq} eq at one point, and "
+            f"{full.ineq - ineq} and {full.eq - eq} at another. Give as many at each point, or NaN "
+            "for a point without a value."
+        )
+    return Failure.of(InputError(text))
 
 
 def _no_values(points: Floats) -> Floats:

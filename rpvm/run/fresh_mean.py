@@ -15,7 +15,8 @@ _LUCKIEST = 64
 
 def with_fresh_mean(state: State, steps: Asking[None]) -> Asking[None]:
     """Wraps the run of a pack of one. Equal shares of its budget go to picking and measuring."""
-    pack, target, budget = state.pack, state.limits.f_target, state.limits.max_evals
+    pack, target, budget = state.pack, state.spec.target, state.limits.max_evals
+    budget = budget and pack.remaining.item()
     count = _USUAL if budget is None else int(np.clip(_SHARE * budget, _FEWEST, _MOST))
     count = count if budget is None else min(count, max(budget // 4, min(2, budget - 1)))
     kept_back = count if budget is None else min(2 * count, budget - 1) - count

@@ -29,10 +29,7 @@ class Loop:
 
     def __init__(self, spec: RunSpec, folders: KeptFolders | None = None) -> None:
         self.state = State(spec, folders)
-        self._steps, self._reply = whole_run(self.state), None
-        self._open = OpenPoints(self.state) if self.state.pack.asynchronous else None
-        if self._open:
-            self._steps = self._open.around(self._steps)
+        self._begin()
         self._serve: Any = None
         self.observers: list[Callable[[], None]] = []
         """Called after each iteration."""
@@ -43,9 +40,23 @@ class Loop:
         self._quiet = copy_context()
         self._quiet.run(np.seterr, all="ignore")
 
+    def _begin(self) -> None:
+        self._steps, self.state.begins_again = whole_run(self.state), False
+        self._reply: Any = None
+        self._open = OpenPoints(self.state) if self.state.pack.asynchronous else None
+        if self._open:
+            self._steps = self._open.around(self._steps)
+
     def ask(self) -> Batch | None:
         """The next points, or None once the method has returned."""
         while not self.done and self._looks is None:
+            if self.state.begins_again:
+                if self._open and self._open.count and self.state.stop[0] not in FROM_OUTSIDE:
+                    return NextAnswer(self._open)  # Open points are being paid for.
+                self._steps.close()
+                if not self.state.remaining[0]:
+                    break
+                self._begin()
             if self.state.failed_row and (check := self._check_of_model()):
                 return check
             try:
@@ -53,7 +64,7 @@ class Loop:
             except StopIteration:
                 self._looks = self._ended_on_failures()
                 break
-            if batch := self._receive(message):
+            if not self.state.begins_again and (batch := self._receive(message)):
                 return batch
         if self._looks and not self.done:
             return LastLook(self.state, self._looks.pop())
@@ -86,14 +97,16 @@ class Loop:
                 fill(batch)
             while self.state.failed_row and (check := self._check_of_model()):
                 fill(check)
-            if self.state.judge:
+            if self.state.judge or self.state.begins_again:
                 raise ConstraintsShown
             return self._reply
 
         # Once it has freed a block this large, glibc keeps smaller ones at hand. Otherwise the
         # temporaries of each batch are new pages, which costs a quarter of the time.
         np.empty(2**21)
-        if not self.state.spec.noisy and self.state.box.integral is None:  # Wrappers must see all.
+        if not (
+            self.state.spec.noisy or self.state.spec.box.repeats_points
+        ):  # Wrappers must see all.
             self._serve = lambda message: callers.run(serve, message)
         while batch := self.ask():
             fill(batch)

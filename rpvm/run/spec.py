@@ -9,6 +9,7 @@ import psutil
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
 from rpvm.goal.constraints import Rules
+from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss
 from rpvm.methods.options import Options
 from rpvm.methods.protocol import Known, Limits, Method
@@ -39,6 +40,14 @@ class RunSpec:
     known: Known | None = None
     shared: bool = False
     """Whether one loop serves several runs or horizons, which it cannot under constraints."""
+    goal: Goal = field(default_factory=Goal)
+    length: int = 0
+    """How many residuals and constraints the model is known to give. Fewer are a failure."""
+
+    @property
+    def target(self) -> float | None:
+        """`f_target`, for the value that is minimised."""
+        return None if self.limits.f_target is None else self.goal.sign * self.limits.f_target
 
 
 def check_fit(method: Method, box: Box) -> None:

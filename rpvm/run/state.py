@@ -64,8 +64,16 @@ class Outage(NamedTuple):
     """A time. Values that the model gave before it say nothing of its present state."""
 
 
+class Lengths(NamedTuple):
+    """Of what the model gives at a point. The constraints include those of the requirements."""
+
+    parts: int = 0
+    ineq: int = 0
+    eq: int = 0
+
+
 class NeedsOwnLoop(BaseException):
-    """A model has shown constraints to a loop that is shared."""
+    """A model has shown constraints, or results of two lengths, to a loop that is shared."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +96,8 @@ class Outcome:
     history_lengths: Ints
     history_nfev: Ints
     history_fun: Floats
+    length: int
+    """How many residuals and constraints the model has given at a point."""
 
 
 class State:
@@ -109,7 +119,7 @@ class State:
         self.size, self.n = size, _ = self.x0.shape
         self.width = spec.method.width(spec.options)
         """A batch takes a round for each `width` of its points."""
-        self.target = None if spec.noisy else spec.limits.f_target  # A lucky draw must not count.
+        self.target = None if spec.noisy else spec.target  # A lucky draw must not count.
         # Far apart for neighbouring seeds.
         self.call_seeds = np.array([(seed + 1) * 0x9E3779B97F4A7C15 % 2**61 for seed in seeds])
 
@@ -129,8 +139,10 @@ class State:
         self.proposals: list[Floats] = []
         self.agreements: dict[int, Agreement] = {}
         self.judge: Judge | None = None
-        self.constraint_counts: tuple[int, int] | None = None
-        """How many inequalities and equalities the model gives, once it has given a value."""
+        self.lengths: Lengths | None = None
+        """Known once the model has given a value."""
+        self.begins_again = False
+        """Set when all that the method has seen turns out to have been cut short."""
 
         shown = vars(self) | {
             "loss": spec.loss or "max",
@@ -154,6 +166,20 @@ class State:
         ranges = replace(judge.ranges, weights=_read_only(judge.ranges.weights))
         self.pack = replace(self.pack, ranges=ranges, has_gradient=judge.has_gradient)
         self.maxcv[:] = np.nan
+
+    def expect(self, lengths: Lengths) -> None:
+        self.lengths, self.part_count[0] = lengths, lengths.parts
+        if lengths.ineq or lengths.eq or (self.judge and self.begins_again):
+            self.constrain((lengths.ineq, lengths.eq))
+
+    def forget(self, evaluations: int, point: Floats) -> None:
+        """In a pack of one: the first evaluations have all failed, and the run begins here."""
+        self.begins_again, self.nfail[0], self.x0[0] = True, evaluations, point
+        self.best_x[0], self.best_f[0], self.feasible[0], self.level[0] = point, np.inf, True, True
+        self.history, self.proposals, self.agreements = History(1, self.spec.levels), [], {}
+        self.at_best.forget()
+        if self.spec.noisy and self.limits.max_evals:  # Some were kept back for the last steps.
+            self.remaining[0] = self.limits.max_evals - self.nfev[0]
 
     def hear(self, message: Message) -> None:
         """Any message but a request or an iteration."""
@@ -242,6 +268,7 @@ class State:
             history_lengths=lengths,
             history_nfev=nfev,
             history_fun=values,
+            length=sum(self.lengths) - sum(self.spec.goal.counts) if self.lengths else 0,
             **{name: getattr(self, name).copy() for name in (*copied, "noise_seen")},
         )
 

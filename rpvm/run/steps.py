@@ -13,7 +13,11 @@ def whole_run(state: State) -> Asking[None]:
     steps = _again_if_constrained(state)
     if state.spec.noisy:
         return with_fresh_mean(state, steps)
-    return steps if state.box.integral is None else without_repeats(state.pack, steps)
+    return (
+        without_repeats(state.pack, state.spec.box, steps)
+        if state.spec.box.repeats_points
+        else steps
+    )
 
 
 def _method_run(state: State) -> Asking[None]:

@@ -1,4 +1,4 @@
-"""With integer variables many points round to one, and it is evaluated once."""
+"""With whole numbers, or formats in a deck, many points round to one, and it is evaluated once."""
 
 import math
 from collections import deque
@@ -20,6 +20,7 @@ from rpvm.methods.protocol import (
     next_message,
 )
 from rpvm.methods.stops import Stop
+from rpvm.model.box import Box
 
 _MOST_NUMBERS = 2**24
 _MOST_REPEATS = 2000
@@ -28,9 +29,9 @@ _REPEATS_BEFORE_WAITING = 100
 """After so many, an asynchronous method gets no more of them before an open point's answer."""
 
 
-def without_repeats(pack: Pack, steps: Asking[None]) -> Asking[None]:
+def without_repeats(pack: Pack, whole_box: Box, steps: Asking[None]) -> Asking[None]:
     """Wraps the run of a pack of one. It answers known points itself, uncounted."""
-    box, known = pack.box, _Known(pack)
+    box, known = pack.box, _Known(pack, whole_box)
     reply: object = None
     all_whole = box.integral is not None and box.integral.all()
     count = math.prod(np.round(box.upper - box.lower).tolist()) if all_whole else math.inf
@@ -47,19 +48,24 @@ def without_repeats(pack: Pack, steps: Asking[None]) -> Asking[None]:
 
 
 class _Known:
-    def __init__(self, pack: Pack) -> None:
-        self._pack, self._details = pack, dict[bytes, Detail]()
+    def __init__(self, pack: Pack, whole_box: Box) -> None:
+        self._pack, self._box, self._details = pack, whole_box, dict[bytes, Detail]()
         self._numbers = self.repeats = 0
         self._labels: dict[Hashable, list[Hashable]] = {}
         """For each point that is not answered yet, the labels of all who have offered it."""
         self._unsent: dict[Hashable, Floats] = {}
         self._ready: deque[Arrival] = deque()
 
+    def _keys(self, points: Floats) -> list[bytes]:
+        if (variables := self._box.variables) and variables.are_rounded:
+            points = variables.true(self._box.whole(points))
+        return [point.tobytes() for point in points]
+
     def reply(self, request: Request) -> Asking[object]:
         pack, size = self._pack, request.points.shape[1]
         wanted = size if request.counts is None else int(request.counts.sum())
         points = pack.box.allowed(request.points[:, :wanted].reshape(-1, pack.n))
-        keys = [point.tobytes() for point in points] if pack.remaining[0] else []
+        keys = self._keys(points) if pack.remaining[0] else []
         new = {key: place for place, key in enumerate(keys) if key not in self._details}
         found: dict[bytes, Detail] = {}
         if new:
@@ -73,8 +79,8 @@ class _Known:
 
     def next_arrival(self, offer: Offer) -> Asking[Arrival | None]:
         points = self._pack.box.allowed(offer.points.reshape(-1, self._pack.n))
-        for label, point in zip(offer.labels, points, strict=True):
-            if detail := self._details.get(key := point.tobytes()):
+        for label, point, key in zip(offer.labels, points, self._keys(points), strict=True):
+            if detail := self._details.get(key):
                 self._ready.append(Arrival(label, detail))
             else:
                 if key not in self._labels:

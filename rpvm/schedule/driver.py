@@ -17,9 +17,11 @@ from rpvm.schedule.run_groups import RunGroup
 from rpvm.schedule.slow_runs import Shared
 from rpvm.schedule.task_queue import TaskQueue
 from rpvm.storage.rows import ERROR, INFEASIBLE, OK, Rows
+from rpvm.study.info import Activity
 
 _SAVE_ROWS = 50_000
 _HOPELESS_FAILURES = 15
+_ACTIVITY_SECONDS = 2.0
 
 
 class Driver:
@@ -33,7 +35,8 @@ class Driver:
         self._unsaved_rows, self._saved_at, self._save_seconds = 0, 0.0, SAVE_SECONDS
         self._evaluations, self._best, self._improved = 0, dict[int, float](), 0
         self.made = self.failed = self._of_use = 0
-        self._may_give_up = True
+        self._may_give_up, self._can_be_mended = True, False
+        self._next_activity = 0.0
 
     def never_give_up(self) -> None:
         """For a study of which some runs have ended well before."""
@@ -44,7 +47,8 @@ class Driver:
     @property
     def hopeless(self) -> bool:
         """Every method has been tried on every problem, and nothing has worked."""
-        all_failed = self.failed - self._of_use == self.made >= _HOPELESS_FAILURES
+        least = 1 if self._can_be_mended else _HOPELESS_FAILURES
+        all_failed = self.failed - self._of_use == self.made >= least
         tried = (queue.cheap.all_tried and queue.slow.all_tried for queue in self._queues.values())
         return self._may_give_up and all_failed and all(tried)
 
@@ -66,6 +70,7 @@ class Driver:
         self,
         workers: Workers,
         keep: Callable[[list[Rows]], None],
+        tell: Callable[[Activity | None], None],
         go_on: Callable[[], bool] = lambda: True,
     ) -> None:
         """Make runs until none is left, or `go_on` says no. Tasks in flight are waited for."""
@@ -73,6 +78,7 @@ class Driver:
         self._fill_workers(workers)
         try:
             while self._submit(workers, go_on):
+                self._tell_if_due(workers, tell)
                 if workers.blocks:  # No chance to save until it has news.
                     self._save_if_due(sum(q.seconds_to_news() for q in self._queues.values()))
                 events = news_of(workers, sum(queue.tasks for queue in self._queues.values()))
@@ -86,6 +92,7 @@ class Driver:
                 self._progress.update(lambda: self._progress_line(workers))
         finally:
             self._save()
+            tell(None)
         with uninterrupted():
             self._journal.files.save(last=True)
 
@@ -140,9 +147,9 @@ class Driver:
                 f"Runs saw noise in {instance.name}, so their values are the luckiest draws. "
                 "Give noisy = true to search by means."
             )
-        for skipped, texts in ((False, piece.errors), (True, piece.skipped)):
-            for run, text in texts.items():
-                self._progress.failure(index, int(piece.repeats[run]), text, skipped)
+        for run, failure in piece.failures.items():
+            self._progress.failure(index, int(piece.repeats[run]), failure, run not in piece.errors)
+            self._can_be_mended |= failure.can_be_mended and run in piece.errors
 
     def _note_value(self, instance: int, value: float) -> None:
         if value < self._best.get(instance, math.inf):
@@ -158,10 +165,20 @@ class Driver:
                 left += queue.time_left(slots)
             elif queue.awaits_news:
                 lacking.append(str(needs))
-        best = self._best.get(self._improved, math.inf)
+        sign = self._plan.workload.instances[self._improved].goal.sign
+        best = sign * self._best.get(self._improved, math.inf)
         return ProgressLine(
             self.made, self.failed, evaluations, best, self._improved, left, lacking
         )
+
+    def _tell_if_due(self, workers: Workers, tell: Callable[[Activity], None]) -> None:
+        if (began := time.monotonic()) < self._next_activity:
+            return
+        each = [(queue.tasks, workers.slots(needs)) for needs, queue in self._queues.items()]
+        slots = max(slots for _, slots in each)
+        busy, left = min(sum(map(min, each)), slots), self._progress_line(workers).seconds_left
+        tell(Activity(time=time.time(), busy=busy, workers=slots, seconds_left=left))
+        self._next_activity = began + max(_ACTIVITY_SECONDS, 100 * (time.monotonic() - began))
 
     def _save_if_due(self, coming_seconds: float = 0.0) -> None:
         waited = time.monotonic() + coming_seconds - self._saved_at

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 from rpvm.cluster.choice import many_workers
@@ -105,6 +106,12 @@ class Launcher:
         self._written: list[str] = []
         index = Index(store, manifest)
         missing = index.status != OK if retry_failed else index.status == ABSENT
+        if retry_failed and index.has_short_runs:
+            lengths = {c.instance: int(n) for c, n in zip(plan.cells, index.lengths, strict=True)}
+            each = enumerate(plan.workload.instances)
+            self._plan = plan = plan.with_instances(
+                [replace(one, length=lengths.get(i, 0)) for i, one in each]
+            )
         self._groups = missing_groups(plan, missing)
         self._to_do, self._stale = int(missing.sum()), int(index.stale.sum())
         self._stored, self._damaged = index.counts(), index.damaged
@@ -136,6 +143,9 @@ class Launcher:
             notes = undeclared_notes(plan, self._undeclared, self._store.launches())
             for note in notes + [written_note(self._written)] * bool(self._written):
                 self._progress.note_once(note)
+            for index, verdict in verdicts.items():
+                if verdict.failure and workload.instances[index].skips:
+                    self._progress.failure(index, 0, verdict.failure, skipped=True)
             if noisy := self._undecided(True):
                 raise NoiseNoticed(noisy)
             self._offer({index: one.first for index, one in verdicts.items() if one.first})
@@ -153,7 +163,9 @@ class Launcher:
         """The instances whose noise is left to us, and of which their trial says this."""
         instances, tried = self._plan.workload.instances, self._verdicts.items()
         return [
-            i for i, v in tried if instances[i].noisy is None and v.noisy is verdict and not v.error
+            i
+            for i, v in tried
+            if instances[i].noisy is None and v.noisy is verdict and not v.failure
         ]
 
     def estimate(self) -> Estimate:
@@ -177,9 +189,9 @@ class Launcher:
             with progress.counting(self._to_do):
                 self._make_runs(driver, placement, nearby)
         if driver.unfinished:
+            first = f"all of the first {driver.made:,} runs" if driver.made > 1 else "the first run"
             progress.note(
-                f"Stopped early, since all of the first {driver.made:,} runs failed. "
-                "Mend the cause, and run the study again."
+                f"Stopped early, since {first} failed. Mend the cause, and run the study again."
             )
 
     def _note_start_values(self) -> None:
@@ -227,7 +239,8 @@ class Launcher:
             left = duration(driver.seconds_left(workers.slots))
             runs = counted(self._to_do - driver.made, "run")
             self._progress.remark(f"Making {runs} in {workers.name}: about {left}.")
-            driver.drive(workers, lambda rows: self._store.append(rows, self._manifest), go_on)
+            keep = partial(self._store.append, manifest=self._manifest)
+            driver.drive(workers, keep, self._store.write_activity, go_on)
 
         ordinary = all(instance.needs == Needs() for instance in self._plan.workload.instances)
         try:

@@ -8,6 +8,7 @@ import numpy as np
 
 from rpvm.evaluate.evaluator import Asker, answers_to
 from rpvm.evaluate.workers import Workers
+from rpvm.goal.goal import Goal
 from rpvm.methods.streams import Streams
 from rpvm.model.call import Answer, Call
 from rpvm.study.plan import Workload
@@ -37,9 +38,12 @@ def start_call(workload: Workload, index: int, repeat: int) -> Call:
     )
 
 
-def differ(answers: list[Answer]) -> bool:
+def differ(answers: list[Answer], goal: Goal) -> bool:
     """Whether a value or a constraint varies by more than sums in another order would."""
-    tables = [np.column_stack([one.values, *(one.extras or ())[:2]]) for one in answers]
+    tables = [
+        np.column_stack([one.values, *(one.extras or ())[:2], goal.required(one)])
+        for one in answers
+    ]
     rows = [row for table in tables for row in table if np.isfinite(row).all()]
     if len({len(row) for row in rows}) != 1:
         return False
@@ -66,7 +70,8 @@ def compare_on_workers(
         answers = answers_to(calls, workers)
         for (asker, call), *pair in zip(calls[::2], answers[::2], answers[1::2], strict=True):
             firsts[asker.terms.instance] = call, pair[0]
-            noisy |= {instances[asker.terms.instance].entry} if differ(pair) else set()
+            instance = instances[asker.terms.instance]
+            noisy |= {instance.entry} if differ(pair, instance.goal) else set()
     if noisy:
         raise NoiseNoticed(index for index in undecided if instances[index].entry in noisy)
     return firsts

@@ -16,7 +16,7 @@ from rpvm.goal.constraint_system import System
 from rpvm.goal.objective import GIVE_LOSS, Objective, blas_limited
 from rpvm.methods.protocol import cache_points
 from rpvm.model.call import Answer, Call
-from rpvm.model.failure import describe
+from rpvm.model.failure import Failure, describe
 from rpvm.model.seeding import Seeding, global_generators_kept
 from rpvm.schedule.noise import differ, start_call
 from rpvm.schedule.whole_runs import SLOW_SECONDS
@@ -36,7 +36,7 @@ _QUICK_DRAWS = 6
 class Verdict:
     instance: int
     point_seconds: float
-    error: str | None = None
+    failure: Failure | None = None
     noisy: bool | None = None
     """None if no two calls were compared."""
     undeclared: frozenset[str] = frozenset()
@@ -71,14 +71,16 @@ class Preflight:
                 verdict = yield from _try(workload, index)
                 verdict = replace(verdict, first=None) if payload.edited() else verdict
             read = payload.users(on_import.read | use.read)
+            if failure := verdict.failure:
+                failure = replace(failure, text=payload.as_at_home(failure.text), error=None)
             yield replace(
                 verdict,
-                error=verdict.error and payload.as_at_home(verdict.error),
+                failure=failure,
                 undeclared=frozenset(name for name in read if not payload.holds(name)),
                 written=frozenset(payload.users(use.written)),
                 appended=frozenset(payload.users(use.appended)),
             )
-            passed |= verdict.error is None
+            passed |= failure is None
             if time.monotonic() - began > (1 if passed else 2):
                 return
 
@@ -112,15 +114,16 @@ def _try(workload: Workload, index: int) -> Generator[bool, None, Verdict]:
             )
             if not (answers[0].failure or dear) and seconds <= _QUICK_SECONDS:
                 answers.append(trial(_full_block(trial.objective, call, answers[0].seconds)))
-            if not (last := answers[-1]).failure or last.seconds > _QUICK_SECONDS:
+            failure = (last := answers[-1]).failure
+            if not failure or failure.can_be_mended or last.seconds > _QUICK_SECONDS:
                 break
         if last.failure:
-            return Verdict(index, max(last.seconds, _UNTIMED_SECONDS), last.failure.report)
+            return Verdict(index, max(last.seconds, _UNTIMED_SECONDS), last.failure)
         noisy = instance.noisy is None and (yield from trial.shows_noise(call, answers))
     except RunTimeout:  # That is for the runs to report.
         return Verdict(index, trial.limit or 0.0)
     first = (call, answers[0]) if instance.own and not trial.draws else None
-    value = float(answers[0].values[0])
+    value = instance.goal.sign * float(answers[0].values[0])
     return Verdict(
         index,
         last.seconds / len(last.values),
@@ -140,18 +143,18 @@ class _Trial:
             answer = seeding(self.objective, call)
         raise_if_swallowed()
         self.draws |= seeding.drawn
-        return answer
+        return self.objective.goal.checked(call, answer)
 
     def shows_noise(self, call: Call, answers: list[Answer]) -> Generator[bool, None, bool]:
         """Only calls of one shape decide, since rounding can depend on the shape."""
-        if len(answers) > 1 and not (self.draws or differ(answers)):
+        if len(answers) > 1 and not (self.draws or differ(answers, self.objective.goal)):
             return False
         most = _QUICK_DRAWS if self.draws and answers[-1].seconds < _QUICK_SECONDS else 2
         answers = [answer for answer in answers if len(answer.values) == 1]
-        while len(answers) < most and not differ(answers):
+        while len(answers) < most and not differ(answers, self.objective.goal):
             yield False
             answers.append(self(call._replace(seed=_ATTEMPTS + len(answers))))
-        return differ(answers)
+        return differ(answers, self.objective.goal)
 
 
 def _full_block(objective: Objective, first: Call, seconds: float) -> Call:
@@ -174,7 +177,7 @@ def try_objectives(
         verdicts: list[Verdict] = []
         if first.needs == Needs():  # Else this machine may lack what the function needs.
             verdicts = _verdicts(plan, Preflight(indices), apart if first.own else here, patience)
-        errors = [verdict.error for verdict in verdicts if verdict.error]
+        errors = [verdict.failure.report for verdict in verdicts if verdict.failure]
         misread = any(error.endswith(GIVE_LOSS) for error in errors)
         if (
             errors

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from rich import progress
 from rich.console import Console
 
-from rpvm.model.failure import error_kind
+from rpvm.model.failure import Failure
+from rpvm.text import printable
 
 _LINE_SECONDS, _BAR_SECONDS = 10.0, 0.25
 _MOST_ERRORS = 10
@@ -21,11 +22,6 @@ def duration(seconds: float) -> str:
         if seconds >= 1.5 * length:
             return f"{seconds / length:,.{int(seconds < 10 * length)}f} {unit}"
     return f"{max(seconds, 1):.0f} s"
-
-
-def printable(text: str) -> str:
-    """A user's text cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def error_console() -> Console:
@@ -76,15 +72,15 @@ class Progress:
     def about_run(self, instance: int, repeat: int, text: str) -> None:
         self.note(f"{self.labels[instance]}, repeat {repeat}: {text}")
 
-    def failure(self, instance: int, repeat: int, traceback: str, skipped: bool = False) -> None:
-        """Show the first failure of each kind."""
-        kind = f"{skipped}{error_kind(traceback)}"
+    def failure(self, instance: int, repeat: int, failure: Failure, skipped: bool = False) -> None:
+        """Show the first failure of each kind, whether or not it ends a run."""
+        kind = failure.cause_key
         if kind in self._errors:
             return
         if len(self._errors) < _MOST_ERRORS:
             self._errors.add(kind)
             what = "An evaluation failed, and is skipped" if skipped else "A run failed"
-            self.note(f"{what} ({self.labels[instance]}, repeat {repeat}):\n{traceback}\n")
+            self.note(f"{what} ({self.labels[instance]}, repeat {repeat}):\n{failure.brief}\n")
         else:
             self.note_once("Further kinds of failure are in the report, and in runs.parquet.")
 
@@ -119,7 +115,7 @@ class Progress:
         self._next_update = began + max(usual, 50 * (time.monotonic() - began))
         parts = [f"{made:,} of {self._total:,} runs", *[f"{failed:,} failed"] * bool(failed)]
         parts.append(f"{evaluations:,} evaluations")
-        if best < math.inf:
+        if math.isfinite(best):
             parts.append(
                 f"best {best:.6g}" + f" on {self.labels[instance]}" * (len(self.labels) > 1)
             )

@@ -9,6 +9,7 @@ from rpvm.arrays import Ints
 from rpvm.evaluate.isolation import Loadable
 from rpvm.files.kept_folders import KeptFolders
 from rpvm.goal.constraints import Rules
+from rpvm.goal.requirements import missed
 from rpvm.goal.targets import levels_above
 from rpvm.methods.stops import Stop
 from rpvm.model.failure import Failure
@@ -64,6 +65,8 @@ def start_runs(workload: Workload, group: RunGroup, folders: KeptFolders | None 
         levels=None if own or f_star is None else levels_above(f_star, instance.size, tolerance),
         near_minimum=(f_star or 0.0, tolerance) if own and aimed else None,
         shared=len(group.cells) * len(group.repeats) > 1,
+        goal=instance.goal,
+        length=instance.length,
     )
     if starts := workload.starts_of(instance, setting):
         spec = starts.applied(spec, int(group.repeats[0]))
@@ -85,25 +88,46 @@ def rows_of(
     instance, rows = workload.instances[group.instance], []
     seeds = run_seeds(workload.seed, instance.name, group.repeats)
     for (cell, _), (outcome, seconds) in zip(group.cells, kept, strict=True):
-        status, errors = np.full(len(seeds), OK), {}
+        status, errors, failures = np.full(len(seeds), OK), {}, {}
         doubtful = np.isin(outcome.stop, [Stop.FAILED, Stop.FAILING, Stop.TIME, Stop.UNBOUNDED])
         doubtful |= ~outcome.feasible
         for run in np.flatnonzero(doubtful | ~np.isfinite(outcome.fun)).tolist():
-            status[run], text = _verdict(instance, outcome, run, state.failures.get(run))
+            failure = state.failures.get(run)
+            status[run], text = _verdict(instance, outcome, run, failure)
             if text:
-                errors[run] = source.as_at_home(text)[-_MOST_ERROR_CHARACTERS:]
+                blamed = failure if failure and failure.text and failure.text in text else None
+                failures[run] = _portable(source, blamed or Failure("error", text))
+                errors[run] = _ending_in_its_cause(source.as_at_home(text), failures[run])
         stop = np.where(status == TIMEOUT, Stop.FAILED, outcome.stop)
         outcome = replace(outcome, stop=stop, fun=np.where(outcome.feasible, outcome.fun, np.nan))
-        skipped = {
-            run: failure.report
+        failures |= {
+            run: _portable(source, failure)
             for run, failure in list(state.failures.items())[:5]
             if run not in errors and failure.kind != "cut off" and outcome.nfail[run]
         }
         host = socket.gethostname()
         rows.append(
-            Rows(cell, group.repeats, seeds, status, outcome, seconds, host, errors, skipped)
+            Rows(cell, group.repeats, seeds, status, outcome, seconds, host, errors, failures)
         )
     return rows
+
+
+def _portable(source: Loadable, failure: Failure) -> Failure:
+    return replace(failure, text=source.as_at_home(failure.text), error=None)
+
+
+def _ending_in_its_cause(text: str, failure: Failure) -> str:
+    """The report names a failure by its last line."""
+    if failure.text != text and failure.cause not in text.rpartition("\n")[2]:
+        text += f"\n{failure.cause}"
+    return text[-_MOST_ERROR_CHARACTERS:]
+
+
+def _miss(instance: Instance, outcome: Outcome, run: int) -> str:
+    goal, best = instance.goal, outcome.at_best.get(run)
+    value, outputs = goal.sign * outcome.fun[run], best.outputs if best else {}
+    by_name = missed(goal.standings(value, outputs, instance.constraint_tol))
+    return by_name or f"by {outcome.maxcv[run]:.3g}"
 
 
 def _verdict(
@@ -116,7 +140,10 @@ def _verdict(
     if failure and stop == Stop.FAILED:
         return STATUSES.index(failure.kind), failure.report
     if not outcome.feasible[run] and stop != Stop.FAILING:
-        return INFEASIBLE, f"It found no feasible point: its x misses by {outcome.maxcv[run]:.3g}."
+        return (
+            INFEASIBLE,
+            f"It found no feasible point: its x misses {_miss(instance, outcome, run)}.",
+        )
     if stop == Stop.TIME and np.isfinite(outcome.fun[run]):
         return OK, ""
     if failure and stop == Stop.NO_VALUE and outcome.nfail[run] == outcome.nfev[run]:

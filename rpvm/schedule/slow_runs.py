@@ -137,8 +137,8 @@ class SlowRuns:
 
         def budget(group: RunGroup) -> tuple[float, ...]:
             setting = workload.settings[group.longest_setting]
-            limits = workload.limits(workload.instances[group.instance], setting)
-            target = -math.inf if limits.f_target is None else limits.f_target
+            limits = workload.limits(instance := workload.instances[group.instance], setting)
+            target = -math.inf if limits.f_target is None else instance.goal.sign * limits.f_target
             return limits.max_evals or math.inf, setting.horizon or 0, -target
 
         for (name, repeat), series in sorted(all_series.items(), key=lambda item: item[0][1]):
@@ -223,7 +223,7 @@ class SlowRuns:
             self._costs.learn_call(run.group.instance, len(call.points), answer.seconds)
         elif run.instance.skips and answer.failure.kind != "cut off":
             where = run.group.instance, int(run.group.repeats[0])
-            self._progress.failure(*where, answer.failure.report, skipped=True)
+            self._progress.failure(*where, answer.failure, skipped=True)
 
     def advance(self) -> None:
         """Let the methods go on whose batches are complete."""
@@ -263,7 +263,7 @@ class SlowRuns:
         state, series, replay = run.loop.state, run.series, run.replay
         kept = state.outcome(), replay.seconds
         rows = rows_of(self._plan.payload, self._plan.workload, run.group, state, [kept])
-        self.finished.append(replace(rows[0], host=replay.host, skipped={}))
+        self.finished.append(replace(rows[0], host=replay.host))
         self._costs.learn_length(run.group, replay.count)
         series.groups, series.journaled = series.groups[1:], max(series.journaled, replay.count)
         self._journal.close(replay, state.pack.asynchronous)

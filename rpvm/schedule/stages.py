@@ -112,11 +112,11 @@ class Stages:
     def _points(self, instance: Instance, source: Any) -> Earlier:
         variables, loss = instance.box.variables, instance.own.loss if instance.own else None
         if source is None:
-            return earlier.in_entries([], instance.n, loss)
+            return earlier.in_entries([], instance.n, loss, instance.goal)
         if isinstance(source, Folder):
             source = earlier.journal_table(source)[0]
         if not isinstance(source, Results):
-            return earlier.in_table(source, variables, instance.n, loss)
+            return earlier.in_table(source, variables, instance.n, loss, instance.goal)
         store = Store(source.folder)
         stored = store.manifest()
         if source.location not in self._journals:
@@ -129,7 +129,7 @@ class Stages:
         if source.location != self._store.folder.location:
             entries = list(entries)
             self._offers.setdefault(instance.model, {}).update(earlier.answers_in(entries))
-        found = [earlier.in_entries(entries, instance.n, loss)]
+        found = [earlier.in_entries(entries, instance.n, loss, instance.goal)]
         same = (
             [one.label for one in stored.instances if one.model == instance.model] if stored else []
         )
@@ -138,7 +138,7 @@ class Stages:
             [] if len(found[0].x) else earlier.nearest_labels(source, instance)
         ):
             rows = earlier.rows_of(source, label, with_evaluations=not len(found[0].x))
-            found.append(earlier.in_table(rows, variables, instance.n, loss))
+            found.append(earlier.in_table(rows, variables, instance.n, loss, instance.goal))
         return Earlier(*map(np.concatenate, zip(*found, strict=True)))
 
 

@@ -56,7 +56,9 @@ class StudyJournal:
         name = RunName(cell.key, cell.version, self.family(index), one.model, repeat)
         follows = self._plan.workload.settings[cell.setting].asynchronous
         order = self._orders.get((name.family, name.model, repeat), []) if follows else []
-        reuse = Reuse(one.skips, loss, one.eval_timeout, by_seed, retried, offered, order)
+        reuse = Reuse(one.skips, loss, one.eval_timeout, by_seed, retried, offered, order, one.goal)
+        if retried and one.length:  # Its way was led by results that are now known to be short.
+            self._journal.runs[name] = []
         return Replay(self._journal, name, reuse, say)
 
     def close(self, replay: Replay, asynchronous: bool) -> None:

@@ -48,11 +48,11 @@ def minimisers_for(
     records, floors = [], floors_by_instance(design.info)
     for _, ends in runs.sort_values("fun", kind="stable").groupby("row"):
         points, values = np.stack(ends["x"].tolist()), ends["fun"].to_numpy()
-        key = keys[ends["row"].iloc[0]]
+        key, sign = keys[row := ends["row"].iloc[0]], design.signs[row]
         for founder, count in _gather(
             points, radius, with_size_of(points[0], floors.get(key[0], 1.0))
         ):
-            found = values[founder], points[founder], count, count / len(points)
+            found = sign * values[founder], points[founder], count, count / len(points)
             records.append((*key, *found))
     table = pd.DataFrame(
         records, columns=["instance", "solver", "cell", "fun", "x", "runs", "share"]

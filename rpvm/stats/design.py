@@ -15,6 +15,7 @@ import pandas as pd
 from rpvm.arrays import Floats, Ints, Mask
 from rpvm.errors import InputError, unknown
 from rpvm.methods import METHODS
+from rpvm.stats.signs import signs_of, turned
 from rpvm.stats.summary import arrival_counts, owners, successes
 from rpvm.study.columns import is_among
 from rpvm.study.info import Block, StudyInfo
@@ -57,6 +58,8 @@ class Tables(Protocol):
 class Design:
     """The cells of a study, or of some of its problems: named in full or, unless `exact`, bare.
 
+    Its values are those that are minimised: times `signs`, they are the true ones.
+
     `cells` is the summary, numbered from 0. `settings` has the same rows, and for each option an
     ordered categorical of its values as text. `labels` has each cell's label, or else its method.
     """
@@ -82,7 +85,8 @@ class Design:
             planned = self.info.planned * len(summary) // len(results.summary)
             self.info = self.info.model_copy(update={"absolute": absolute, "planned": planned})
         as_text = dict.fromkeys(("cell", "problem", "instance", "method", "solver"), str)
-        self.cells = summary.reset_index(drop=True).astype(as_text)
+        self.cells = turned(summary.reset_index(drop=True).astype(as_text), self.info)
+        self.signs = signs_of(self.cells["instance"], self.info)
         blocks = np.array([block.label or block.method for block in self.info.blocks], object)
         self.labels = pd.Series(blocks[self.cells["block"].to_numpy()], self.cells.index, str)
         levels = {name: levels_of(_of_the_solver(self.cells, name)) for name in self.info.options}
@@ -242,6 +246,8 @@ class Design:
             table, dict.fromkeys(["cell", *columns, *further]), cells, repeats
         )
         found["row"] = owners(found["cell"], self.cells["cell"])
+        if "fun" in columns and (self.signs < 0).any():
+            found["fun"] *= self.signs[found["row"]]
         if failures:  # A failed run keeps its best point, but that is no minimum for statistics.
             found["fun"] = found["fun"].where(found["status"] == "ok")
         if anew:

@@ -25,7 +25,7 @@ _COLUMNS = "repeat", "fun", "fun_se", "x", "maxcv", "nfev", "stop", "folder"
 class Ends:
     """`runs` are those of the instance's best setting that ended well, the lowest first.
 
-    `best` is the lowest run of any setting.
+    `best` is the lowest run of any setting. Both have the values that are minimised.
     """
 
     instance: str
@@ -45,7 +45,7 @@ class Ends:
 
     @cached_property
     def good(self) -> Mask:
-        """The runs that end about as low as the best."""
+        """The runs that end about as good as the best."""
         within = self.gaps <= self.target_gap
         if within.sum() > 1 or self.model.noisy:
             return within
@@ -70,8 +70,9 @@ class Ends:
 
     @property
     def mean(self) -> tuple[float, float]:
-        """Of the runs' values, with its standard error."""
-        return float(self.runs["fun"].mean()), float(self.runs["fun"].to_frame().sem().item())
+        """Of the runs' true values, with its standard error."""
+        values = self.model.goal.sign * self.runs["fun"]
+        return float(values.mean()), float(values.to_frame().sem().item())
 
     @property
     def outputs(self) -> dict[str, Any]:

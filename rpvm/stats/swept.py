@@ -1,10 +1,12 @@
 """A model's best point against the arguments that a study sweeps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from rpvm.stats.best_points import BestPoint
 from rpvm.stats.design import Design
+from rpvm.stats.signs import turned
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, Model
 
@@ -16,34 +18,48 @@ class Swept(NamedTuple):
     model: Model
     arguments: pd.DataFrame
     quantities: pd.DataFrame
-    """The minimum, the variables and the outputs, in that order. Names may repeat."""
+    """The best value, the variables and the outputs, in that order. Names may repeat."""
     errors: pd.Series
     """Under noise the minimum is the mean of the best setting's runs, with this standard error."""
 
 
-def swept_models(design: Design) -> list[Swept]:
+def swept_models(design: Design, points: dict[str, BestPoint]) -> list[Swept]:
+    """`points` has the best of the instances with requirements."""
     models, found = design.info.models_by_instance(), []
     cells = design.cells[design.cells["instance"].isin(models)].drop_duplicates("instance")
-    records = design.records().set_index("instance")
+    records = turned(design.records(), design.info).set_index("instance")
     records = records.rename(columns=names_behind(records.columns))
+    if known := {name: _record(one) for name, one in points.items() if one.standings}:
+        others = records.drop(index=[*known], errors="ignore")
+        pooled = pd.DataFrame.from_dict(known, orient="index").dropna(subset="fun_best")
+        records = pd.concat([others, pooled]) if len(others) else pooled
     means = _noisy_means(design, [name for name, model in models.items() if model.noisy])
     for problem, instances in cells.set_index("instance").groupby("problem", sort=False):
         arguments, best = instances[design.info.arguments], records.reindex(instances.index)
         arguments = arguments.loc[:, arguments.nunique(dropna=False) > 1]
-        points = best["x_best"].dropna()
-        if arguments.empty or points.empty:
+        ends = best["x_best"].dropna()
+        if arguments.empty or ends.empty:
             continue
-        params = [models[str(name)].space.params(x) for name, x in points.items()]
+        model = models[instances.index[0]]
+        params = [models[str(name)].space.params(x) for name, x in ends.items()]
         outputs = best.loc[:, best.columns.str.startswith(OUTPUT)].dropna(axis=1, how="all")
+        outputs = outputs.drop(columns=OUTPUT + model.goal.output, errors="ignore")
         noisy = means.reindex(best.index)
         tables = [
-            noisy["mean"].fillna(best["fun_best"]).rename("minimum").to_frame(),
-            pd.DataFrame(params, points.index).reindex(best.index),
+            (model.goal.sign * noisy["mean"])
+            .fillna(best["fun_best"])
+            .rename(model.goal.extreme)
+            .to_frame(),
+            pd.DataFrame(params, ends.index).reindex(best.index),
             outputs.rename(columns=lambda name: name.removeprefix(OUTPUT)),
         ]
-        model = models[instances.index[0]]
         found.append(Swept(str(problem), model, arguments, pd.concat(tables, axis=1), noisy["sem"]))
     return found
+
+
+def _record(point: BestPoint) -> dict[str, Any]:
+    outputs = {OUTPUT + name: value for name, value in point.outputs.items()}
+    return {"fun_best": point.value if point.feasible else None, "x_best": point.x, **outputs}
 
 
 def _noisy_means(design: Design, instances: list[str]) -> pd.DataFrame:

@@ -11,17 +11,20 @@ import pandas as pd
 
 from rpvm.errors import InputError
 from rpvm.files.folder import Folder
+from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.journal.entry import Entry, answer_of
 from rpvm.journal.journal import Journal
+from rpvm.journal.replay import asked
 from rpvm.model.call import Answer
+from rpvm.model.returned import given_outputs
 from rpvm.model.variables import Variable, Variables
 from rpvm.run.starts import Earlier
 from rpvm.storage.csv_table import read_csv
 from rpvm.storage.results import Results, load
 from rpvm.storage.store import Store
 from rpvm.study.columns import names_behind
-from rpvm.study.info import PARAM
+from rpvm.study.info import OUTPUT, PARAM
 from rpvm.study.instances import Instance
 from rpvm.usercode.identity import key_of
 
@@ -54,7 +57,7 @@ def opened(source: Any, home: Path) -> pd.DataFrame | Results | Folder:
 
 
 def for_one_run(
-    source: Any, variables: Variables | None, n: int | None, loss: Loss | None
+    source: Any, variables: Variables | None, n: int | None, loss: Loss | None, goal: Goal
 ) -> Found:
     """Whether the answers are those of the present function is left to the caller."""
     source, entries = opened(source, Path.cwd()), list[Entry]()
@@ -73,8 +76,8 @@ def for_one_run(
             ]
     else:
         table = source
-    points = in_table(table, variables, n, loss)
-    if entries or loss:
+    points = in_table(table, variables, n, loss, goal)
+    if entries or loss or goal:
         return Found(points, answers_in(entries))
     pairs = zip(points.x, points.values[:, None], strict=True)
     return Found(points, {x.tobytes(): Answer(value, reused=True) for x, value in pairs})
@@ -92,12 +95,12 @@ def rows_of(results: Results, label: str, with_evaluations: bool = True) -> pd.D
 
 
 def in_table(
-    table: pd.DataFrame, variables: Variables | None, n: int | None, loss: Loss | None
+    table: pd.DataFrame, variables: Variables | None, n: int | None, loss: Loss | None, goal: Goal
 ) -> Earlier:
     """By the variables' names where it has them, and else by its column x."""
     members = variables.members if variables else ()
     table = table.rename(columns=names_behind(table.columns))
-    table = _spelt_as(table, [*(member.name for member in members), "fun", "maxcv"])
+    table = _spelt_as(table, [*(member.name for member in members), "fun", "maxcv", *goal.names])
     columns = [next((c for c in (PARAM + m.name, m.name) if c in table), None) for m in members]
     if len(table) and not (any(columns) or "x" in table or "status" in table):
         wanted = (
@@ -106,9 +109,9 @@ def in_table(
         raise InputError(f"start_from needs {wanted}, and has {[*table.columns]!r:.200}")
     try:
         x = _points(table, members, columns, len(members) or n)
-        values = (
-            table["fun"].to_numpy(dtype=float, copy=True) if "fun" in table else np.zeros(len(x))
-        )
+        outputs = {name: table.get(OUTPUT + name, table.get(name)) for name in goal.names}
+        aimed = table.get("fun") if outputs[goal.output] is None else outputs[goal.output]
+        values = np.zeros(len(x)) if aimed is None else goal.sign * aimed.to_numpy(dtype=float)
         misses = table["maxcv"].fillna(0).to_numpy(float) if "maxcv" in table else np.zeros(len(x))
     except (TypeError, ValueError) as error:
         raise InputError(
@@ -116,6 +119,9 @@ def in_table(
         ) from None
     for row, parts in enumerate(table["parts"]) if loss and "parts" in table else ():
         values[row] = loss_of(loss or "l2", np.array(parts)) if np.iterable(parts) else values[row]
+    if goal.requirements and all(column is not None for column in outputs.values()):
+        rows: Any = pd.DataFrame(outputs).to_dict("records")
+        misses = np.fmax(misses, [*map(goal.miss, rows)])
     values[np.isnan(x).all(axis=1)] = np.nan
     return Earlier(x, values, misses, np.zeros(len(x), dtype=bool))
 
@@ -127,17 +133,12 @@ def _spelt_as(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return table.rename(columns={one: lacking.pop(str(one).lower(), one) for one in others})
 
 
-def in_entries(entries: Iterable[Entry], n: int, loss: Loss | None) -> Earlier:
+def in_entries(entries: Iterable[Entry], n: int, loss: Loss | None, goal: Goal) -> Earlier:
     """Those of the present model."""
-    rows = [
-        [
-            *one.x,
-            loss_of(loss, one.parts) if loss and one.parts is not None else one.fun,
-            _miss(one),
-        ]
-        for one in entries
-        if len(one.x) == n
-    ]
+    entries = [one for one in entries if len(one.x) == n]
+    answers = (goal.for_search(asked(answer_of([one]), loss, goal)) for one in entries)
+    pairs = zip(entries, answers, strict=True)
+    rows = [[*one.x, answer.values.item(), _miss(answer)] for one, answer in pairs]
     table = np.array(rows).reshape(-1, n + 2)
     return Earlier(table[:, :n], table[:, n], table[:, -1], np.ones(len(table), dtype=bool))
 
@@ -172,18 +173,18 @@ def _points(
 def _numbers(variable: Variable, column: pd.Series) -> list[float]:
     if not variable.values:
         return list(column.to_numpy(dtype=float, na_value=np.nan))
-    listed = [*zip(variable.values, variable.numbers, strict=True)]
-    any_case = {str(one).lower(): n for one, n in listed}
+    listed = [*zip(variable.values, variable.numbers, strict=True)][::-1]
+    exact = {one: n for one, n in listed if isinstance(one, str | float | int)}
+    spelt = {str(one).lower(): n for one, n in listed} | {str(one): n for one, n in listed}
     return [
-        next(
-            (n for one, n in listed if value in (one, str(one))),
-            any_case.get(str(value).lower(), np.nan),
-        )
+        exact[value]
+        if isinstance(value, str | float | int) and value in exact
+        else spelt.get(str(value), spelt.get(str(value).lower(), np.nan))
         for value in column.astype(object).fillna(np.nan)
     ]
 
 
-def _miss(entry: Entry) -> float:
+def _miss(entry: Entry | Answer) -> float:
     rows = np.r_[-entry.extras.ineq[0], np.abs(entry.extras.eq[0])] if entry.extras else np.zeros(0)
     return float(np.fmin(rows, np.inf).max(initial=0.0))
 
@@ -195,6 +196,10 @@ def journal_table(folder: Folder) -> tuple[pd.DataFrame, list[Entry]]:
     return pd.DataFrame(
         {"x": one.x, "fun": one.fun, "parts": one.parts, "maxcv": _miss(one)}
         | {PARAM + k: v for k, v in (variables.params(one.x) if members else {}).items()}
+        | {
+            OUTPUT + k: v
+            for k, v in given_outputs(one.extras.outputs[0] if one.extras else {}).items()
+        }
         for one in entries
     ), entries
 

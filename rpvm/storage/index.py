@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from rpvm.arrays import Ints, Mask
 from rpvm.storage.manifest import Manifest
-from rpvm.storage.rows import OK, STATUSES
+from rpvm.storage.rows import ERROR, OK, STATUSES
 from rpvm.storage.store import Readable
 
 ABSENT = -1
@@ -16,10 +16,35 @@ _COLUMNS = ["cell", "version", "repeat", "status", "fun", "nfev"]
 
 
 class Index:
-    """Arrays shaped (cells, repeats). Of two rows for a run, an ok one wins, else the later."""
+    """Arrays shaped (cells, repeats). Of two rows for a run, an ok one wins, else the later.
+
+    A run has failed if its model gave fewer numbers than in another run.
+    """
 
     def __init__(self, store: Readable, manifest: Manifest, with_starts: bool = False) -> None:
         self.manifest = manifest
+        owners = [manifest.instances[cell.instance] for cell in manifest.cells]
+        self._models = np.unique([one.model or one.label for one in owners], return_inverse=True)[1]
+        self._longest, self._shortest = (
+            np.zeros(len(owners), np.int64),
+            np.full(len(owners), np.inf),
+        )
+        self._read(store, with_starts)
+        self.has_short_runs = bool((self._shortest < self._longest).any())
+        if self.has_short_runs:  # Now that the longest is known.
+            self._read(store, with_starts)
+
+    @property
+    def lengths(self) -> Ints:
+        """For each cell, the most numbers that its model has given at a point."""
+        return self._longest[self._models]
+
+    def are_short(self, cells: Ints, rows: Any) -> Mask:
+        """Of rows with `length`, `status` and `fun`. Older ones have no length."""
+        return np.asarray(_have_points(rows) & (rows["length"].to_numpy() < self.lengths[cells]))
+
+    def _read(self, store: Readable, with_starts: bool) -> None:
+        manifest = self.manifest
         shape = len(manifest.cells), manifest.info.repeats
         self.status = np.full(shape, ABSENT, dtype=np.int8)
         self.part = np.zeros(shape, dtype=np.int32)
@@ -33,6 +58,7 @@ class Index:
         self.fun_se = np.full(shape if noisy else (shape[0], 0), np.nan)
         self.highest_start = np.full(len(manifest.cells), -np.inf)
         self._columns = _COLUMNS + ["fun_se"] * bool(noisy) + ["trace_fun"] * with_starts
+        self._columns += ["length"] * bool(manifest.info.models)
         self._outdated = np.zeros(shape, dtype=bool)
         self._keys = pa.array([cell.key for cell in manifest.cells], pa.string())
         self._versions = pa.array([cell.version for cell in manifest.cells], pa.string())
@@ -66,6 +92,10 @@ class Index:
             self.parts.append(name)
         return True
 
+    def _note_lengths(self, cells: Ints, lengths: Any) -> None:
+        np.maximum.at(self._longest, self._models[cells], np.nan_to_num(lengths).astype(np.int64))
+        np.fmin.at(self._shortest, self._models[cells], lengths)
+
     def _enter(self, table: Any, part: int) -> None:
         found = pc.index_in(table["cell"], self._keys)
         current = pc.equal(table["version"], self._versions.take(found)).fill_null(False).to_numpy()
@@ -73,11 +103,20 @@ class Index:
         wanted = (cells >= 0) & (repeats < self.status.shape[1])
         self._outdated[cells[wanted & ~current], repeats[wanted & ~current]] = True
         rows: Ints = np.flatnonzero(wanted & current)
+        short = np.zeros(len(table), dtype=bool)
+        if "length" in self._columns:
+            valued = rows[_have_points(table)[rows]]
+            self._note_lengths(cells[valued], table["length"].to_numpy()[valued])
+            short = self.are_short(cells, table)
         rows = rows[self.status[cells[rows], repeats[rows]] != OK]
         place = cells[rows], repeats[rows]
         self.status[place] = pc.index_in(table["status"], pa.array(STATUSES)).to_numpy()[rows]
         self.part[place], self.row[place] = part, rows
         self.nfev[place] = table["nfev"].to_numpy()[rows]
+        if short.any():
+            self.status[place] = np.where(short[rows], ERROR, self.status[place])
+            rows = rows[~short[rows]]
+            place = cells[rows], repeats[rows]
         if "trace_fun" in self._columns:
             firsts = pc.list_slice(table["trace_fun"].take(rows), 0, 1)
             owners = cells[rows][pc.list_parent_indices(firsts).to_numpy()]
@@ -86,3 +125,8 @@ class Index:
             self.fun_se[place] = errors = table["fun_se"].to_numpy()[rows]
             rows = rows[~(self.noisy[cells[rows]] & np.isnan(errors))]
         np.fmin.at(self.best, cells[rows], table["fun"].to_numpy()[rows])
+
+
+def _have_points(rows: Any) -> Mask:
+    infeasible = pc.equal(rows["status"], "infeasible")
+    return np.asarray(pc.or_(pc.is_valid(rows["fun"]), infeasible).to_numpy())

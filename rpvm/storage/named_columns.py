@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from rpvm.model.returned import given_outputs
 from rpvm.study.columns import told_apart
 from rpvm.study.info import OUTPUT, PARAM, Model
 from rpvm.text import storable
@@ -22,7 +23,7 @@ class NamedColumns:
         for one in (variable for model in models if model.named for variable in model.variables):
             kinds[PARAM + one.name] |= {*map(_kind, one.values)} or {int if one.integer else float}
         for text in outputs:
-            for name, value in json.loads(text).items():
+            for name, value in given_outputs(json.loads(text)).items():
                 kinds[OUTPUT + name].add(_kind(value))
         self._kinds = {name: _shared(seen - {type(None)}) for name, seen in kinds.items()}
         columns = told_apart([storable(name) for name in self._kinds])

@@ -15,7 +15,7 @@ from rpvm.study.columns import is_among, told_apart
 from rpvm.study.info import ARGUMENT, OPTION, Block, Model, StudyInfo
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
-from rpvm.usercode.identity import plain, shown
+from rpvm.usercode.identity import key_of, plain, shown
 
 LIMITS = ("max_evals", "f_target")
 _TAKEN = {
@@ -36,7 +36,7 @@ def manifest_of(plan: Plan, title: str) -> Manifest:
     ]
     used_limits = [name for name in LIMITS if any(cell[name] is not None for cell in limits)]
     arguments, options = key_names(
-        (name for instance in workload.instances for name in instance.arguments),
+        (name for instance in workload.instances for name in instance.shown),
         (name for setting in workload.settings for name in setting.shown),
     )
     blocks = [renamed(block, options) for block in plan.blocks]
@@ -73,10 +73,10 @@ def place_of(instance: Instance) -> str | None:
 
 
 def _models(labelled: list[tuple[str, Instance]]) -> list[Model]:
-    models: dict[tuple[int, bool], Model] = {}
+    models: dict[tuple[Any, ...], Model] = {}
     for label, instance in labelled:
         if instance.own:
-            key = instance.entry, bool(instance.noisy)
+            key = instance.entry, bool(instance.noisy), instance.goal, _pool(instance)
             models[key] = models.get(key) or _model(instance)
             models[key].instances.append(label)
     return list(models.values())
@@ -99,7 +99,19 @@ def _model(instance: Instance) -> Model:
         has_constraints=bool(instance.constraints),
         constraint_tol=instance.constraint_tol,
         kept_folders=place_of(instance),
+        goal=instance.goal,
+        pool=_pool(instance),
     )
+
+
+def _pool(instance: Instance) -> str:
+    goal = instance.goal
+    if not goal.requirements:
+        return ""
+    unlimited = replace(
+        instance, own=instance.own and replace(instance.own, goal=replace(goal, requirements=()))
+    )
+    return key_of(unlimited.identity, instance.version)
 
 
 def key_names(
@@ -137,7 +149,7 @@ def renamed(block: Block, columns: dict[str, str]) -> Block:
 
 def _instances(plan: Plan, columns: dict[str, str]) -> list[StoredInstance]:
     instances = plan.workload.instances
-    values = [plain(instance.arguments) for instance in instances]
+    values = [plain(instance.shown) for instance in instances]
     names, whole = [one.name for one in instances], [bool(one.builtin) for one in instances]
     labels = instance_labels(names, values, whole)
     return [

@@ -1,6 +1,7 @@
 """A study's results, from its folder alone."""
 
 import html
+import json
 import os
 import shutil
 import tempfile
@@ -16,6 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.files.folder import Folder
 from rpvm.journal.parts import Parts
@@ -31,7 +33,7 @@ from rpvm.storage.sources import Source, When, named_apart, sources_at
 from rpvm.storage.store import Readable, Store
 from rpvm.storage.tables import TABLES, stamp, write_tables
 from rpvm.study.columns import is_among
-from rpvm.study.info import ARGUMENT, OUTPUT, PARAM, StudyInfo
+from rpvm.study.info import ARGUMENT, OUTPUT, PARAM, Model, StudyInfo
 
 Location = str | os.PathLike[str]
 
@@ -82,7 +84,10 @@ class Results:
         cells: Iterable[str] | None = None,
         repeats: int | None = None,
     ) -> pd.DataFrame:
-        """Part of a table too large to read whole: some columns, cells, or the first repeats."""
+        """Part of a table too large to read whole: some columns, cells, or the first repeats.
+
+        A column's name that ends in * stands for all that begin so, as in "output_*".
+        """
         if table not in (*TABLES, "evaluations"):
             raise InputError(unknown("table", table, [*TABLES, "evaluations"]))
         names = None if columns is None else list(columns)
@@ -95,6 +100,7 @@ class Results:
         known = (
             pq.read_schema(self._files[table]) if journaled is None else journaled.schema
         ).names
+        names = names and [one for name in names for one in _matching(name, known)]
         for name in set(names or ()) - set(known):
             raise InputError(unknown("column", name, known))
         if journaled is not None:
@@ -117,7 +123,7 @@ class Results:
         apart = np.array([bool(model and model.has_constraints) for model in models], dtype=bool)
         columns = {name: rows[name] for name in stored}
         columns["maxcv"] = pa.array(
-            model_misses(rows), mask=apart | rows["fun"].is_null().to_numpy()
+            misses_of(rows, models), mask=apart | rows["fun"].is_null().to_numpy()
         )
         columns |= zip((field.name for field in named.fields), named.of(models, rows), strict=True)
         del columns["outputs"]
@@ -164,6 +170,24 @@ class Results:
         )
         where = f"In {self.location}. See .runs, .summary, .traces and .evaluations."
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b><br>{html.escape(where)}</p>{table}"
+
+
+def _matching(name: str, known: list[str]) -> list[str]:
+    if name in known or not str(name).endswith("*"):
+        return [name]
+    return [one for one in known if one.startswith(name[:-1])]
+
+
+def misses_of(rows: Any, models: list[Model | None]) -> Floats:
+    """The most by which each evaluation misses a constraint that it gave, or a requirement."""
+    misses = model_misses(rows)
+    if any(model and model.goal.requirements for model in models):
+        each = zip(models, rows["fun"].to_pylist(), rows["outputs"].to_pylist(), strict=True)
+        for row, (model, fun, text) in enumerate(each):
+            if model and fun is not None:
+                outputs = {model.goal.output: fun} | json.loads(text or "{}")
+                misses[row] = max(misses[row], model.goal.miss(outputs))
+    return misses
 
 
 def _present(folder: Folder, manifests: list[Manifest], columns: list[str], chosen: Any) -> Any:

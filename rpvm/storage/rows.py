@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from rpvm.arrays import Ints
+from rpvm.model.failure import Failure
 from rpvm.run.state import Outcome
 
 OK, ERROR, TIMEOUT, CRASHED, INFEASIBLE = range(5)
@@ -21,5 +22,5 @@ class Rows:
     seconds: float
     host: str
     errors: dict[int, str]
-    skipped: dict[int, str]
-    """For some of the runs, a failure that they have gone on from."""
+    failures: dict[int, Failure]
+    """Why each of those has ended. For a few others, a failure that they have gone on from."""

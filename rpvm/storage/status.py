@@ -12,12 +12,11 @@ from rpvm.files.folder import Folder
 from rpvm.files.lock import driver_of
 from rpvm.journal.parts import Parts
 from rpvm.journal.present import present_rows
-from rpvm.journal.rows import model_misses
 from rpvm.storage.index import ABSENT, Index
-from rpvm.storage.results import stored_manifest
+from rpvm.storage.results import misses_of, stored_manifest
 from rpvm.storage.rows import OK
 from rpvm.storage.store import Store
-from rpvm.study.info import Launch
+from rpvm.study.info import Activity, Launch
 
 
 class ProblemStatus(NamedTuple):
@@ -40,6 +39,8 @@ class Status:
     damaged: list[str]
     launch: Launch | None
     problems: dict[str, ProblemStatus]
+    has_models: bool = False
+    activity: Activity | None = None
 
 
 def status_of(location: str) -> Status:
@@ -57,6 +58,10 @@ def status_of(location: str) -> Status:
     np.add.at(tally, owners, np.column_stack([*(kind.sum(axis=1) for kind in kinds), evaluations]))
     best = np.full(len(tally), np.inf)
     np.fmin.at(best, owners, lowest)
+    models = manifest.info.models_by_instance()
+    best *= [
+        models[one.label].goal.sign if one.label in models else 1 for one in manifest.instances
+    ]
     return Status(
         manifest.info.title,
         driver,
@@ -69,6 +74,8 @@ def status_of(location: str) -> Status:
             one.label: ProblemStatus(*tally[place].tolist(), best=float(best[place]))  # type: ignore[misc]
             for place, one in enumerate(manifest.instances)
         },
+        bool(models),
+        store.activity() if driver else None,
     )
 
 
@@ -76,7 +83,9 @@ def _evaluations(journal: Parts, index: Index) -> tuple[Ints, Floats]:
     """For each cell, how many there have been, and their best value."""
     cells = index.manifest.cells
     versions, repeats = {cell.key: cell.version for cell in cells}, index.manifest.info.repeats
-    rows = present_rows(journal, versions, repeats, ["fun", "ineq", "eq"], pc.scalar(True))
+    required = any(model.goal.requirements for model in index.manifest.info.models)
+    columns = ["fun", "ineq", "eq", *["outputs"] * required]
+    rows = present_rows(journal, versions, repeats, columns, pc.scalar(True))
     owners = pc.index_in(rows["cell"], pa.array([*versions], pa.string())).to_numpy()
     unfinished = index.status[owners, rows["repeat"].to_numpy()] == ABSENT
     best = index.best.copy()
@@ -86,6 +95,7 @@ def _evaluations(journal: Parts, index: Index) -> tuple[Ints, Floats]:
     allowed = np.array(
         [m.constraint_tol if m and not (m.has_constraints or m.noisy) else -1 for m in each]
     )
-    counts = unfinished & (model_misses(rows) <= allowed[owners])
-    np.fmin.at(best, owners[counts], rows["fun"].to_numpy()[counts])
+    counts = unfinished & (misses_of(rows, [each[cell] for cell in owners]) <= allowed[owners])
+    signs = np.array([model.goal.sign if model else 1.0 for model in each])
+    np.fmin.at(best, owners[counts], (signs[owners] * rows["fun"].to_numpy())[counts])
     return index.nfev.sum(axis=1) + np.bincount(owners[unfinished], minlength=len(cells)), best

@@ -24,11 +24,12 @@ from rpvm.methods.stops import Stop
 from rpvm.run.at_best import AtBest
 from rpvm.storage.manifest import Manifest
 from rpvm.storage.rows import STATUSES, Rows
-from rpvm.study.info import Launch
+from rpvm.study.info import Activity, Launch
 from rpvm.text import storable
 
 MANIFEST = "study.json"
 _PARTS, _LAUNCHES, _DAMAGED = "store", "store/_launches", "damaged"
+_ACTIVITY = "store/_activity.json"
 _EARLIER, _UNTIL = "store/_studies", "until-%Y%m%d-%H%M%S-%f.json"
 _OUR_NAMES = (
     *(MANIFEST, "runs.parquet", "summary.parquet", "traces.parquet"),
@@ -43,7 +44,6 @@ _UNKNOWN_IN_FORMAT_1 = {
     "parts": pa.list_(pa.float64()),
     "folder": pa.string(),
 }
-_SINCE_FORMAT_2 = {"nfail", "maxcv", *_UNKNOWN_IN_FORMAT_1}
 _STOPS = [stop.name.lower() for stop in Stop]
 
 
@@ -119,6 +119,19 @@ class Store:
             f"{_LAUNCHES}/{name}.json", launch.model_dump_json(indent=1).encode()
         )
 
+    def activity(self) -> Activity | None:
+        with suppress(ValidationError):
+            return Activity.model_validate(self.folder.read_latest(_ACTIVITY))
+        return None
+
+    def write_activity(self, activity: Activity | None) -> None:
+        """It only serves those who watch, so the study goes on without it."""
+        with suppress(OSError):
+            if activity:
+                self.folder.write_anew(_ACTIVITY, activity.model_dump_json().encode())
+            else:
+                self.folder.remove_record(_ACTIVITY)
+
     def parts(self) -> list[str]:
         """Oldest first."""
         return [name for name in self.folder.names(_PARTS) if _PART_NAME.fullmatch(name)]
@@ -134,9 +147,13 @@ class Store:
         if _hash(data) not in part and version <= FORMAT:
             return None
         check_format(version, self.folder.location)
-        if version == 1 and (columns is None or {*columns} & _SINCE_FORMAT_2):
-            return _from_format_1(file.read(use_threads=False), columns)
-        return file.read(columns, use_threads=False)
+        if columns and {*columns} <= {*file.schema_arrow.names}:
+            return file.read(columns, use_threads=False)
+        table = file.read(None if version == 1 else columns, use_threads=False)
+        table = _from_format_1(table) if version == 1 else table
+        if "length" not in table.column_names:
+            table = table.append_column("length", pa.nulls(len(table), pa.int64()))
+        return table.select(columns or table.column_names)
 
     def set_aside(self, part: str) -> str:
         """Under a name that no search for Parquet files finds."""
@@ -178,14 +195,14 @@ _REPETITIVE = [
 ]
 
 
-def _from_format_1(table: Any, columns: list[str] | None) -> Any:
+def _from_format_1(table: Any) -> Any:
     """Any failed evaluation ended its run, so such a run had one. There were no constraints."""
     ended = pc.and_(pc.equal(table["stop"], "failed"), pc.not_equal(table["status"], "timeout"))
     table = table.append_column("nfail", ended.cast(pa.int64()))
     table = table.append_column("maxcv", pc.if_else(pc.is_valid(table["x"]), 0.0, None))
     for name, kind in _UNKNOWN_IN_FORMAT_1.items():
         table = table.append_column(name, pa.nulls(len(table), kind))
-    return table.select(columns or table.column_names)
+    return table
 
 
 def _hash(data: Any) -> str:
@@ -222,6 +239,7 @@ def _table(rows: list[Rows], manifest: Manifest) -> Any:
         "x": _lists(joined("outcome.x")[np.repeat(placed, widths)], widths * placed, ~placed),
         "maxcv": pa.array(joined("outcome.maxcv"), mask=~placed),
         **_at_best(rows, counts),
+        "length": each((piece.outcome.length for piece in rows), pa.int64()),
         "nfev": joined("outcome.nfev"),
         "nit": joined("outcome.nit"),
         "nfail": joined("outcome.nfail"),

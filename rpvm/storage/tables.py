@@ -13,6 +13,8 @@ import pyarrow.parquet as pq
 from rpvm.arrays import Floats, Ints
 from rpvm.files.folder import Folder
 from rpvm.files.formats import FORMAT
+from rpvm.journal.rows import failed_if_short, with_column
+from rpvm.stats.signs import signs_of, turned
 from rpvm.stats.summary import arrival_counts, floors_by_instance, summarize
 from rpvm.storage.index import ABSENT, Index
 from rpvm.storage.keys import context_columns, key_columns, varying_keys
@@ -68,7 +70,7 @@ def write_tables(store: Readable, index: Index, target: Folder) -> None:
     floors = pd.Series(floors_by_instance(info), name="floors").reindex(context["instance"])
     described = pd.concat([keys[["cell"]], context, floors.reset_index(drop=True)], axis=1)
     statistics = _Statistics(described, pa.schema(named.fields))
-    targets = context["target"].to_numpy()
+    targets, signs = context["target"].to_numpy(), signs_of(context["instance"], info)
     target.remove("summary.parquet")
     with (
         _writer(target, "runs", run_keys, [*fields, *named.fields]) as write_runs,
@@ -76,8 +78,9 @@ def write_tables(store: Readable, index: Index, target: Folder) -> None:
     ):
         columns = [name for name in fields.names if name != "evals_to_target"]
         for cells, stored in _slices(
-            store, index, [*columns, "outputs", "trace_nfev", "trace_fun"]
+            store, index, [*columns, "outputs", "length", "trace_nfev", "trace_fun"]
         ):
+            stored = failed_if_short(stored, index.are_short(cells, stored), index.lengths[cells])
             owner, nfev, fun = _trace_points(stored)
             ended_well = pc.equal(stored["status"], "ok").to_numpy()
             counts = arrival_counts(ended_well, stored["nfail"].to_numpy(), index.noisy[cells])
@@ -86,13 +89,15 @@ def write_tables(store: Readable, index: Index, target: Folder) -> None:
             np.fmin.at(to_target, owner[reached], nfev[reached])
             rows = stored.append_column("evals_to_target", pa.array(to_target, from_pandas=True))
             by_name = named.of((models[cell] for cell in cells), rows)
-            write_runs(cells, [*rows.select(fields.names).columns, *by_name])
+            true = with_column(rows, "fun", pc.multiply(rows["fun"], signs[cells]))
+            write_runs(cells, [*true.select(fields.names).columns, *by_name])
+            fun = fun * signs[cells[owner]]
             repeats = rows["repeat"].to_numpy()[owner]
             for first in range(0, len(owner), _TRACE_ROWS):
                 chosen = slice(first, first + _TRACE_ROWS)
                 write_traces(cells[owner[chosen]], [repeats[chosen], nfev[chosen], fun[chosen]])
             statistics.add(cells, rows, by_name)
-    summary = pd.concat([keys, context, statistics.finish()], axis=1)
+    summary = turned(pd.concat([keys, context, statistics.finish()], axis=1), info)
     table = pa.Table.from_pandas(summary, preserve_index=False)
     for field, column in zip(named.fields, statistics.at_best().columns, strict=True):
         table = table.append_column(_unlike(field, table.schema), column)

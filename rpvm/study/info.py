@@ -5,6 +5,7 @@ from pydantic import BaseModel, ConfigDict
 
 from rpvm.arrays import Floats
 from rpvm.formatting import listed
+from rpvm.goal.goal import Goal
 from rpvm.goal.targets import size_of
 from rpvm.model.variables import Variable, Variables
 
@@ -41,6 +42,15 @@ class Launch(BaseModel):
     source: str | None = None
 
 
+class Activity(BaseModel):
+    """What a driver was doing at a time, for those who watch."""
+
+    time: float
+    busy: int
+    workers: int
+    seconds_left: float
+
+
 def written_note(names: list[str]) -> str:
     return (
         f"An objective writes {listed(names)}. Evaluations that run at once overwrite each other's "
@@ -65,6 +75,9 @@ class Model(BaseModel):
     constraint_tol: float
     kept_folders: str | None
     """For a program, their place in the results folder."""
+    goal: Goal = Goal()
+    pool: str = ""
+    """With requirements: the same for the instances that differ in their limits alone."""
 
     @property
     def space(self) -> Variables:

@@ -13,6 +13,7 @@ from rpvm.arrays import Floats
 from rpvm.evaluate.evaluator import Licence, Terms
 from rpvm.evaluate.workers import Needs
 from rpvm.goal.constraints import Rules, read_constraints
+from rpvm.goal.goal import Goal
 from rpvm.goal.objective import Objective
 from rpvm.goal.targets import size_of
 from rpvm.model.box import Box, read_domain
@@ -34,6 +35,7 @@ class Instance:
     finite_box: Box
     """For the methods that need one: a built-in problem's comparison box."""
     f_star: float | None
+    """Of the value that is minimised."""
     best_known: bool
     evals_per_variable: int | None
     timeout: float | None
@@ -55,6 +57,22 @@ class Instance:
     """In SciPy's forms, with References for functions given by name."""
     reads_seed: bool = False
     """For a program that is said to have no noise: whether its files name RPVM_SEED."""
+    length: int = 0
+    """For runs that are tried again: how many numbers the model has given in others."""
+
+    @property
+    def goal(self) -> Goal:
+        return self.own.goal if self.own else Goal()
+
+    @property
+    def shown(self) -> dict[str, Any]:
+        """Its columns in the tables: the arguments, and limits such as min_gain."""
+        columns = dict(self.arguments)
+        for one in self.goal.requirements:
+            for kind, limit in one.limits.items():
+                name = f"{kind}_{one.name}"
+                columns["require_" * (name in columns) + name] = limit
+        return columns
 
     @cached_property
     def identity(self) -> str:
@@ -67,6 +85,8 @@ class Instance:
             domain.append([loss, bool(self.noisy), plain(box.integral)])
         if box.variables:
             domain.append([[m.name, m.log, m.values] for m in box.variables.members])
+        if self.goal:
+            domain.append({"goal": self.goal.key})
         return key_of(self.name, self.builtin, plain(self.arguments), domain)
 
     @cached_property
@@ -128,12 +148,12 @@ class Instance:
     @property
     def ends_alone(self) -> bool:
         """Whether a run has last steps of its own, so that no longer run passes through its end."""
-        return bool(self.noisy or self.constraints)
+        return bool(self.noisy or self.constraints or self.goal.requirements)
 
     @property
     def wrapped(self) -> bool:
         """Whether something stands between its method and the loop, which takes one run."""
-        return self.ends_alone or self.box.integral is not None
+        return self.ends_alone or self.box.repeats_points
 
     @property
     def time_limit(self) -> float | None:
@@ -149,7 +169,9 @@ class Instance:
             formula = _builtin(str(self.builtin), tuple(self.arguments.items())).fun
             return Objective(formula, vectorized=True)
         own, scratch = self.own, self.own.data is not None
-        data = own.data and {name: str(Path(file).absolute()) for name, file in own.data.items()}
+        data = own.data and {
+            name: file and str(Path(file).absolute()) for name, file in own.data.items()
+        }
         return replace(
             own, fun=resolved(own.fun, scratch), jac=resolved(own.jac, scratch), data=data
         )

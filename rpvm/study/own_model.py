@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from rpvm.errors import InputError
 from rpvm.goal.constraints import Rules, read_constraints
+from rpvm.goal.goal import Goal
 from rpvm.goal.objective import Objective
 from rpvm.model.box import Box
 from rpvm.study.spec import ProblemSpec
@@ -14,6 +15,8 @@ from rpvm.usercode.collector import Collector
 from rpvm.usercode.command import Command, name_of, prepared
 from rpvm.usercode.files import names_in_folder, path_from
 from rpvm.usercode.identity import key_of
+
+_OF_PROGRAMS = "templates", "output", "read", "success_text", "failure_text"
 
 
 class OwnModel(NamedTuple):
@@ -23,11 +26,20 @@ class OwnModel(NamedTuple):
     version: str
     code_version: str = ""
     reads_seed: bool = False
+    args: dict[str, list[Any]] | None = None
+    """Their values as a program gets them."""
 
 
-def load_model(spec: ProblemSpec, box: Box, collector: Collector) -> OwnModel:
+def load_model(
+    spec: ProblemSpec, box: Box, args: dict[str, list[Any]], goal: Goal, collector: Collector
+) -> OwnModel:
+    """`args` has the values of each. `goal` is any of the entry's."""
     command = _command(spec)
-    model = _program(command, spec, box, collector) if command else _function(spec, box, collector)
+    model = (
+        _program(command, spec, box, args, goal, collector)
+        if command
+        else _function(spec, box, collector)
+    )
     constraints, versions = _constraints(spec.constraints, len(box.lower), collector)
     version = model.version
     if constraints or spec.constraint_tol != Rules.tolerance:
@@ -39,8 +51,8 @@ def _command(spec: ProblemSpec) -> Command | None:
     if spec.objective is not None and spec.command is not None:
         raise InputError("give objective or command, not both")
     if spec.command is not None and not isinstance(spec.command, Command):
-        return Command(spec.command, spec.templates, spec.output)
-    for key in sorted(spec.model_fields_set & {"templates", "output"}):
+        return Command(spec.command, **{key: getattr(spec, key) for key in _OF_PROGRAMS})
+    for key in sorted(spec.model_fields_set & {*_OF_PROGRAMS}):
         raise InputError(f'{key} goes with command = "...", or into the Command')
     return next((one for one in (spec.command, spec.objective) if isinstance(one, Command)), None)
 
@@ -66,24 +78,40 @@ def _function(spec: ProblemSpec, box: Box, collector: Collector) -> OwnModel:
     )
 
 
-def _program(command: Command, spec: ProblemSpec, box: Box, collector: Collector) -> OwnModel:
+def _program(
+    command: Command,
+    spec: ProblemSpec,
+    box: Box,
+    args: dict[str, list[Any]],
+    goal: Goal,
+    collector: Collector,
+) -> OwnModel:
     for key in ("jac", "vectorized"):
         if getattr(spec, key):
             raise InputError(f"{key} goes with an objective in Python, and not with a command")
     home = collector.code_files.home
-    program, files, installed = prepared(
-        command, home, box.variables, spec.args, bool(spec.loss), spec.data
-    )
+    ready = prepared(command, home, box.variables, args, bool(spec.loss), goal, spec.data)
+    program = ready.program
     objective = Objective(
-        program, threads=spec.cpus, loss=spec.loss, variables=box.variables, data=files
+        program, threads=spec.cpus, loss=spec.loss, variables=ready.variables, data=ready.data
     )
     templates = {name: hashlib.sha256(text).hexdigest() for name, text in program.templates.items()}
     data = collector.data(objective.files)
-    version = key_of(program.words, templates, program.output, data, installed)
+    # These came after a release, whose runs keep their version without them.
+    later: list[Any] = [{name: vars(one) for name, one in program.readings.items()}]
+    later += [
+        [vars(one) for one in each] for each in (program.success_texts, program.failure_texts)
+    ]
+    later += [ready.has_formats]
+    version = key_of(
+        program.words, templates, program.output, data, ready.installed, *later * any(later)
+    )
     shipped = (collector.code_files.contents.get(path_from(home, f), b"") for f in objective.files)
     texts = [" ".join(program.words).encode(), *program.templates.values(), *shipped]
     reads_seed = spec.noisy is False and any(b"RPVM_SEED" in text for text in texts)
-    return OwnModel(name_of(command), objective, (), version, reads_seed=reads_seed)
+    return OwnModel(
+        name_of(command), objective, (), version, reads_seed=reads_seed, args=ready.args
+    )
 
 
 def _constraints(

@@ -63,7 +63,7 @@ class Workload:
         if max_evals is None and instance.evals_per_variable:
             max_evals = instance.evals_per_variable * instance.n
         if f_target is None and self.stop_at_target and instance.f_star is not None:
-            f_target = instance.f_star + self.tolerance * instance.size
+            f_target = instance.goal.sign * (instance.f_star + self.tolerance * instance.size)
         return Limits(max_evals, f_target)
 
 
@@ -138,6 +138,9 @@ class Plan:
             replace(one, noisy=True) if one.noisy is None and keys & {*one.noise_keys} else one
             for one in self.workload.instances
         ]
+        return self.with_instances(instances)
+
+    def with_instances(self, instances: list[Instance]) -> "Plan":
         workload = replace(self.workload, instances=instances)
         return Plan(self._outline, workload, self._by_entry, self._collector)
 
@@ -177,7 +180,7 @@ class Outline:
         found: dict[str, Instance] = {}
         for entry in self._problems:
             for instance in entry.instances(collector):
-                twin = found.setdefault(key_of(instance.name, instance.arguments), instance)
+                twin = found.setdefault(key_of(instance.name, instance.shown), instance)
                 if _traits(twin) != _traits(instance):
                     raise self.source.fault(
                         f"two different problems are named {instance.name!r}. Give each its own "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from rpvm import problems
 from rpvm.errors import InputError
 from rpvm.evaluate.workers import Needs
+from rpvm.goal.goal import Goal, read_goal
+from rpvm.goal.requirements import limits_in
 from rpvm.model.box import doubt_about, read_domain
-from rpvm.model.space import read_space
+from rpvm.model.space import read_space, space_of
 from rpvm.study.instances import Instance
 from rpvm.study.own_model import load_model
 from rpvm.study.source import StudyText
@@ -44,7 +47,8 @@ class ProblemEntry:
         self._own = spec.objective is not None or spec.command is not None
         self._random_start = study.random_start if spec.random_start is None else spec.random_start
         self._axes = self._own_axes() if self._own else self._builtin_axes()
-        self.size = grid_size(self._axes)
+        self._limits = self._limit_axes()
+        self.size = grid_size(self._axes) * grid_size(self._limits)
         doubt = doubt_about(spec.x0, spec.bounds)
         self.doubts = [str(self._fault(doubt, "bounds"))] if doubt else []
 
@@ -78,6 +82,26 @@ class ProblemEntry:
             cause = "max_concurrent needs a journal: take journal = false out"
             raise self._fault(cause, "journal")
         return self._swept(self._spec.args, whole=False)
+
+    def _limit_axes(self) -> dict[Any, list[Any]]:
+        """By output and kind."""
+        try:
+            axes = {
+                (name, kind): swept_values(
+                    f"require.{name}", [*given] if isinstance(given, tuple | np.ndarray) else given
+                )
+                for (name, kind), given in limits_in(self._spec.require).items()
+            }
+            self._goal({key: values[0] for key, values in axes.items()})
+        except InputError as error:
+            raise self._fault(str(error), *["goal"] * ("goal" in str(error))) from None
+        return axes
+
+    def _goal(self, limits: dict[Any, Any]) -> Goal:
+        require: dict[str, dict[str, Any]] = {}
+        for (name, kind), limit in limits.items():
+            require.setdefault(name, {})[kind] = limit
+        return read_goal(self._spec.goal, require, bool(self._spec.loss), bool(self._spec.jac))
 
     def _builtin_axes(self) -> dict[str, list[Any]]:
         spec = self._spec
@@ -142,18 +166,21 @@ class ProblemEntry:
         collector.value(box.variables, "a variable")
         for name, values in self._axes.items():
             collector.value(values, f"the argument {name}")
-        model = load_model(spec, box, collector)
-        for arguments in grid(self._axes):
+        goals = [*map(self._goal, grid(self._limits))]
+        model = load_model(spec, box, self._axes, goals[0], collector)
+        if (written := model.objective.variables) and written is not box.variables:
+            x0, box = space_of(written)
+        for arguments, goal in product(grid(model.args or self._axes), goals):
             yield self._instance(
                 name=spec.name or model.name,
                 arguments=arguments,
                 builtin=None,
-                own=replace(model.objective, kwargs=arguments),
+                own=replace(model.objective, kwargs=arguments, goal=goal),
                 constraints=model.constraints,
                 x0=x0,
                 box=box,
                 finite_box=box,
-                f_star=spec.f_star,
+                f_star=None if spec.f_star is None else goal.sign * spec.f_star,
                 best_known=False,
                 version=model.version,
                 code_version=model.code_version,

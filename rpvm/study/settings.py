@@ -14,10 +14,11 @@ from rpvm.methods import find_method
 from rpvm.methods.options import LimitOptions, Options
 from rpvm.methods.peers.own import check_signature, own_method, takes
 from rpvm.methods.protocol import Method
+from rpvm.model.ranges import is_range
 from rpvm.study.instances import Instance
 from rpvm.study.source import StudyText
 from rpvm.study.spec import SolverSpec, checked, stray_key
-from rpvm.study.sweeps import grid, grid_size, is_range, swept_values
+from rpvm.study.sweeps import grid, grid_size, swept_values
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.identity import key_of
 from rpvm.usercode.workspace import resolved

@@ -16,8 +16,8 @@ _QUOTED = r'"[^"\n]*"'
 _ARGS = r"\bargs[ \t]*=[ \t]*\{[^}]*|\bargs\.\w+|\.args\](?:[^\n]*\n(?![ \t]*\[))*[^\n]*"
 _PATH_VALUE = re.compile(
     rf"""{_ARGS}|(?P<path>
-    \b(?:objective|jac|method|data|output|constraints|start_from|perturbation|xi|n_sto)[ \t]*=[ \t]*
-    (?:{_QUOTED}|\[(?:{_QUOTED}|\#[^\n]*+|[\s,])*+))""",
+    \b(?:objective|jac|method|data|output|file|constraints|start_from|perturbation|xi|n_sto)
+    [ \t]*=[ \t]*(?:{_QUOTED}|\[(?:{_QUOTED}|\#[^\n]*+|[\s,])*+))""",
     re.VERBOSE,
 )
 _AMBIGUOUS = (

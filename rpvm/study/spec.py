@@ -26,12 +26,14 @@ OF_OWN_MODELS = (
     *("jac", "vectorized", "block_size", "data", "on_error", "eval_timeout", "journal"),
     *("share_calls", "loss", "noisy", "integrality", "variables", "constraints"),
     *("constraint_tol", "templates", "output", "scratch", "retries", "max_concurrent"),
+    *("read", "success_text", "failure_text", "goal", "require"),
 )
 _OF_PROBLEMS = "objective", "command", "x0", "bounds", "timeout", "max_time", "args", *OF_OWN_MODELS
 _HABITS = {
     **dict.fromkeys(["fun", "func", "function", "model"], "objective"),
     **dict.fromkeys(["parameters", "params", "vars"], "variables"),
     **dict.fromkeys(["cmd", "program", "executable"], "command"),
+    **dict.fromkeys(["requires", "requirements", "specs", "limits"], "require"),
     "name": "method",
 }
 
@@ -83,6 +85,11 @@ class ProblemSpec(BaseModel):
     command: Any = None
     templates: Any = None
     output: Any = None
+    read: Any = None
+    success_text: Any = None
+    failure_text: Any = None
+    goal: Any = None
+    require: Any = None
     scratch: bool = False
     jac: bool | Function | None = None
     vectorized: bool = False

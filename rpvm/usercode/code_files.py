@@ -28,6 +28,8 @@ class CodeFiles:
     executables: set[Path] = field(default_factory=set)
     absolute: set[Path] = field(default_factory=set)
     """Data that a function knows by its full path, where a copy is of no use."""
+    folders: set[Path] = field(default_factory=set)
+    """Data folders that are empty."""
 
     def add_module(self, name: str, file: Path, root: Path) -> None:
         self.modules.add(name)
@@ -59,7 +61,7 @@ class CodeFiles:
         changed = [file for file, known in self.hashes.items() if present_hash(file) != known]
         # Modules are compiled from their collected text, so it is enough that their files exist.
         changed = [file for file in changed if not (file in self.sources and file.is_file())]
-        if not (changed or must_copy) and self.home.is_dir():
+        if not (changed or must_copy) and all(map(Path.is_dir, [self.home, *self.folders])):
             return None
         for file in set(changed) - set(self.contents):
             raise InputError(
@@ -71,7 +73,8 @@ class CodeFiles:
                 f"the data file {file} has changed since the study began, and no answer was kept "
                 "since. Put it back, or run the study again to use it as it is."
             )
-        key = hashlib.sha256(repr((self.home, sorted(self.hashes.items()))).encode()).hexdigest()
+        held = self.home, sorted(self.hashes.items()), sorted(self.folders)
+        key = hashlib.sha256(repr(held).encode()).hexdigest()
         prefix = scratch_folder() / key[:16]
         if not prefix.exists():
             self._unpack(prefix)
@@ -79,7 +82,8 @@ class CodeFiles:
 
     def _unpack(self, prefix: Path) -> None:
         partial = Path(tempfile.mkdtemp(dir=prefix.parent))
-        moved(self.home, partial).mkdir(parents=True, exist_ok=True)
+        for folder in (self.home, *self.folders):
+            moved(folder, partial).mkdir(parents=True, exist_ok=True)
         for file in self.hashes:
             copy = moved(file, partial)
             copy.parent.mkdir(parents=True, exist_ok=True)

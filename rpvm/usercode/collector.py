@@ -70,6 +70,8 @@ class Collector:
                 for pattern in patterns
                 for file in matching(pattern, home)
             }
+            self.code_files.folders |= (empty := {file for file in names if file.is_dir()})
+            names = {file: name for file, name in names.items() if file not in empty}
             if not copied_in:
                 self.code_files.absolute |= {file for file in names if names[file] == str(file)}
             return _joined(

@@ -1,20 +1,23 @@
 """`Command`: a program as its owner describes it, checked before anything is run."""
 
 import os
-import posixpath
 import re
 import shlex
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path, PurePosixPath
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from rpvm.errors import InputError
-from rpvm.model.program import Program, has_folder, on_the_path, places_of, template_text
-from rpvm.model.variables import Variables
+from rpvm.goal.goal import Goal, check_names
+from rpvm.model.decks import formats_in, places_of, template_text
+from rpvm.model.program import Program, has_folder, on_the_path
+from rpvm.model.variables import Variable, Variables, rounded
 from rpvm.usercode.code_files import present_hash
 from rpvm.usercode.files import is_users_file, missing, names_in_folder, path_from
+from rpvm.usercode.read_keys import inside, read_readings, read_texts
 
 File = str | os.PathLike[str]
 _OPERATOR = re.compile(r"\d?(>>?|<)&?\S*|&>\S*|\|\|?|&&?|;")
@@ -29,6 +32,10 @@ class Prepared(NamedTuple):
     """The file for each name in an evaluation's folder."""
     installed: str
     """The hash of a program that is not shipped."""
+    variables: Variables
+    args: dict[str, list[Any]]
+    """Both as the program gets them, once formats have rounded them."""
+    has_formats: bool
 
 
 class Command:
@@ -39,7 +46,8 @@ class Command:
     Parameters
     ----------
     command
-        A command line, or a list of its words. `{name}` becomes that variable's value.
+        A command line, or a list of its words. `{name}` becomes that variable's value, and
+        `{name:12.5e}` writes it in a format.
     templates
         For each file to write into the folder, the file whose `{name}` are to be filled in.
     output
@@ -47,6 +55,12 @@ class Command:
         is read. Either holds numbers, or a JSON object with "fun".
     data
         Files, folders or patterns to copy into the folder, beside those that `command` names.
+    read
+        For each output, the label that its number follows, or a dict with `after`, `pattern` or
+        `column`, and perhaps `file`, `take`, `count` and `decimal`.
+    success_text, failure_text
+        Texts that the program must, and must not, print. With the first, its exit code is not
+        heeded. A dict with `text` and `file` looks in a file.
 
     Examples
     --------
@@ -59,17 +73,27 @@ class Command:
         templates: Mapping[str, File] | None = None,
         output: File | None = None,
         data: File | Iterable[File] = (),
+        *,
+        read: Mapping[str, Any] | None = None,
+        success_text: Any = None,
+        failure_text: Any = None,
     ) -> None:
         if not isinstance(templates, Mapping | None):
             raise InputError(
                 'templates must give the template of each file, as in {"deck.in": "deck.template"}'
             )
         self.words = _words(command)
-        self.templates = {_inside(name): _text(one) for name, one in (templates or {}).items()}
-        self.output = None if output is None else _inside(output)
+        self.templates = {
+            inside(_text(name)): _text(one) for name, one in (templates or {}).items()
+        }
+        self.output = None if output is None else inside(_text(output))
         self.data = [*map(_text, [data] if isinstance(data, str | os.PathLike) else data)]
-        if self.output in self.templates:
-            raise InputError(f"{self.output} is both the output and made from a template")
+        self.readings = read_readings(read, self.output)
+        self.success_texts = read_texts(success_text, "success_text")
+        self.failure_texts = read_texts(failure_text, "failure_text")
+        read_from = {name for reading in self.readings.values() for name in reading.files}
+        for name in {self.output, *read_from} & {*self.templates}:
+            raise InputError(f"{name} is both the output and made from a template")
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self.words)!r})"
@@ -85,11 +109,12 @@ def prepared(
     command: Command,
     home: Path,
     variables: Variables | None,
-    args: Iterable[str],
+    args: Mapping[str, list[Any]],
     vector: bool,
+    goal: Goal,
     data: Iterable[str] = (),
 ) -> Prepared:
-    """With the files as they are now."""
+    """With the files as they are now. `args` has the values that each of them takes."""
     if not variables:
         raise InputError("a command needs variables, whose names it has in braces")
     for name in set(args) & set(variables.names):
@@ -97,8 +122,14 @@ def prepared(
     names = [*variables.names, *args]
     words, first, installed = command.words, command.words[0], ""
     templates = {name: _read(path_from(home, one)) for name, one in command.templates.items()}
-    _check_use(names, [*words, *map(template_text, templates.values())])
-    made = {*templates, command.output}
+    texts = [*words, *map(template_text, templates.values())]
+    formats = formats_in(texts, {one.name: _examples(one) for one in variables.members} | {**args})
+    _check_use(names, texts)
+    if command.readings:
+        check_names(goal, [*command.readings])
+    reading = command.readings, command.success_texts, command.failure_texts
+    program = Program(words, templates, command.output, vector, frozenset(), *reading)
+    made = {*templates, *program.results}
     _check_words(words, names, made, home)
     named = [
         word
@@ -111,8 +142,16 @@ def prepared(
     outside = frozenset(word for word in named if _normal(word).startswith("../"))
     patterns = [*command.data, *data, *(word for word in named if word not in outside)]
     files = {k: v for k, v in names_in_folder(patterns, home).items() if k not in made}
-    program = Program(words, templates, command.output, vector, outside)
-    return Prepared(program, files, installed)
+    if any(map(formats.get, variables.names)):
+        each = [(one, formats.get(one.name)) for one in variables.members]
+        variables = Variables(tuple(one.with_formats(own) if own else one for one, own in each))
+    written = {k: [rounded(v, formats[k]) if formats.get(k) else v for v in args[k]] for k in args}
+    program = replace(program, outside=outside)
+    return Prepared(program, files, installed, variables, written, bool(formats))
+
+
+def _examples(variable: Variable) -> list[Any]:
+    return [*variable.values] or [1 if variable.integer else 0.5]
 
 
 def _normal(word: str) -> str:
@@ -151,13 +190,6 @@ def _words(command: Any) -> tuple[str, ...]:
     if not words or not words[0] or any("\0" in word for word in words):
         raise InputError(f"the command must name a program, not {command!r:.80}")
     return tuple(words)
-
-
-def _inside(name: Any) -> str:
-    path = PurePosixPath(posixpath.normpath(_text(name).strip().replace("\\", "/")))
-    if Path(path).anchor or not path.parts or path.parts[0] == "..":
-        raise InputError(f"{name!r} must be a file inside the evaluation's own folder")
-    return str(path)
 
 
 def _names_a_file(home: Path, word: str) -> bool:

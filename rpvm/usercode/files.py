@@ -35,7 +35,7 @@ def missing(kind: str, path: Path) -> InputError:
 
 
 def matching(pattern: str, home: Path) -> list[Path]:
-    """The files that a file's name, a folder's name or a pattern stands for."""
+    """The files and empty folders that a file's name, a folder's name or a pattern stands for."""
     path, pattern = path_from(home, pattern), pattern.replace("\\", "/")
     places, base = [path], path
     if not path.exists():
@@ -54,14 +54,17 @@ def matching(pattern: str, home: Path) -> list[Path]:
 
 
 def names_in_folder(patterns: Iterable[str], home: Path) -> dict[str, str]:
-    """The name that each data file has in an evaluation's folder, with its path from `home`."""
+    """The name that each data file has in an evaluation's folder, with its path from `home`.
+
+    An empty folder has "" for that.
+    """
     names: dict[str, str] = {}
     for pattern in patterns:
         named = path_from(home, re.split(r"[*?[]", pattern)[0] + "_").parent
         for file in matching(pattern, home):
             base = home if file.is_relative_to(home) else named
             base = base.parent if base != home and path_from(home, pattern) == base else base
-            name, path = file.relative_to(base).as_posix(), relative(file, home)
+            name, path = file.relative_to(base).as_posix(), relative(file, home) * file.is_file()
             if names.setdefault(name, path) != path:
                 raise InputError(f"the data files {names[name]} and {path} have the same name")
     return names
@@ -83,7 +86,9 @@ def _inside(place: Path, above: tuple[Path, ...]) -> Iterator[Path]:
     if place.is_file():
         yield place
     elif place.is_dir() and place.resolve() not in above:
-        for entry in place.iterdir():
+        if not (entries := [*place.iterdir()]):
+            yield place
+        for entry in entries:
             if not _passed_over(entry):
                 yield from _inside(entry, (*above, place.resolve()))
 

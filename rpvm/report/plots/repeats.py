@@ -93,7 +93,10 @@ def draw_repeats(design: Design, ends: Ends, frame: Frame = WHOLE) -> Figure:
 
 
 def _sorted_values(axes: Axes, ends: Ends) -> None:
-    values, errors = ends.runs["fun"].to_numpy(), ends.runs["fun_se"].to_numpy()
+    values, errors = (
+        ends.model.goal.sign * ends.runs["fun"].to_numpy(),
+        ends.runs["fun_se"].to_numpy(),
+    )
     ranks = np.unique(np.linspace(0, len(values) - 1, _MOST_RUNS).round().astype(int))
     colours = [colour(0) if good else _OTHER for good in ends.good[ranks]]
     size = 22 if len(ranks) < 40 else 6
@@ -103,15 +106,16 @@ def _sorted_values(axes: Axes, ends: Ends) -> None:
         axes.vlines(ranks + 1, low[ranks], high[ranks], colours, linewidth=1)
     value_axis(axes, np.r_[low, high], ends.target_gap)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set(xlabel="runs, the lowest first", xlim=(0.5, len(values) + 0.5))
+    axes.set(xlabel="runs, the best first", xlim=(0.5, len(values) + 0.5))
 
 
 def _course(axes: Axes, design: Design, ends: Ends) -> None:
     trace = design.read("traces", ["repeat", "nfev", "fun"], np.array([ends.best["row"]]))
     trace = trace[trace["repeat"] == ends.best["repeat"]]
-    axes.step(trace["nfev"], trace["fun"], where="post", color=colour(0))
-    axes.plot(ends.best["nfev"], ends.best["fun"], "o", color=colour(0), markersize=4)
-    value_axis(axes, np.r_[trace["fun"], ends.best["fun"]], ends.target_gap)
+    values = ends.model.goal.sign * np.r_[trace["fun"], ends.best["fun"]]
+    axes.step(trace["nfev"], values[:-1], where="post", color=colour(0))
+    axes.plot(ends.best["nfev"], values[-1], "o", color=colour(0), markersize=4)
+    value_axis(axes, values, ends.target_gap)
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     axes.set(xlabel="evaluations", xlim=(0, 1.04 * ends.best["nfev"]))
 
@@ -160,14 +164,14 @@ def _variables_title(ends: Ends) -> str:
     which, good = "Variables", ends.good[:_MOST_RUNS]
     if len(ends.model.variables) > _MOST_VARIABLES:
         which = f"{_MOST_VARIABLES} of {counted(len(ends.model.variables), 'variable')}"
-    key = "best (bar), about as low (dots)" + ", higher (grey)" * (not good.all())
+    key = "best (bar), about as good (dots)" + ", worse (grey)" * (not good.all())
     return f"{which}: {key}" if len(good) > 1 else f"{which}, within their ranges"
 
 
 def _along(variable: Variable, numbers: Floats) -> tuple[Floats, list[str]]:
     """Shares of the way between two ends, and those as text. An open side ends past the runs."""
     if variable.values:
-        places = np.array([variable.numbers.index(one) for one in numbers.tolist()])
+        places = np.array([variable.place(one) for one in numbers.tolist()])
         sides = [value_text(variable.values[place], 3) for place in (0, -1)]
         return places / max(len(variable.values) - 1, 1), sides
     with np.errstate(divide="ignore"):

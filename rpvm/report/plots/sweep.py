@@ -12,6 +12,7 @@ from matplotlib.ticker import NullLocator
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
 from rpvm.formatting import listed, value_text
+from rpvm.report.analysis import Analysis
 from rpvm.report.plots.axes import (
     label_levels,
     number_ticks,
@@ -26,9 +27,9 @@ from rpvm.report.plots.style import (
     style,
 )
 from rpvm.report.plots.text_fit import fit
-from rpvm.stats.design import Design, Names, levels_of
+from rpvm.stats.design import Names, levels_of
 from rpvm.stats.selection import MOST_LINES
-from rpvm.stats.swept import Swept, swept_models
+from rpvm.stats.swept import Swept
 from rpvm.storage.results import Results
 
 _MOST_PANELS = 18
@@ -47,7 +48,7 @@ def sweep(
 
     `problems` names the model to draw, where the study sweeps several.
     """
-    found = swept_models(Design(results, problems, tolerance))
+    found = Analysis(results, tolerance, problems).swept
     if not found:
         raise NothingToDraw("no model of your own has values for a swept argument")
     if len(found) > 1:

@@ -6,6 +6,7 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.goal.constraint_system import System
+from rpvm.goal.goal import Goal
 from rpvm.methods.protocol import NO_DETAIL, ONLY, Asking, ConstraintRanges, Detail, Pack, Request
 from rpvm.model.call import Answer, Call
 from rpvm.run.constrained.projection import project, stencil, units_at
@@ -27,6 +28,7 @@ class Judge:
         samples = stencil(self._x0, WIDE * self._units, self.box)
         self.system = system = System(spec.rules, self.box, samples, counts)
         self.tolerance, self._sizes = np.zeros((2, len(system.lower)))
+        self._sizes[_in_proportion(spec.goal, counts, len(system.lower))] = 1.0
         self._first_rows: Floats | None = None
         self._left_to_size = pack.n + 1
         self._recent: dict[bytes, Detail] = {}
@@ -114,6 +116,12 @@ class Judge:
             return None, ()
         self.misses = misses[place]
         return place, (f.item(place), self.misses.max(initial=0.0), feasible[place])
+
+
+def _in_proportion(goal: Goal, counts: tuple[int, int], rows: int) -> list[int]:
+    """The rows of the requirements. They end the model's inequalities, and its equalities."""
+    ends = zip((rows - counts[1], rows), goal.counts, strict=True)
+    return [row for end, count in ends for row in range(end - count, end) if any(counts)]
 
 
 def details_of(

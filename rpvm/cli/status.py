@@ -1,0 +1,123 @@
+"""What `rpvm status` shows, once or again and again."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from rpvm.cli.printing import MOST_ROWS, console, empty_table, text_table
+from rpvm.errors import InputError
+from rpvm.formatting import assigned, count, counted, measured
+from rpvm.report import failures
+from rpvm.report.analysis import Analysis
+from rpvm.report.requirements import requirements, verdict
+from rpvm.schedule.progress import duration
+from rpvm.storage.results import load
+from rpvm.storage.status import Status, status_of
+from rpvm.text import printable
+
+_MOST_RUNS = 50_000
+"""Of a larger study, making the tables for the best points would take too long."""
+
+_MOST_POINTS, _MOST_CAUSES = 8, 5
+_TERMINAL_SECONDS, _LOG_SECONDS, _PATIENCE_SECONDS = 1.0, 5.0, 10.0
+
+
+def show(folder: str) -> None:
+    for part in _parts(folder, status_of(folder)):
+        console().print(part, soft_wrap=isinstance(part, str))
+
+
+def watch(folder: str) -> None:
+    """Until the study's driver has ended. A log gets each view that differs from the last."""
+    terminal, shown = console(), None
+    with Live(console=terminal, auto_refresh=False, transient=True) as live:
+        while (state := _once_begun(folder)).driver:
+            began = time.monotonic()
+            if terminal.is_terminal:
+                parts = (Text(p) if isinstance(p, str) else p for p in _parts(folder, state))
+                live.update(Group(*parts), refresh=True)
+            elif (news := (state.counts, state.problems)) != shown:
+                terminal.print(*_parts(folder, state), "", sep="\n")
+                shown = news
+            usual = _TERMINAL_SECONDS if terminal.is_terminal else _LOG_SECONDS
+            time.sleep(max(usual, 5 * (time.monotonic() - began)))
+    show(folder)
+
+
+def _once_begun(folder: str) -> Status:
+    """The study may have been started a moment ago."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        try:
+            return status_of(folder)
+        except InputError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.25)
+
+
+def _parts(folder: str, state: Status) -> list[Any]:
+    parts: list[Any] = [*map(printable, _lines(state))]
+    if 1 < len(state.problems) <= MOST_ROWS:
+        table = empty_table(["problem"], ["done", "failed", "planned", "evaluations", "best"])
+        for name, one in state.problems.items():
+            table.add_row(printable(name), *(f"{number:,}" for number in one[:-1]), _best(one.best))
+        parts += ["", table]
+    if state.has_models and state.planned <= _MOST_RUNS:
+        analysis = Analysis(load(folder), with_every_point=True)
+        parts += [*_best_points(analysis), *_failures(analysis)]
+    return parts
+
+
+def _lines(state: Status) -> Iterator[str]:
+    done = sum(state.counts.values())
+    phase = "finished" if done == state.planned else "stopped; run it again to go on"
+    counts = ", ".join(f"{number:,} {name}" for name, number in state.counts.items() if number)
+    yield f"{state.title}: {f'running ({state.driver})' if state.driver else phase}"
+    yield f"{done:,} of {state.planned:,} runs done" + (f": {counts}" if counts else "")
+    if state.problems:
+        evaluations = sum(one.evaluations for one in state.problems.values())
+        best = [one.best for one in state.problems.values()]
+        value = f", best value {_best(best[0])}" if len(best) == 1 and evaluations else ""
+        yield f"{evaluations:,} evaluations done{value}"
+    if now := state.activity:
+        left = duration(max(now.seconds_left - (time.time() - now.time), 0))
+        yield f"{now.busy:,} of {counted(now.workers, 'worker')} busy, about {left} left"
+    if state.stale:
+        yield f"{state.stale:,} runs are stale, and are still to be made again."
+    yield from (f"{one} is damaged, and is left out. Run the study again." for one in state.damaged)
+    if launch := state.launch:
+        yield f"Last started at {launch.started} on {launch.host}, in {launch.executor}."
+
+
+def _best(value: float) -> str:
+    return format(value, ".8g") if math.isfinite(value) else "-"
+
+
+def _best_points(analysis: Analysis) -> Iterator[Any]:
+    points = [*analysis.best_points.values()]
+    if not 0 < len(points) <= _MOST_POINTS:
+        return
+    yield ""
+    for one in points:
+        where = f" on {one.instance}" * (len(analysis.design.instances) > 1)
+        which = "Best so far" if one.feasible else "Nearest to feasible"
+        value = f"{one.model.goal.noun} {measured(one.value, 8)}"
+        why = "" if one.feasible else f". It {verdict(one)}"
+        yield printable(f"{which}{where}: {value}, at {assigned(one.params, 30)}{why}.")
+    if len(table := requirements(analysis).text):
+        yield from ("", text_table(table))
+
+
+def _failures(analysis: Analysis) -> Iterator[str]:
+    if causes := failures.causes(analysis):
+        yield from ("", "Failed evaluations:")
+    for cause in causes[:_MOST_CAUSES]:
+        yield printable(f"{count(cause.evaluations):>7}  {cause.kind}: {cause.text}")
+    if rest := causes[_MOST_CAUSES:]:
+        yield f"{count(sum(one.evaluations for one in rest)):>7}  of {len(rest):,} other kinds"

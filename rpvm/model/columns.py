@@ -1,0 +1,186 @@
+"""A column of a table in a program's output: CSV, or numbers in rows between lines of a log."""
+
+import csv
+import re
+from collections.abc import Iterator
+
+from rpvm.model.numbers import is_gap, number_in
+
+_RULE = re.compile(r"[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*|\s*\*{31,}\s*|[\s,;]*")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+!)|[%!]|//)")
+_SUMMED = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    if not separator:
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+    line = line.strip().strip("|") if separator == "|" else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def separator_of(line: str, decimal: str = ".") -> str:
+    """Empty for spaces."""
+    bare = re.sub(r'"[^"]*"|\([^()]*\)', "_", line).strip()
+    return next((mark for mark in ";|\t," if mark in bare and mark != decimal), "")
+
+
+def named_column(lines: list[str], name: str, decimal: str, first_only: bool) -> list[float]:
+    """Of each table whose heading has this name. Raises ValueError with the cause.
+
+    A heading that is repeated right after the rows, as on a new page, begins no new table.
+    """
+    values: list[float] = []
+    key, end = name.strip().lower(), 0
+    for index, line in enumerate(lines):
+        if index >= end and key in line.lower() and (heading := _heading(line, name)):
+            separator, width, place = heading
+            table = _Table(lines, separator, width, place, decimal, line)
+            found, end = table.column(index + 1)
+            values += found
+            if first_only and values and lines[end : end + 1] not in ([line], [f"\f{line}"]):
+                break
+    return values
+
+
+def numbered_column(lines: list[str], number: int, decimal: str, first_only: bool) -> list[float]:
+    """Of the table that the lines begin with, after any headings. It counts from 1."""
+    if not (found := _first_table(lines, 0, number - 1, decimal)):
+        return []
+    values, end = found[0].column(found[1], text_ends=first_only)
+    if not first_only and (other := _first_table(lines, end, number - 1, decimal)):
+        raise ValueError(
+            f"has a second table, at {lines[other[1]].strip()[:80]!r}. Say which is meant: give "
+            "the text above it as `after`, or the column's name"
+        )
+    return values
+
+
+def _heading(line: str, name: str) -> tuple[str, int, int] | None:
+    """Its separator, its width, and the place of the name. A name's unit may be left out."""
+    line = re.sub(r"^\s*[#%!]+", "", line)
+    separator = separator_of(line)
+    cells = cells_of(line if separator else re.sub(r"\s+(?=[(\[])", "", line), separator)
+    if not separator and len(wide := re.split(r"\s{2,}", line.strip())) > 1 and name in wide:
+        cells = cells if name in cells else wide
+    while cells and not cells[-1]:
+        cells.pop()
+    for spelt in (str, str.lower, lambda text: _UNIT.sub("", text).lower()):
+        places = [place for place, cell in enumerate(cells) if spelt(cell) == spelt(name.strip())]
+        if len(places) > 1 and separator:
+            raise ValueError(f"has several columns {name!r}. Give the number of one")
+        if places:
+            return separator, len(cells), places[0]
+    return None
+
+
+def _first_table(
+    lines: list[str], start: int, place: int, decimal: str
+) -> "tuple[_Table, int] | None":
+    """With its first row. One that has texts too must be followed by another of its shape."""
+    for index, line in _content(lines, start):
+        separator = separator_of(line, decimal)
+        cells = cells_of(line.rstrip().rstrip(separator), separator)
+        table = _Table(lines, separator, len(cells), place, decimal)
+        if all(map(table.is_value, cells)):
+            return table, index
+        if place < len(cells) and table.is_value(cells[place]):
+            below = table.cells(next(_content(lines, index + 1), (0, ""))[1])
+            alike = [*map(table.is_value, below)] == [*map(table.is_value, cells)]
+            if alike or (separator and not below):
+                return table, index
+    return None
+
+
+def _content(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
+    for index in range(start, len(lines)):
+        if not (_RULE.fullmatch(lines[index]) or _COMMENT.match(lines[index])):
+            yield index, lines[index]
+
+
+class _Table:
+    def __init__(
+        self,
+        lines: list[str],
+        separator: str,
+        width: int,
+        place: int,
+        decimal: str,
+        heading: str | None = None,
+    ) -> None:
+        self._lines, self._separator, self._width, self._place = lines, separator, width, place
+        self._decimal, self._heading = decimal, heading
+
+    def cells(self, line: str) -> list[str]:
+        cells = cells_of(line, self._separator)
+        while len(cells) > self._width and not cells[-1]:
+            cells.pop()
+        return cells
+
+    def is_value(self, cell: str) -> bool:
+        """Also one that is missing or cannot be read, so that it is not passed over as text."""
+        return is_gap(cell) or bool(re.match(r"[-+($]?\.?\d\S*$", cell)) or self._is_number(cell)
+
+    def _is_number(self, cell: str) -> bool:
+        return number_in(cell, self._decimal) is not None
+
+    def column(self, start: int, text_ends: bool = False) -> tuple[list[float], int]:
+        """Its numbers, and the index of the line that ends the table."""
+        values: list[float] = []
+        previous, units = start - 1, bool(self._heading)
+        for index, line in _content(self._lines, start):
+            cells = self.cells(line)
+            if line.strip("\f \t") == (self._heading or "").strip("\f \t"):
+                return values, index
+            if values and _SUMMED.fullmatch(cells[0].rstrip(":")):
+                return values, index + 1
+            if self._is_row(cells):
+                values.append(self._number(cells, line))
+            elif values or not (units and len(cells) <= self._width):
+                if values and not text_ends and index == previous + 1:
+                    self._refuse_rows_after(index)
+                return values, index
+            previous, units = index, False
+        return values, len(self._lines)
+
+    def _is_row(self, cells: list[str]) -> bool:
+        """A row that is cut off or shifted is one too. A line of units may have gaps."""
+        values = [*map(self.is_value, cells)]
+        if all(values):
+            return True
+        numeric = any(value and not is_gap(cell) for value, cell in zip(values, cells, strict=True))
+        fits = len(cells) == self._width or self._separator in (",", ";")
+        delimited = len(cells) == self._width > 1 and self._separator
+        gap = delimited and self._place < len(cells) and len(cells[self._place]) > 1
+        return len(cells) > 1 and fits and (numeric or bool(gap and values[self._place]))
+
+    def _number(self, cells: list[str], line: str) -> float:
+        if len(cells) != self._width or self._place >= self._width:
+            wanted = max(self._width, self._place + 1)
+            hint = '. For a decimal comma, give decimal = ","' * bool(re.search(r"\d,\d", line))
+            raise ValueError(
+                f"has a row of {len(cells)} columns, and not {wanted}: {line.strip()[:200]!r}{hint}"
+            )
+        cell = cells[self._place]
+        if (value := number_in(cell, self._decimal)) is None:
+            hint = '. For a decimal comma, give decimal = ","' * bool(re.search(r"\d,\d", cell))
+            raise ValueError(f"has {cell!r} in place of a number: {line.strip()[:200]!r}{hint}")
+        if not self._heading and re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", line):
+            self._refuse_decimal_commas(line)
+        return value
+
+    def _refuse_decimal_commas(self, line: str) -> None:
+        if self._separator == "," and not any(re.search(r"\d\.\d", one) for one in self._lines):
+            raise ValueError(
+                f"has {line.strip()!r}, which may be one number or two. Give the column's name "
+                'or, for a decimal comma, decimal = ","'
+            )
+
+    def _refuse_rows_after(self, index: int) -> None:
+        below = self.cells(self._lines[index + 1]) if index + 1 < len(self._lines) else []
+        if len(below) == self._width and all(map(self._is_number, below)):
+            raise ValueError(f"has {self._lines[index].strip()[:200]!r} between its rows")

@@ -1,0 +1,117 @@
+"""When a program's output cannot be read: the `read` lines that would fit it."""
+
+import difflib
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+from rpvm.model.columns import cells_of, separator_of
+from rpvm.model.numbers import number_in, plain_text
+from rpvm.model.readings import Reading
+
+Texts = Mapping[str, bytes]
+"""What a program has written, by the name of each file, and by "" what it has printed."""
+
+_MOST_LINES, _MOST_SHOWN, _MOST_TRIED = 2000, 8, 60
+_ALIKE = 0.7
+_LABEL = re.compile(r"(?<!\S)([^\W\d][^=:\n]{0,60}?\s*[=:])\s*[-+]?\.?\d\S*")
+_WORDS_THEN_NUMBER = re.compile(r"\s*([^\W\d][^\d=:]{0,60}?)\s+[-+]?\.?\d\S*(?: \w{1,5})?\s*")
+
+
+def lines_for_any(texts: Texts) -> list[str]:
+    """For a program without `read`. Single words and the ends of the texts come first."""
+    found = sorted(_fitting(texts), key=lambda one: (_rank(one), bool(one.files)))
+    names = {_name_for(reading): reading for reading in reversed(found)}
+    return [f"read.{name} = {one.as_written()}" for name, one in reversed(names.items())][
+        :_MOST_SHOWN
+    ]
+
+
+def lines_in_place_of(name: str, readings: Mapping[str, Reading], texts: Texts) -> list[str]:
+    """The nearest to one reading that works, and is none of the others."""
+    wanted = readings[name]
+    if wanted.pattern:
+        return []
+    moved = [replace(wanted, files=(file,) * bool(file)) for file in texts if _subject(wanted)]
+    taken = {_subject(one) for other, one in readings.items() if other != name}
+    alike = [one for one in _fitting(texts) if _subject(one) not in taken]
+    alike = [replace(one, take=wanted.take, count=wanted.count) for one in alike]
+    alike.sort(key=lambda one: -_likeness(_subject(wanted), _subject(one)))
+    alike = [one for one in alike[:1] if _likeness(_subject(wanted), _subject(one)) >= _ALIKE]
+    working = [one for one in [*moved, *alike] if one != wanted and _works(one, texts)]
+    return [f"read.{name} = {one.as_written()}" for one in working[:1]]
+
+
+def text_near(reading: Reading, raw: bytes) -> str:
+    """The lines around the one that is most like what was sought, or else the last ones."""
+    lines = [line.rstrip()[:200] for line in _last_lines(raw) if line.strip()]
+    words = set(re.findall(r"\w{2,}", _subject(reading) or (reading.pattern or "").lower()))
+    shared = [sum(word in line.lower() for word in words) for line in lines]
+    most = max(shared, default=0)
+    place = len(shared) - 1 - shared[::-1].index(most) if most else len(lines) - 3
+    return "\n".join(f"  | {line}" for line in lines[max(place - 2, 0) : place + 3])
+
+
+def _last_lines(raw: bytes) -> list[str]:
+    return plain_text(raw).rsplit("\n", _MOST_LINES)[-_MOST_LINES:]
+
+
+def _subject(reading: Reading) -> str:
+    named = reading.column if isinstance(reading.column, str) else reading.after
+    return " ".join(re.findall(r"\w+", named or "")).lower()
+
+
+def _likeness(wanted: str, found: str) -> float:
+    begins = bool(wanted) and found.startswith(f"{wanted} ")
+    return max(difflib.SequenceMatcher(None, wanted, found).ratio(), _ALIKE * begins)
+
+
+def _name_for(reading: Reading) -> str:
+    return re.sub(r"\W", "", "_".join(_subject(reading).split()[:2]), flags=re.ASCII) or "value"
+
+
+def _rank(reading: Reading) -> int:
+    """Banners and timings have several words, and no = after them."""
+    label = reading.after or ""
+    if reading.column is not None:
+        return 1
+    return 0 if re.fullmatch(r"\S+ ?[=:]", label) else 2 if label.endswith("=") else 3
+
+
+def _works(reading: Reading, texts: Texts) -> bool:
+    with suppress(ValueError):
+        return bool(reading.numbers_in(texts["".join(reading.files)]))
+    return False
+
+
+def _fitting(texts: Texts) -> Iterator[Reading]:
+    for file, raw in texts.items():
+        lines = [line[:300] for line in _last_lines(raw) if re.search(r"[^\s=_-]", line)]
+        found = dict.fromkeys([*_labels(lines), *_tables(lines)])
+        tried = [replace(one, files=(file,) * bool(file)) for one in found]
+        yield from (one for one in sorted(tried, key=_rank)[:_MOST_TRIED] if _works(one, texts))
+
+
+def _labels(lines: list[str]) -> Iterator[Reading]:
+    for line in reversed(lines):
+        alone = _WORDS_THEN_NUMBER.fullmatch(line)
+        for label in _LABEL.findall(line) or ([alone[1]] if alone else []):
+            yield Reading(after=" ".join(label.split()))
+
+
+def _tables(lines: list[str]) -> Iterator[Reading]:
+    for above, line in zip(["", *lines], lines, strict=False):
+        cells, heading = (cells_of(one, separator_of(one)) for one in (line, above.lstrip("#% ")))
+        if not _are_numbers(cells) or _are_numbers(heading):
+            continue
+        if len(heading) == len(cells) and all(number_in(cell) is None for cell in heading):
+            yield from (Reading(column=cell) for cell in reversed(heading))
+        elif label := re.match(r"\s*([^\W\d].*?)(\s+[-+]?\d\S*)?\s*$", above):
+            yield Reading(after=" ".join(label[1].split()), column=len(cells))
+        elif not above:
+            yield Reading(column=len(cells))
+
+
+def _are_numbers(cells: list[str]) -> bool:
+    return bool(cells) and all(number_in(cell) is not None for cell in cells)
