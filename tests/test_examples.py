@@ -1,9 +1,14 @@
 """The examples under studies/ find their known answers."""
 
+import subprocess
+
+import numpy as np
 import pytest
-from study_support import ROOT
+from study_support import ROOT, need
 
 import rpvm
+
+QUANTITIES = "power", "gain", "swing", "bandwidth"
 
 
 def example(name, folder, repeats):
@@ -43,3 +48,34 @@ def test_bakery_reports_its_true_cost_and_no_lucky_draw(tmp_path):
     truth = (loaves**2 + 3 * (100 - loaves) ** 2) / 200 + (2 * cakes**2 + (60 - cakes) ** 2) / 120
     assert (truth < 57.5 + 0.6).all() and (abs(runs["fun"] - truth) < 3 * runs["fun_se"]).all()
     assert summary["fun_mean_low"] < 57.6 < summary["fun_mean_high"]
+
+
+@pytest.mark.long
+def test_bracket_finds_its_closed_form_with_calculix(tmp_path):
+    need("ccx")
+    results, best = example("bracket", tmp_path, 1)
+    forces, lengths = np.array([4 / 3, 5 / 3]), np.array([1, 1.25])
+    areas = 1000 * forces * (forces @ lengths) / (210e9 * 1e-3)
+    assert best["fun_best"] == pytest.approx(7850 * areas @ lengths, rel=1e-5)
+    assert best[["param_strut", "param_tie"]].tolist() == pytest.approx(areas, rel=1e-2)
+    rows = results.evaluations  # CalculiX has read each area as it is recorded.
+    masses = 7850 * rows[["param_strut", "param_tie"]].to_numpy() @ lengths
+    assert rows["fun"].to_numpy() == pytest.approx(masses, rel=1e-6)
+
+
+@pytest.mark.long
+def test_amplifier_gives_a_curve_of_designs_that_ngspice_confirms(tmp_path):
+    need("ngspice")
+    results, _ = example("amplifier", tmp_path / "out", 1)
+    curve = rpvm.stats.best_points(results)
+    assert curve["feasible"].all() and curve["fun"].is_monotonic_increasing
+    assert curve["fun"].iloc[-1] > 3 * curve["fun"].iloc[0] and results.evaluations["reused"].any()
+    template = (ROOT / "studies/amplifier/amplifier.template").read_text()
+    for design in curve.to_dict("records"):
+        values = {name.removeprefix("param_"): value for name, value in design.items()}
+        (tmp_path / "a.cir").write_text(template.format(**values))
+        log = subprocess.run(["ngspice", "-b", tmp_path / "a.cir"], capture_output=True, text=True)
+        lines = [line.split() for line in log.stdout.split("\n")]
+        corners = {n: [float(w[2]) for w in lines if w[:2] == [n, "="]] for n in QUANTITIES}
+        assert max(corners["power"]) == design["fun"] and min(corners["gain"]) >= 20
+        assert min(corners["swing"]) >= 1 and min(corners["bandwidth"]) >= design["min_bandwidth"]

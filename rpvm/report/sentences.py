@@ -30,20 +30,24 @@ def findings(results: Results, *, tolerance: float | None = None) -> list[str]:
 
 def further_findings(analysis: Analysis) -> list[str]:
     """Those that follow the answer."""
-    sentences = [*analysis.info.notes, *warnings_about(analysis), *_progress(analysis)]
-    sentences += on_best_points(analysis)
+    sentences = [*analysis.info.notes, *warnings_about(analysis), *_unfinished(analysis)]
+    sentences += [*on_best_points(analysis), *_failures(analysis)]
     if len(analysis.leaders):
         for topic in (_minima, trust, _references, _paper, _basins, _solvers, on_options, _budget):
             sentences += topic(analysis)
     return sentences
 
 
-def _progress(analysis: Analysis) -> Iterator[str]:
+def _unfinished(analysis: Analysis) -> Iterator[str]:
     cells, planned = analysis.design.cells, analysis.info.planned
-    done, failed = cells["runs"].sum(), cells["failed"].sum()
-    if done < planned:
+    if (done := cells["runs"].sum()) < planned:
         yield f"The study is unfinished: {count(done)} of its {counted(planned, 'run')} are done."
         yield from on_evaluations(analysis)
+
+
+def _failures(analysis: Analysis) -> Iterator[str]:
+    cells = analysis.design.cells
+    done, failed = cells["runs"].sum(), cells["failed"].sum()
     if len(infeasible := _infeasible(analysis)):
         failed -= len(infeasible)
         yield _without_feasible_point(analysis, infeasible)

@@ -18,7 +18,8 @@ from rpvm.run.state import Lengths, NeedsOwnLoop, State
 _MOST_FAILED_SHARE = 0.95
 MANY_FAILURES = 50
 _NEAR = 1e-6
-_MENDABLE_FAILURES = 3
+MENDABLE_FAILURES = 3
+"""A run ends if its first evaluations, so many, all fail for a cause in the study's keys."""
 _VALUE_ALONE = Lengths()
 _NO_VALUE = np.full((1, 1), np.inf)
 
@@ -164,7 +165,7 @@ class Batch:
         if not state.spec.skips:
             state.fail(run, state.failures[run])
         elif nearly_all_failed(state.nfail.item(run), before + count) or (
-            misread and in_a_row >= _MENDABLE_FAILURES
+            misread and in_a_row >= MENDABLE_FAILURES
         ):
             state.fail(run, state.failures[run], Stop.FAILING)
         else:

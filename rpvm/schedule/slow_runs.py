@@ -23,6 +23,7 @@ from rpvm.journal.replay import Replay
 from rpvm.methods.stops import Stop
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import CUT_OFF, Failure
+from rpvm.run.batch import MENDABLE_FAILURES
 from rpvm.schedule.costs import Costs
 from rpvm.schedule.progress import Progress
 from rpvm.schedule.run_groups import RunGroup, rows_of, start_runs
@@ -114,6 +115,8 @@ class SlowRuns:
         self.evaluator = Evaluator[Opened]()
         self._untried: set[tuple[int, str]] = set()
         self.finished: list[Rows] = []
+        self._misread: dict[int, float] = defaultdict(int)
+        """Each instance's count of answers, while all are failures that can be mended."""
         self.worked_seconds = 0.0
         self._slots, self._idleness = 1, Idleness()
 
@@ -224,6 +227,16 @@ class SlowRuns:
         elif run.instance.skips and answer.failure.kind != "cut off":
             where = run.group.instance, int(run.group.repeats[0])
             self._progress.failure(*where, answer.failure, skipped=True)
+        self._end_if_misread(run.group.instance, answer.failure)
+
+    def _end_if_misread(self, instance: int, failure: Failure | None) -> None:
+        """Each of many runs would pay for its own first points to learn the same."""
+        self._misread[instance] += 1 if failure and failure.can_be_mended else -math.inf
+        if failure and self._misread[instance] >= MENDABLE_FAILURES:
+            for run in (run for run in self._open if run.group.instance == instance):
+                if run.opened and run.loop.state.best_f[0] == math.inf:
+                    run.opened.abandon(failure)
+                    self._due[run] = None
 
     def advance(self) -> None:
         """Let the methods go on whose batches are complete."""
