@@ -64,7 +64,7 @@ def test_a_study_records_rounded_values_lists_and_arguments():
     problem = {
         "command": ["awk", "BEGIN { print {s:.1e} * ({r:.1f} + {k:.2f}) }"],
         "variables": {
-            "s": {"bounds": [1.234e-5, 1], "scale": "log"},
+            "s": {"bounds": [1.234e-5, 1], "scale": "log", "start": 1.24e-5},
             "r": {"values": [0.26, 0.31, 2]},
         },
         "args": {"k": 0.126},

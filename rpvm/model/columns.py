@@ -81,7 +81,7 @@ def _heading(line: str, name: str) -> tuple[str, int, int] | None:
 def _first_table(
     lines: list[str], start: int, place: int, decimal: str
 ) -> "tuple[_Table, int] | None":
-    """With its first row. One that has texts too must be followed by another of its shape."""
+    """With its first row. One that has texts too must be followed by another like it."""
     for index, line in _content(lines, start):
         separator = separator_of(line, decimal)
         cells = cells_of(line.rstrip().rstrip(separator), separator)
@@ -91,7 +91,8 @@ def _first_table(
         if place < len(cells) and table.is_value(cells[place]):
             below = table.cells(next(_content(lines, index + 1), (0, ""))[1])
             alike = [*map(table.is_value, below)] == [*map(table.is_value, cells)]
-            if alike or (separator and not below):
+            mostly = len(below) == len(cells) < 2 * sum(map(table.is_value, cells))
+            if alike or mostly or (separator and not below):
                 return table, index
     return None
 

@@ -35,6 +35,8 @@ def read_result(raw: bytes, vector: bool, whole_file: bool, decimal: str = ".") 
         used.append(line)
     if decimal == ".":
         _refuse_decimal_commas(used)
+    if len({line.lstrip().startswith("(") for line in used}) > 1:
+        raise ValueError("has some of its numbers in brackets, which may stand for a minus sign")
     return [number for row in reversed(rows) for number in row]
 
 
@@ -59,7 +61,7 @@ def _refuse_a_gap(earlier: list[str], line: str, whole_file: bool, decimal: str)
     stars = "**" in line and not re.search("[a-z]", line, re.I)
     if any(_numbers(one, decimal) for one in (earlier if whole_file else earlier[-1:] * stars)):
         raise ValueError(f"has {line[-200:]!r} between its numbers")
-    if garbled or re.match(r"[-+]?\.?\d\S*$", line):
+    if garbled or re.match(r'"?[-+]?\.?\d\S*$', line):
         raise ValueError(f"has {line[-200:]!r} in place of a number")
 
 
@@ -111,7 +113,8 @@ def _words(line: str, decimal: str) -> list[str]:
     if line[:1] + line[-1:] in ("[]", "()"):
         line = line[1:-1].strip()
     marks = ",;" if decimal == "." else ";"
-    return re.split(rf"\s*[{marks}]\s*|\s+", line.rstrip(marks))
+    words = re.split(rf"\s*[{marks}]\s*|\s+", line.rstrip(marks))
+    return [word[1:-1] if len(word) > 2 and word[0] == word[-1] == '"' else word for word in words]
 
 
 def _numbers(line: str, decimal: str) -> list[float]:
