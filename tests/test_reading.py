@@ -159,6 +159,8 @@ def test_texts_stand_in_for_an_exit_code(text, code, expected):
     [
         ("Version: 2\npower =  1.5\ndone", None, {}, 'read.power = "power ="'),
         ("done", None, {"w.csv": "t,out\n0,1\n"}, 'read.out = { file = "w.csv", column = "out" }'),
+        ("nodes: 3\nmass (kg) at 1\n\n 0.5\ndone", None, {}, 'goal = "min mass"'),
+        (BLOCKS, {"after": "force", "column": 2}, {}, 'read.y = { after = "forces", column = 2 }'),
         ("Power = 1.5", "powr =", {}, 'read.y = "Power ="'),
         ("Total energy is 3.5", "Total energy", {}, 'read.y = "Total energy is"'),
         ("done", "mass", {"a.dat": "mass: 3"}, 'read.y = { file = "a.dat", after = "mass" }'),

@@ -70,7 +70,7 @@ def _parts(folder: str, state: Status) -> list[Any]:
         parts += ["", table]
     if state.has_models and state.planned <= _MOST_RUNS:
         analysis = Analysis(load(folder), with_every_point=True)
-        parts += [*_best_points(analysis), *_failures(analysis)]
+        parts += [*_failures(analysis), *_best_points(analysis)]
     return parts
 
 
@@ -110,8 +110,11 @@ def _best_points(analysis: Analysis) -> Iterator[Any]:
         value = f"{one.model.goal.noun} {measured(one.value, 8)}"
         why = "" if one.feasible else f". It {verdict(one)}"
         yield printable(f"{which}{where}: {value}, at {assigned(one.params, 30)}{why}.")
-    if len(table := requirements(analysis).text):
-        yield from ("", text_table(table))
+        if one.feasible and one.standings and len(points) > 1:
+            each = (f"{s.wanted} by {s.size}" + " (binds)" * s.binds for s in one.standings)
+            yield printable(f"  It meets {', '.join(each)}.")
+    if len(points) == 1 and points[0].standings:
+        yield from ("", text_table(requirements(analysis).text))
 
 
 def _failures(analysis: Analysis) -> Iterator[str]:

@@ -51,6 +51,8 @@ class Standing(NamedTuple):
     @property
     def size(self) -> str:
         """Of the margin or the miss."""
+        if self.relative and self.met and 0 < abs(self.share) < 1e-4:
+            return "<0.01%"
         if self.relative and math.isfinite(self.share):
             return f"{number(abs(100 * self.share), 2 + (abs(self.share) >= 1))}%"
         return number(abs(self.margin))

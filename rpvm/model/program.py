@@ -76,19 +76,11 @@ class Program:
         for line in filter(None, map(written.line_with, self.failure_texts)):
             raise written.error(f"The program wrote its failure_text: {line.strip()}")
         if code and not self.success_texts:
-            mend = 'success_text = "..."  # what it prints when all is well, whatever its exit code'
-            mends = [mend] * self._can_be_read(written)
-            raise written.error(f"The program ended with exit code {code}.", mends)
+            raise written.exit_error(self.readings)
         for text in self.success_texts:
             if written.line_with(text) is None:
                 where = "".join(f" in {name}" for name in text.files[:1])
                 raise written.error(f"The program did not write {text.after!r}{where}.")
-
-    def _can_be_read(self, written: Written) -> bool:
-        try:
-            return bool(written.read(self.readings))
-        except ProgramError:
-            return False
 
     def _exit_code(self, words: list[str], place: Path, seed: int) -> int:
         variables = os.environ | {"RPVM_SEED": str(seed), "PWD": str(place)}

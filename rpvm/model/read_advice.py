@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 from rpvm.model.columns import cells_of, separator_of
@@ -20,12 +19,15 @@ _WORDS_THEN_NUMBER = re.compile(r"\s*([^\W\d][^\d=:]{0,60}?)\s+[-+]?\.?\d\S*(?: 
 
 
 def lines_for_any(texts: Texts) -> list[str]:
-    """For a program without `read`. Single words and the ends of the texts come first."""
-    found = sorted(_fitting(texts), key=lambda one: (_rank(one), bool(one.files)))
-    names = {_name_for(reading): reading for reading in reversed(found)}
-    return [f"read.{name} = {one.as_written()}" for name, one in reversed(names.items())][
-        :_MOST_SHOWN
-    ]
+    """For a program without `read`: those of the likeliest kind, and a goal."""
+    ranks = {one: _rank(one, _counts(one, texts)) for one in _fitting(texts)}
+    found: dict[str, Reading] = {}
+    for one in (one for one in ranks if ranks[one] <= max(min(ranks.values()), 1)):
+        found.setdefault(_name_for(one), one)
+    names = sorted(found, key=lambda name: ranks[found[name]])[:_MOST_SHOWN]
+    lines = [f"read.{name} = {found[name].as_written()}" for name in names]
+    single = [n for n in names if not found[n].column or len(_numbers(found[n], texts)) == 1]
+    return lines + [f'goal = "min {name}"' for name in single[:1]]
 
 
 def lines_in_place_of(name: str, readings: Mapping[str, Reading], texts: Texts) -> list[str]:
@@ -37,9 +39,13 @@ def lines_in_place_of(name: str, readings: Mapping[str, Reading], texts: Texts) 
     taken = {_subject(one) for other, one in readings.items() if other != name}
     alike = [one for one in _fitting(texts) if _subject(one) not in taken]
     alike = [replace(one, take=wanted.take, count=wanted.count) for one in alike]
+    alike += [one for one in _respelt(wanted, texts) if _subject(one) not in taken]
+    alike = [one for one in alike if (one.column is None) == (wanted.column is None)]
     alike.sort(key=lambda one: -_likeness(_subject(wanted), _subject(one)))
-    alike = [one for one in alike[:1] if _likeness(_subject(wanted), _subject(one)) >= _ALIKE]
-    working = [one for one in [*moved, *alike] if one != wanted and _works(one, texts)]
+    alike = [
+        one for one in alike[:_MOST_SHOWN] if _likeness(_subject(wanted), _subject(one)) >= _ALIKE
+    ]
+    working = [one for one in [*moved, *alike] if one != wanted and _numbers(one, texts)]
     return [f"read.{name} = {one.as_written()}" for one in working[:1]]
 
 
@@ -68,21 +74,36 @@ def _likeness(wanted: str, found: str) -> float:
 
 
 def _name_for(reading: Reading) -> str:
+    if reading.after and reading.column:  # Brackets there name all of the table's columns.
+        reading = replace(reading, after=reading.after.partition(" (")[0])
     return re.sub(r"\W", "", "_".join(_subject(reading).split()[:2]), flags=re.ASCII) or "value"
 
 
-def _rank(reading: Reading) -> int:
-    """Banners and timings have several words, and no = after them."""
+def _rank(reading: Reading, counts: bool = False) -> int:
+    """Banners and timings have several words and no =, and a program's sizes are whole numbers."""
     label = reading.after or ""
     if reading.column is not None:
-        return 1
-    return 0 if re.fullmatch(r"\S+ ?[=:]", label) else 2 if label.endswith("=") else 3
+        return 1 + 4 * counts
+    return 4 * counts + (0 if re.fullmatch(r"\S+ ?[=:]", label) else 3 - label.endswith("="))
 
 
-def _works(reading: Reading, texts: Texts) -> bool:
-    with suppress(ValueError):
-        return bool(reading.numbers_in(texts["".join(reading.files)]))
-    return False
+def _counts(reading: Reading, texts: Texts) -> bool:
+    return all(one.is_integer() for one in _numbers(reading, texts))
+
+
+def _respelt(wanted: Reading, texts: Texts) -> Iterator[Reading]:
+    """With the words at the start of a line as the text above its table."""
+    if wanted.after and wanted.column is not None:
+        lines = _last_lines(texts.get("".join(wanted.files), b""))
+        starts = {" ".join(line.split()[: len(wanted.after.split())]) for line in lines}
+        yield from (replace(wanted, after=one) for one in sorted(starts) if one[:1].isalpha())
+
+
+def _numbers(reading: Reading, texts: Texts) -> list[float]:
+    try:
+        return reading.numbers_in(texts["".join(reading.files)])
+    except ValueError:
+        return []
 
 
 def _fitting(texts: Texts) -> Iterator[Reading]:
@@ -90,7 +111,7 @@ def _fitting(texts: Texts) -> Iterator[Reading]:
         lines = [line[:300] for line in _last_lines(raw) if re.search(r"[^\s=_-]", line)]
         found = dict.fromkeys([*_labels(lines), *_tables(lines)])
         tried = [replace(one, files=(file,) * bool(file)) for one in found]
-        yield from (one for one in sorted(tried, key=_rank)[:_MOST_TRIED] if _works(one, texts))
+        yield from (one for one in sorted(tried, key=_rank)[:_MOST_TRIED] if _numbers(one, texts))
 
 
 def _labels(lines: list[str]) -> Iterator[Reading]:

@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from rpvm.model.scratch import is_data
 COMMAND, STDOUT, STDERR = "_command.txt", "_stdout.txt", "_stderr.txt"
 _MOST_RESULT_BYTES, _MOST_READ_BYTES, _SEARCHED_BYTES = 2**25, 2**29, 2**18
 _MOST_SEARCHED = 20
+_SUCCESS_TEXT = 'success_text = "..."  # what it prints when all is well, whatever its exit code'
 _PRINTED = "what the program printed"
 
 
@@ -27,13 +28,27 @@ class Written:
         self._place, self._inputs, self._code = place, {*inputs, COMMAND}, code
         self._contents: dict[str, bytes] = {}
 
-    def error(self, text: str, mends: list[str] | None = None) -> ProgramError:
+    def error(self, text: str, mends: Sequence[str] = (), sure: bool = True) -> ProgramError:
         """`mends` are lines for the study file. A program that tells of trouble may need none."""
         log = last_words(self._place)
         if mends:
-            lead = "If it has run well, write" if trouble_in(log) else TO_MEND
+            lead = "If it has run well, write" if trouble_in(log) or not sure else TO_MEND
             text += f"\n{lead}{' some of these' * (len(mends) > 1)}:\n  " + "\n  ".join(mends)
         return ProgramError(text, self._code, log)
+
+    def exit_error(self, readings: Mapping[str, Reading]) -> ProgramError:
+        """Some programs end with a code other than 0 when all is well."""
+        text, mends = f"The program ended with exit code {self._code}.", [_SUCCESS_TEXT]
+        if trouble_in(last_words(self._place)):
+            return self.error(text)
+        if not readings:
+            lines = read_advice.lines_for_any(self._texts)
+            return self.error(text, lines and mends + lines, sure=False)
+        try:
+            self.read(readings)
+        except ProgramError:
+            return self.error(text)
+        return self.error(text, mends)
 
     def result(self, output: str | None, vector: bool) -> Any:
         """For a program without `read`."""
@@ -47,8 +62,7 @@ class Written:
         except ValueError as error:
             lacking = str(error).startswith(("must end", "is empty"))
             lines = read_advice.lines_for_any(self._texts) if lacking else []
-            goal = [f'goal = "min {line[5:].partition(" ")[0]}"' for line in lines[:1]]
-            raise self.error(f"{output or _PRINTED.capitalize()} {error}.", lines + goal) from None
+            raise self.error(f"{output or _PRINTED.capitalize()} {error}.", lines) from None
 
     def read(self, readings: Mapping[str, Reading]) -> dict[str, Any]:
         found = {}
@@ -97,7 +111,7 @@ class Written:
 
     def _lacking(self, reading: Reading, name: str) -> list[float]:
         near = read_advice.text_near(reading, self._content(name))
-        shown = f" The text nearby:\n{near}" if near else " It is empty."
+        shown = f"\nThe text nearby:\n{near}" if near else " It is empty."
         raise ValueError(f"{_called(name)} lacks {reading.sought}.{shown}")
 
     def _matching(self, pattern: str) -> list[str]:

@@ -28,7 +28,7 @@ def requirements(analysis: Analysis) -> Table:
 
 
 def _line(one: Standing) -> tuple[str, ...]:
-    share = "-" * (one.share < 0) + one.size if one.relative else ""
+    share = "-" * (not one.met) + one.size if one.relative else ""
     verdict = "binds" if one.binds else "met" if one.met else "MISSED"
     return one.wanted, number(one.value, 6), number(one.margin, 3), share, verdict
 

@@ -65,6 +65,8 @@ def draw_trade_off(analysis: Analysis, frame: Frame = WHOLE) -> Figure:
         axes.update_datalim(np.column_stack([limits, limits]), updatey=False)
         axes.plot(*marks[_BEST], **looks[_BEST])
         number_ticks(axes.xaxis, limits, spans_decades(limits))
+        if np.diff(np.sort(limits)).min() > np.ptp(limits) / 10 and not spans_decades(limits):
+            axes.set_xticks(limits)
         axes.autoscale_view(scaley=False)
         axes.set_xlim(axes.get_xlim())
         value_axis(axes, _with_room(np.r_[marks[_BEST][1], marks[_OWN][1]], curve), 0.0)
