@@ -34,6 +34,11 @@ def swept_models(design: Design, points: dict[str, BestPoint]) -> list[Swept]:
         pooled = pd.DataFrame.from_dict(known, orient="index").dropna(subset="fun_best")
         records = pd.concat([others, pooled]) if len(others) else pooled
     means = _noisy_means(design, [name for name, model in models.items() if model.noisy])
+    means = (
+        means[[name not in points or points[name].found_for == name for name in means.index]]
+        if len(means)
+        else means
+    )
     for problem, instances in cells.set_index("instance").groupby("problem", sort=False):
         arguments, best = instances[design.info.arguments], records.reindex(instances.index)
         arguments = arguments.loc[:, arguments.nunique(dropna=False) > 1]
