@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from rpvm.arrays import Floats
+from rpvm.formatting import shortest_distinct
 from rpvm.goal.requirements import KINDS
 from rpvm.report.analysis import Analysis
 from rpvm.report.plots.axes import number_ticks, spans_decades, value_axis
@@ -66,7 +67,7 @@ def draw_trade_off(analysis: Analysis, frame: Frame = WHOLE) -> Figure:
         axes.plot(*marks[_BEST], **looks[_BEST])
         number_ticks(axes.xaxis, limits, spans_decades(limits))
         if np.diff(np.sort(limits)).min() > np.ptp(limits) / 10 and not spans_decades(limits):
-            axes.set_xticks(limits)
+            axes.set_xticks(limits, shortest_distinct(limits.tolist()))
         axes.autoscale_view(scaley=False)
         axes.set_xlim(axes.get_xlim())
         value_axis(axes, _with_room(np.r_[marks[_BEST][1], marks[_OWN][1]], curve), 0.0)
