@@ -59,7 +59,7 @@ def test_a_node_that_is_stopped_while_it_starts_leaves_nothing(tmp_path, monkeyp
     job = {"JOB_ID": "7", "JOB_CPUS_PER_NODE": "1", "NODEID": "0", "MEM_PER_NODE": "1000"}
     with local_ray(1) as head:
         slept = delay_the_next_agent(100, tmp_path, monkeypatch)
-        words = [sys.executable, "-m", "rpvm.cluster.slurm", head]
+        words = [sys.executable, "-m", "rpvm.cluster.slurm", head, "1"]
         changes = {f"SLURM_{name}": value for name, value in job.items()} | {"RAY_TMPDIR": "/tmp"}
         before = set(Path("/tmp").glob("rpvm-*/session_latest"))
         with subprocess.Popen(words, stdin=subprocess.PIPE, env=os.environ | changes) as node:

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from rpvm.cluster import amd_gpus
 from rpvm.cluster.connection import callers_ray
+from rpvm.cluster.environment import changed_environment
 from rpvm.cluster.local_ray import is_known
 from rpvm.errors import InputError
 from rpvm.evaluate.children import Children
@@ -18,13 +20,14 @@ from rpvm.usercode.payload import Payload
 def many_workers(
     payload: Payload[Any], count: int | None, address: str | None, say: Callable[[str], Any]
 ) -> Iterator[Workers]:
-    obstacle = None if callers_ray() else _obstacle(own=not address)
-    if not obstacle:
-        from rpvm.cluster.ray_workers import on_ray
+    with changed_environment(amd_gpus.for_ray()):
+        obstacle = None if callers_ray() else _obstacle(own=not address)
+        if not obstacle:
+            from rpvm.cluster.ray_workers import on_ray
 
-        with on_ray(payload, count, address) as workers:
-            yield workers
-        return
+            with on_ray(payload, count, address, say) as workers:
+                yield workers
+            return
     if address:
         raise InputError(f"{obstacle}, so rpvm cannot use the address {address!r}")
     say(f"{obstacle}, so the workers are child processes on this machine.")

@@ -6,8 +6,9 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 from urllib.parse import urlsplit
 
 from rpvm.cluster.allocation import Allocation
@@ -38,7 +39,7 @@ def chosen_address(workers: int | None, address: str | None) -> str | None:
 
 
 @contextmanager
-def connected(workers: int | None, address: str | None) -> Iterator[str]:
+def connected(workers: int | None, address: str | None, say: Callable[[str], Any]) -> Iterator[str]:
     """Yields a description. The caller's Ray is used as it is, and left running."""
     if callers_ray():
         yield "the caller's Ray"
@@ -46,7 +47,7 @@ def connected(workers: int | None, address: str | None) -> Iterator[str]:
     with ExitStack() as stack:
         with _sigterm_handler_kept():
             if address == SLURM:
-                name = stack.enter_context(ray_over(Allocation.of_this_job()))
+                name = stack.enter_context(ray_over(Allocation.of_this_job(), say))
             elif address:
                 stack.enter_context(_joined(address))
                 name = f"Ray at {address}"

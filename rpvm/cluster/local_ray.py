@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 from unittest import mock
 
+from rpvm.cluster import amd_gpus
+from rpvm.cluster.environment import changed_environment
 from rpvm.cluster.ray_cleanup import MARK, swept
 from rpvm.errors import InputError
 from rpvm.evaluate.interrupts import open_to_signals
@@ -49,20 +51,6 @@ T = TypeVar("T")
 
 
 @contextmanager
-def _environment(changes: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in changes}
-    os.environ.update(changes)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
-@contextmanager
 def quiet_ray() -> Iterator[None]:
     """No usage reports, no look-up of a route, no copy of the folder under `uv run`."""
     from ray._private import ray_constants, services, worker
@@ -75,7 +63,7 @@ def quiet_ray() -> Iterator[None]:
             show(data, *args, **options)
 
     with (
-        _environment(_QUIET),
+        changed_environment(_QUIET),
         _replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
         _replaced(services, "resolve_ip_for_localhost", str),
         # Its variable is read when Ray is imported, which the caller may have done already.
@@ -106,7 +94,7 @@ def _confined(environment: dict[str, str]) -> Iterator[str]:
 
     folder = _short_temp_folder()
     try:
-        with swept(folder), quiet_ray(), _environment(_OUR_OWN | environment):
+        with swept(folder), quiet_ray(), changed_environment(_OUR_OWN | environment):
             Config.initialize("")  # Ray has read its variables when it was imported.
             yield folder
     finally:
@@ -130,7 +118,7 @@ def _starting(folder: str) -> Iterator[None]:
 
     with (
         # Unless told not to, Ray's agents write their titles over their environment.
-        _environment({MARK: folder, "SPT_NOENV": "1"}),
+        changed_environment({MARK: folder, "SPT_NOENV": "1"}),
         # That server makes the metadata requests, even with no dashboard, and has no switch.
         _replaced(node.Node, "start_api_server", lambda *_, **__: None),
         _replaced(services, "get_node", partial(open_to_signals, services.get_node)),
@@ -225,7 +213,7 @@ def start_by_command_line(address: str, arguments: list[str]) -> None:
     """Ray's own `ray start`, which leaves its processes running."""
     import resource
 
-    os.environ.update(_QUIET | _NO_LOOK_UP | _KEEP_ALIVE)
+    os.environ.update(_QUIET | _NO_LOOK_UP | _KEEP_ALIVE | amd_gpus.for_ray())
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**16), most))
     _check_version()
@@ -241,6 +229,14 @@ def start_by_command_line(address: str, arguments: list[str]) -> None:
         start(arguments)
 
 
+def held_gpus() -> list[int]:
+    """In a task: the places of its GPUs among the node's. Ray's public call gives their names."""
+    from ray._private.worker import global_worker
+
+    held = global_worker.core_worker.resource_ids()  # type: ignore[attr-defined]
+    return sorted(place for place, _ in held.get("GPU", ()))
+
+
 @contextmanager
 def _own_token() -> Iterator[None]:
     """Else Ray would write a token into the home folder, or use that of the user's cluster."""
@@ -248,7 +244,7 @@ def _own_token() -> Iterator[None]:
 
     loader = AuthenticationTokenLoader.instance()
     try:
-        with _environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+        with changed_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
             loader.reset_cache()
             yield
     finally:

@@ -13,6 +13,7 @@ from rpvm.evaluate.workers import Needs
 from rpvm.usercode.payload import Payload
 
 _opened: dict[str, Payload[Any]] = {}
+_last_needs: dict[str, Needs] = {}
 
 
 class Nodes:
@@ -60,11 +61,14 @@ class StoredPayload:
     def of(cls, payload: Payload[Any]) -> "StoredPayload":
         return cls(payload.key, ray.put(payload))
 
-    def fetch(self) -> Payload[Any]:
+    def fetch(self, needs: Needs) -> Payload[Any]:
         # Ray's handler raises SystemExit in the user's function, as if the run had failed.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         if self.key not in _opened:
             while _opened:
                 release(_opened.popitem()[0])
             _opened[self.key] = ray.get(self.reference)
+        if _last_needs.get(self.key, needs) != needs:
+            release(self.key)  # A process that is kept has the environment for the other needs.
+        _last_needs[self.key] = needs
         return _opened[self.key]

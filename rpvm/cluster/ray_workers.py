@@ -1,8 +1,9 @@
 """Running tasks on Ray, and telling a crashed run from a lost node."""
 
+import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,10 @@ from ray.exceptions import (
 )
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from rpvm.cluster import amd_gpus, mpi
 from rpvm.cluster.connection import SLURM, callers_ray, connected
+from rpvm.cluster.environment import changed_environment
+from rpvm.cluster.local_ray import held_gpus
 from rpvm.cluster.nodes import Nodes, StoredPayload
 from rpvm.errors import InputError
 from rpvm.evaluate.crashes import crash_log, last_entry
@@ -50,7 +54,11 @@ def window_for(slots: int, may_grow: bool) -> int:
 def _perform(stored: StoredPayload, task: Task, name: str) -> Iterator[Any]:
     with crash_log(name) as log:
         yield ray.get_runtime_context().get_node_id()
-        yield from task.run(Context(stored.fetch(), log))
+        own = {**mpi.for_a_task(int(task.needs.cpus))}
+        if task.needs.gpus and amd_gpus.ROCR in os.environ:
+            own |= amd_gpus.for_a_task(held_gpus())
+        with changed_environment(own):
+            yield from task.run(Context(stored.fetch(task.needs), log))
 
 
 @dataclass
@@ -176,9 +184,14 @@ class OnRay(Workers):
 
 
 @contextmanager
-def on_ray(payload: Payload[Any], workers: int | None, address: str | None) -> Iterator[OnRay]:
+def on_ray(
+    payload: Payload[Any],
+    workers: int | None,
+    address: str | None,
+    say: Callable[[str], Any] = print,
+) -> Iterator[OnRay]:
     may_grow = address not in (None, SLURM) or callers_ray()
-    with connected(workers, address) as name:
+    with connected(workers, address, say) as name:
         joined = OnRay(payload, name, may_grow)
         try:
             yield joined

@@ -1,4 +1,4 @@
-"""A Ray over a SLURM job: a head without CPUs in the driver, and one step with all the nodes.
+"""A Ray over a SLURM job: a head without CPUs in the driver, and steps with all the nodes.
 
 Run as a module, this is one of those nodes. It ends when its input does.
 """
@@ -11,11 +11,16 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any
 
+from rpvm.cluster import amd_gpus, mpi
 from rpvm.cluster.allocation import Allocation
+from rpvm.cluster.environment import changed_environment
 from rpvm.cluster.local_ray import joined_node, own_head
+from rpvm.cluster.steps import Step, own_address, step_environment, steps_over
 from rpvm.errors import InputError
 from rpvm.evaluate.interrupts import open_to_signals
 from rpvm.formatting import counted
@@ -27,24 +32,45 @@ _IN_A_JOB = {"RAY_memory_monitor_refresh_ms": "0"}
 
 
 @contextmanager
-def ray_over(allocation: Allocation) -> Iterator[str]:
+def ray_over(allocation: Allocation, say: Callable[[str], Any]) -> Iterator[str]:
     """Yields a description."""
+    if note := allocation.left_idle():
+        say(note)
     with ExitStack() as stack:
         stack.enter_context(_stopped_in_time(allocation))
-        head = stack.enter_context(own_head(allocation.own_address(), _IN_A_JOB))
-        words, environment = allocation.on_each_node(sys.executable, "-P", "-m", __name__, head)
-        # In a session of its own, since srun takes Ctrl-C for a question.
-        step = subprocess.Popen(
-            words, env=environment, stdin=subprocess.PIPE, start_new_session=True
-        )
-        stack.callback(_end, step)
-        nodes = _joined(len(allocation.cpus), step)
+        steps, address = _tried(allocation, say)
+        head = stack.enter_context(own_head(address, _IN_A_JOB))
+        running: list[subprocess.Popen[bytes]] = []
+        stack.callback(_end, running)
+        running.extend(_started(step, head) for step in steps)
+        nodes = _joined(len(allocation.cpus), running)
         totals = {name: sum(node.get(name, 0) for node in nodes) for name in ("CPU", "GPU")}
         amounts = " and ".join(counted(total, name) for name, total in totals.items() if total)
         yield f"SLURM job {allocation.job}, with {amounts} on {counted(len(nodes), 'node')}"
 
 
-def _joined(wanted: int, step: subprocess.Popen[bytes]) -> list[dict[str, float]]:
+def _tried(allocation: Allocation, say: Callable[[str], Any]) -> tuple[list[Step], str]:
+    """Steps that SLURM accepts, and the address for the head."""
+    steps, plain = steps_over(allocation), [Step(allocation.cpus)]
+    try:
+        return steps, own_address(steps)
+    except InputError as error:
+        if steps == plain:
+            raise
+        address = own_address(plain)
+        say(f"Some of the job's GPUs may stay idle. When rpvm asks for all, {error}")
+        return plain, address
+
+
+def _started(step: Step, head: str) -> subprocess.Popen[bytes]:
+    words = step.words(sys.executable, "-P", "-m", __name__, head, *map(str, step.cpus))
+    # In a session of its own, since srun takes Ctrl-C for a question.
+    return subprocess.Popen(
+        words, env=step_environment(), stdin=subprocess.PIPE, start_new_session=True
+    )
+
+
+def _joined(wanted: int, steps: list[subprocess.Popen[bytes]]) -> list[dict[str, float]]:
     """Wait for the nodes. Those that are late join the study under way."""
     import ray
 
@@ -54,7 +80,7 @@ def _joined(wanted: int, step: subprocess.Popen[bytes]) -> list[dict[str, float]
         nodes, waited = [node for node in nodes if node.get("CPU")], time.monotonic() - began
         if len(nodes) == wanted or (nodes and waited > _ALL_NODES_SECONDS):
             return nodes
-        if step.poll() is not None or waited > _ANY_NODE_SECONDS:
+        if all(step.poll() is not None for step in steps) or waited > _ANY_NODE_SECONDS:
             raise InputError(
                 f"Ray did not start on the job's nodes. Each must have {sys.executable} with rpvm, "
                 "and reach this node over the network. What they printed is above."
@@ -62,11 +88,12 @@ def _joined(wanted: int, step: subprocess.Popen[bytes]) -> list[dict[str, float]
         time.sleep(0.2)
 
 
-def _end(step: subprocess.Popen[bytes]) -> None:
-    try:
-        step.communicate(b".", timeout=_END_SECONDS)
-    except subprocess.TimeoutExpired:
-        step.terminate()
+def _end(steps: list[subprocess.Popen[bytes]]) -> None:
+    for step in steps:
+        try:
+            step.communicate(b".", timeout=_END_SECONDS)
+        except subprocess.TimeoutExpired:
+            step.terminate()
 
 
 @contextmanager
@@ -94,15 +121,18 @@ def _stopped_in_time(allocation: Allocation) -> Iterator[None]:
         done.set()
 
 
-def _be_node(head: str) -> None:
+def _be_node(head: str, cpus: list[int]) -> None:
+    """`cpus` is for each node of this step."""
     host, _, port = head.rpartition(":")
     family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
     with socket.socket(family, socket.SOCK_DGRAM) as probe:  # It sends nothing.
         probe.connect((host.strip("[]"), int(port)))
         address = probe.getsockname()[0]
-    with suppress(KeyboardInterrupt):
+    share = replace(Allocation.of_this_job(), cpus=cpus).share()
+    for_workers = {**mpi.as_batch_script(1), **amd_gpus.for_ray()}
+    with suppress(KeyboardInterrupt), changed_environment(for_workers):
         _interrupt_at_the_end()
-        with joined_node(head, address, *Allocation.of_this_job().share()):
+        with joined_node(head, address, *share):
             threading.Event().wait()
 
 
@@ -123,4 +153,4 @@ def _interrupt_at_the_end() -> None:
 
 
 if __name__ == "__main__":
-    _be_node(sys.argv[1])
+    _be_node(sys.argv[1], [*map(int, sys.argv[2:])])
