@@ -23,7 +23,7 @@ PROJECT = {
         import os, pathlib, time
 
         def loss(x):
-            if "SLURM_STEP_ID" in os.environ:
+            if "RAY_RAYLET_PID" in os.environ:  # In a worker, and not in the driver.
                 signs = pathlib.Path(os.environ["SIGNS"])
                 names = "SLURM_JOB_ID", "RAY_AUTH_TOKEN"
                 with (signs / os.environ["SLURM_JOB_NAME"]).open("a") as log:
