@@ -28,7 +28,7 @@ PROJECT = {
                 names = "SLURM_JOB_ID", "RAY_AUTH_TOKEN"
                 with (signs / os.environ["SLURM_JOB_NAME"]).open("a") as log:
                     print(*map(os.environ.get, names), x.tobytes().hex(), file=log)
-                time.sleep(0.05 if (signs / "hurry").exists() else 0.5)
+                time.sleep(0.05 if (signs / "hurry").exists() else 1)
             return abs(x - 0.7).sum()
     """,
 }

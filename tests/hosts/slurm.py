@@ -1,6 +1,8 @@
 """Two SLURM jobs run side by side, are cut short, and are resubmitted."""
 
 import shlex
+import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -30,6 +32,14 @@ def journaled(name, column):
     return []
 
 
+def give_time_to_begin(job):
+    """On a busy machine, Ray's start can take all of the job's minute."""
+    while not journaled("timed-out", "x") and (left := said(f"squeue -hj {job} -o %L")):
+        if "0:00" < left < "0:25":
+            shell(f"scontrol update JobId={job} TimeLimit=+1")
+        time.sleep(1)
+
+
 def left_behind():
     wait_for(lambda: not said("squeue --noheader"))
     with suppress(AssertionError):
@@ -41,6 +51,7 @@ def left_behind():
 start_slurm()
 daemons = living()
 job, other = submit("cancelled"), submit("timed-out", "--time=1")
+threading.Thread(target=give_time_to_begin, args=[other], daemon=True).start()
 wait_for(lambda: {*journaled("cancelled", "host")} == {*NODES} or job not in said("squeue -ho %A"))
 shell(f"scancel {job}")
 wait_for(lambda: job not in said("squeue -ho %A"))
