@@ -18,6 +18,7 @@ from study_support import (
     RPVM,
     assert_same_rows,
     command,
+    gone,
     need,
     need_namespaces,
     rows,
@@ -266,6 +267,10 @@ def test_a_signal_ends_the_driver_and_its_busy_workers(tmp_path, ray_ends_first)
             wait_for((tmp_path / "busy").exists)
             family = psutil.Process(driver.pid).children(recursive=True)
             if ray_ends_first:  # A scheduler signals a job's processes one by one.
+                # If this one lives to report the driver's node as dead, Ray itself ends the driver.
+                (control,) = (process for process in family if process.name() == "gcs_server")
+                control.terminate()
+                wait_for(lambda: gone(control.pid))
                 for process in family:
                     with suppress(psutil.NoSuchProcess):
                         process.terminate()
