@@ -269,7 +269,7 @@ def test_a_signal_ends_the_driver_and_its_busy_workers(tmp_path, ray_ends_first)
             if ray_ends_first:  # A scheduler signals a job's processes one by one.
                 # If this one lives to report the driver's node as dead, Ray itself ends the driver.
                 (control,) = (process for process in family if process.name() == "gcs_server")
-                control.terminate()
+                control.kill()
                 wait_for(lambda: gone(control.pid))
                 for process in family:
                     with suppress(psutil.NoSuchProcess):

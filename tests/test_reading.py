@@ -87,6 +87,11 @@ def outcome(printed, keys, files={}, **more):  # noqa: B006
         (BLOCKS * 2, {"after": "forces", "column": 2}, [5, 5]),
         ("t,out,i\nabout 0,1.5,7\n1,2.5,8\n", {"column": 2}, [1.5, 2.5]),
         ('"r"\n"1.5"\n"2"\n', {"take": "all"}, [1.5, 2]),
+        ("load 2 = 40\nload 2.5 = 70\n", "load 2", 40),
+        ("stress = 1 20 3\nstress = 4 MPa 5", {"after": "stress", "take": "all"}, [1, 20, 3, 4]),
+        ("t v\n0 1\n1 2\n\n4 nodes\n", {"column": "t"}, [0, 1]),
+        ("case,s\n,MPa\ncold,2\nhot,3\n", {"column": "s"}, [2, 3]),
+        ("Results\nnode u\n\n1 0.5\n", {"after": "Results", "column": 2}, 0.5),
         (PAGES, {"column": "vdb(c)"}, [30, 29]),
         ('title\n"t";"out"\ns;V\n0;1.5\n\n1;2.5\nTotal;4\n', {"column": "out"}, [1.5, 2.5]),
         ("t;Out (V)\n0;1,5\n1;2\n", {"column": "out", "decimal": ","}, [1.5, 2]),
@@ -124,6 +129,19 @@ def test_numbers_are_read_where_they_stand(text, keys, number):
         ("t out\n0 1\nwarning: step too long\n1 2\n", {"column": "out"}, "between its rows"),
         ("1,5\n2,25\n", {"column": 1}, "one number or two"),
         ("1.5\n(2.5)\n", {"take": "all"}, "minus sign"),
+        *(
+            ("case,s\n" + "\n".join(rows), {"column": "s"}, "in place of")
+            for odd in ("hot,", "hot,no solution")
+            for rows in ([odd, "cold,2"], ["cold,2", odd], ["cold,2", odd, "nom,3"])
+        ),
+        ("case s\nhot failed\ncold 2\n", {"column": "s"}, "in place of"),
+        ("case s\ncold 2\nhot failed\n", {"column": "s"}, "in place of"),
+        ("case s\ncold 2\nhot\nnom 3\n", {"column": "s"}, "between its rows"),
+        ("case s\ncold 2\nTotal 3\nhot 20\n", {"column": "s"}, "between its rows"),
+        ("t v\n0 1\n4 nodes\n", {"column": "t"}, "words in a row"),
+        ("stress\n\nsag\n\n1 0.5\n", {"after": "stress", "column": 2}, "lacks the column"),
+        ("s = 1 **** 3", {"after": "s", "take": "max"}, "lacks a number"),
+        ("s = 1.2 x 10^-3", "s", "no plain number"),
         (BLOCKS, {"column": 2}, "second table"),
         (BLOCKS, {"after": "forces", "column": 4}, "row of 3 columns"),
         ("", {"file": "none.csv", "column": 1}, "none.csv was not written"),
@@ -139,12 +157,14 @@ def test_the_worst_of_several_files_and_each_must_have_the_label():
     Path("call").rename("first")
     failure = outcome("", {"file": "c*.log", "after": "gain"}, files | {"c3.log": "no solution"})
     assert "c3.log lacks the text 'gain'" in failure and "| no solution" in failure
+    assert "write" not in failure
 
 
 @pytest.mark.parametrize(
     ("text", "code", "expected"),
     [
         ("y = 2\nJob  finished", 1, 2),
+        ("y = 2\nSubJob finished", 0, "The program did not write 'Job finished'."),
         ("y = 2\n", 0, "The program did not write 'Job finished'."),
         (" *ERROR in x\ny = 2\nJob finished", 0, "The program wrote its failure_text: *ERROR in x"),
     ],
@@ -161,6 +181,7 @@ def test_texts_stand_in_for_an_exit_code(text, code, expected):
         ("done", None, {"w.csv": "t,out\n0,1\n"}, 'read.out = { file = "w.csv", column = "out" }'),
         ("nodes: 3\nmass (kg) at 1\n\n 0.5\ndone", None, {}, 'goal = "min mass"'),
         (BLOCKS, {"after": "force", "column": 2}, {}, 'read.y = { after = "forces", column = 2 }'),
+        ("mass at time 1.0\n\n 0.5\n", "mass", {}, 'read.y = { after = "mass", column = 1 }'),
         ("Power = 1.5", "powr =", {}, 'read.y = "Power ="'),
         ("Total energy is 3.5", "Total energy", {}, 'read.y = "Total energy is"'),
         ("done", "mass", {"a.dat": "mass: 3"}, 'read.y = { file = "a.dat", after = "mass" }'),

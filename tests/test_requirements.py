@@ -221,6 +221,18 @@ def test_the_curve_has_the_best_point_of_any_limits_runs(seed):
     assert ((tried["maxcv"] == 0) == (tried["output_speed"] >= tried["min_speed"])).all()
 
 
+def test_swept_limits_share_the_first_calls_and_a_short_list_is_warned_of(tmp_path):
+    def model(p):
+        return {"fun": p["a"], "stress": [1.0, 400 / p["a"]][: 1 + (p["a"] > 2)]}
+
+    problem = {"objective": logging_to(tmp_path / "log", model), "journal": True, "noisy": False}
+    problem |= {"variables": {"a": {"values": [*range(1, 9)], "start": 8}}}
+    problem |= {"require": {"stress": {"max": [90, 100, 110]}}}
+    results = run({"problems": problem, "repeats": 2}, "out")
+    assert sorted(calls_in(tmp_path / "log")) == [*"12345678"]
+    assert "stress has fewer entries" in " ".join(findings(results))
+
+
 NOISY_LOG = """
     #!/bin/sh
     for i in $(seq 60); do echo "iteration $i of $1 in $PWD"; done

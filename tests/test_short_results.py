@@ -66,7 +66,8 @@ def test_a_study_counts_short_runs_as_failed_and_can_make_them_again(tmp_path, j
     assert len(short) and short["error"].str.contains("2 at one point and 10").all()
     assert runs["fun"].min() == pytest.approx(LEAST) == results.summary["f_ref"][0]
     assert results.traces["fun"].min() == pytest.approx(LEAST)
-    assert "shorter result counts as a failure" in " ".join(rpvm.report.findings(results))
+    said = " ".join(rpvm.report.findings(results))
+    assert "shorter result counts as a failure" in said and "all runs end alike" not in said
     if journal:
         rows = results.evaluations
         assert ((rows["status"] == "ok") == (rows["length"] == 10)).all()

@@ -225,7 +225,7 @@ class Setup:
         history.fun = self.goal.sign * np.maximum.accumulate(outcome.history_fun[::-1])[::-1]
         history.nfev = outcome.history_nfev
         fields: dict[str, Any] = {
-            "message": stop.message,
+            "message": self.goal.worded(stop.message),
             "success": stop.success,
             "status": int(stop),
         }
@@ -240,7 +240,8 @@ class Setup:
         elif self.loop.state.noise_seen[0]:
             fields["message"] += _NOISE
         elif stop in (Stop.CONVERGED, Stop.BUDGET) and self.loop.state.agreements:
-            fields["message"] += _evidence(self.loop.state.agreements[0], stop)
+            evidence = _evidence(self.loop.state.agreements[0], stop, int(outcome.nfev[0]))
+            fields["message"] += self.goal.worded(evidence)
         fields.update(self.state().items())
         best = outcome.at_best.get(0)
         # SciPy cannot print a result that holds an empty dict.
@@ -272,9 +273,11 @@ class Setup:
             )
 
 
-def _evidence(agreement: Agreement, stop: Stop) -> str:
+def _evidence(agreement: Agreement, stop: Stop, nfev: int) -> str:
     """A minimum that few starts find hints at others that none has found."""
     _, agreeing, starts = agreement
+    if starts > nfev / 2:  # With few possible points, they have merely met known ones.
+        return ""
     if starts < 2:
         return " No second start has checked this minimum." * stop.success
     doubt = " A lower minimum may exist." * (agreeing < 3 and stop.success)

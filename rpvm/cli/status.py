@@ -10,7 +10,8 @@ from rich.live import Live
 from rich.text import Text
 
 from rpvm.cli.printing import MOST_ROWS, console, empty_table, text_table
-from rpvm.errors import InputError
+from rpvm.files.folder import Folder
+from rpvm.files.lock import driver_of
 from rpvm.formatting import assigned, count, counted, measured
 from rpvm.report import failures
 from rpvm.report.analysis import Analysis
@@ -24,7 +25,7 @@ _MOST_RUNS = 50_000
 """Of a larger study, making the tables for the best points would take too long."""
 
 _MOST_POINTS, _MOST_CAUSES = 8, 5
-_TERMINAL_SECONDS, _LOG_SECONDS, _PATIENCE_SECONDS = 1.0, 5.0, 10.0
+_TERMINAL_SECONDS, _LOG_SECONDS, _PATIENCE_SECONDS = 1.0, 5.0, 5.0
 
 
 def show(folder: str) -> None:
@@ -36,7 +37,8 @@ def watch(folder: str) -> None:
     """Until the study's driver has ended. A log gets each view that differs from the last."""
     terminal, shown = console(), None
     with Live(console=terminal, auto_refresh=False, transient=True) as live:
-        while (state := _once_begun(folder)).driver:
+        _wait_for_driver(folder)
+        while (state := status_of(folder)).driver:
             began = time.monotonic()
             if terminal.is_terminal:
                 parts = (Text(p) if isinstance(p, str) else p for p in _parts(folder, state))
@@ -49,16 +51,11 @@ def watch(folder: str) -> None:
     show(folder)
 
 
-def _once_begun(folder: str) -> Status:
+def _wait_for_driver(folder: str) -> None:
     """The study may have been started a moment ago."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
-    while True:
-        try:
-            return status_of(folder)
-        except InputError:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.25)
+    while time.monotonic() < deadline and not driver_of(Folder(folder)):
+        time.sleep(0.25)
 
 
 def _parts(folder: str, state: Status) -> list[Any]:
@@ -119,7 +116,7 @@ def _best_points(analysis: Analysis) -> Iterator[Any]:
 
 def _failures(analysis: Analysis) -> Iterator[str]:
     if causes := failures.causes(analysis):
-        yield from ("", "Failed evaluations:")
+        yield from ("", "Failed evaluations, counted once where runs share them:")
     for cause in causes[:_MOST_CAUSES]:
         yield printable(f"{count(cause.evaluations):>7}  {cause.kind}: {cause.text}")
     if rest := causes[_MOST_CAUSES:]:

@@ -19,6 +19,7 @@ _WAYS = {
     **dict.fromkeys(["min", "minimize", "minimise"], False),
     **dict.fromkeys(["max", "maximize", "maximise"], True),
 }
+_OPPOSITES = {"below": "above", "lowest": "highest", "lower": "higher", "minimum": "maximum"}
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,12 @@ class Goal:
         kinds = [kind for one in self.requirements for kind in one.limits]
         return len(kinds) - kinds.count("equal"), kinds.count("equal")
 
+    def worded(self, message: str) -> str:
+        """One of our own messages on a minimum, for a maximum if that is the goal."""
+        for word, opposite in _OPPOSITES.items() if self.maximize else ():
+            message = message.replace(word, opposite)
+        return message
+
     def chosen(self, answer: Answer) -> Answer:
         """With this goal's values, from an answer for any goal."""
         extras = answer.extras
@@ -104,9 +111,13 @@ class Goal:
             near = difflib.get_close_matches(name, others, n=1, cutoff=0.7)
             mend = "".join(f"\n{TO_MEND} {one!r} in its place." for one in near)
             return f"the model gave no output {name!r}, but only {given!r:.200}.{mend}"
-        several = isinstance(value, list) and name == self.output and len(value) > 1
-        if several or isinstance(value, str) or value == []:
-            return f"the output {name!r} must be {'one' if several else 'a'} number: {value!r:.80}"
+        if isinstance(value, list) and name == self.output and len(value) > 1:
+            return (
+                f"the output {name!r} must be one number, not {value!r:.80}.\n"
+                f'{TO_MEND} take = "max" or the like in its read, or return one number.'
+            )
+        if isinstance(value, str) or value == []:
+            return f"the output {name!r} must be a number, not {value!r:.80}"
         return None
 
     def for_search(self, answer: Answer) -> Answer:

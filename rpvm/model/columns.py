@@ -51,6 +51,8 @@ def numbered_column(lines: list[str], number: int, decimal: str, first_only: boo
     """Of the table that the lines begin with, after any headings. It counts from 1."""
     if not (found := _first_table(lines, 0, number - 1, decimal)):
         return []
+    if first_only and not found[0].may_be_headed_by(next(_content(lines, 0))[1], found[1]):
+        return []
     values, end = found[0].column(found[1], text_ends=first_only)
     if not first_only and (other := _first_table(lines, end, number - 1, decimal)):
         raise ValueError(
@@ -129,35 +131,59 @@ class _Table:
     def _is_number(self, cell: str) -> bool:
         return number_in(cell, self._decimal) is not None
 
+    def may_be_headed_by(self, line: str, first_row: int) -> bool:
+        """Other text above the rows is the title of another table."""
+        cells = cells_of(line, separator_of(line))
+        names = not any(map(self._is_number, cells)) and 0 <= len(cells) - self._width <= 2
+        return names or line is self._lines[first_row]
+
     def column(self, start: int, text_ends: bool = False) -> tuple[list[float], int]:
         """Its numbers, and the index of the line that ends the table."""
         values: list[float] = []
-        previous, units = start - 1, bool(self._heading)
+        previous, above = start - 1, list[str]()
         for index, line in _content(self._lines, start):
-            cells = self.cells(line)
+            cells, adjacent = self.cells(line), index == previous + 1
             if line.strip("\f \t") == (self._heading or "").strip("\f \t"):
                 return values, index
             if values and _SUMMED.fullmatch(cells[0].rstrip(":")):
+                self._refuse_rows_after(index)
                 return values, index + 1
-            if self._is_row(cells):
-                values.append(self._number(cells, line))
-            elif values or not (units and len(cells) <= self._width):
-                if values and not text_ends and index == previous + 1:
+            if self._heading and previous < start and self._are_units(cells, index):
+                previous = index
+                continue
+            if not self._is_row(cells, above, adjacent or not values):
+                if (adjacent and not text_ends) or not values:
                     self._refuse_rows_after(index)
                 return values, index
-            previous, units = index, False
+            values.append(self._number(cells, line))
+            previous, above = index, cells
         return values, len(self._lines)
 
-    def _is_row(self, cells: list[str]) -> bool:
-        """A row that is cut off or shifted is one too. A line of units may have gaps."""
+    def _below(self, index: int) -> list[str]:
+        return self.cells(next(_content(self._lines, index + 1), (0, ""))[1])
+
+    def _are_units(self, cells: list[str], index: int) -> bool:
+        """Where rows begin with a name, this may also be a row whose number is missing."""
+        if any(map(self._is_number, cells)) or len(cells) > self._width:
+            return False
+        cell = cells[min(self._place, len(cells) - 1)]
+        marked = cells[0] in ("", "-") or cell[:1] in ("(", "[")
+        unit = not self.is_value(cell) or (cell in ("", "-") and not all(map(is_gap, cells)))
+        return unit and (marked or all(map(self.is_value, self._below(index))))
+
+    def _is_row(self, cells: list[str], above: list[str], adjacent: bool) -> bool:
+        """A row that is cut off, shifted or without its number is one too."""
         values = [*map(self.is_value, cells)]
         if all(values):
             return True
-        numeric = any(value and not is_gap(cell) for value, cell in zip(values, cells, strict=True))
-        fits = len(cells) == self._width or self._separator in (",", ";")
-        delimited = len(cells) == self._width > 1 and self._separator
-        gap = delimited and self._place < len(cells) and len(cells[self._place]) > 1
-        return len(cells) > 1 and fits and (numeric or bool(gap and values[self._place]))
+        if self._separator and len(cells) > 1:
+            same = len(cells) == self._width
+            return (same and adjacent) or ((same or self._separator in ",;") and any(values))
+        if len(cells) != self._width or not any(values):
+            return False
+        if above and all(map(self.is_value, above)) and adjacent:
+            raise ValueError(f"has words in a row of numbers: {' '.join(cells)[:200]!r}")
+        return not (above and all(map(self.is_value, above)))
 
     def _number(self, cells: list[str], line: str) -> float:
         if len(cells) != self._width or self._place >= self._width:
@@ -183,5 +209,5 @@ class _Table:
 
     def _refuse_rows_after(self, index: int) -> None:
         below = self.cells(self._lines[index + 1]) if index + 1 < len(self._lines) else []
-        if len(below) == self._width and all(map(self._is_number, below)):
+        if len(below) == self._width > self._place and self._is_number(below[self._place]):
             raise ValueError(f"has {self._lines[index].strip()[:200]!r} between its rows")

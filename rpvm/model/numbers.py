@@ -13,11 +13,14 @@ _INFINITY = r"[-+]?(?:infinity|inf|1\.#inf0*)"
 _NUMBER = re.compile(rf"(?:(?P<nan>{_NAN})|(?P<inf>{_INFINITY}))(?!\w)|{_FINITE}", re.I | re.ASCII)
 _GAP = re.compile(
     r"""[-+\d.]*\*{2,30}[-+\d.]*|--?|[–—?]|""|n[/.]?a\.?|<na>|none|null|nil|missing|undef(ined)?"""
-    r"|error|fail(ed)?|overflow|#(n/a|div/0!|value!|num!|ref!)|",
+    r"|error|fail(ed)?|diverged|aborted|overflow|#(n/a|div/0!|value!|num!|ref!)|",
     re.I,
 )
 # An SI prefix, an exponent that is cut off, or the rest of a time, a fraction or a range.
-_GOES_ON = re.compile(r"[fpnuµμmkKMGTx*\0]|[eEdDqQ](?![a-zA-Z])|[.:/'’_\u00a0\u202f]\d|-(?!\S)")
+_GOES_ON = re.compile(
+    r"[fpnuµμmkKMGTx*\0]|[eEdDqQ](?![a-zA-Z])|[.:/'’_\u00a0\u202f]\d|-(?!\S)"
+    r"| ?[×x*·] ?10| [eE][-+]?\d"
+)
 _GROUPED = re.compile(r"[-+]?(?:\d+,\d|\d{1,3}(?:\.\d{3})+,\d|\d{1,3} \d{3}(?!\d))")
 _COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 _SWAPPED = str.maketrans(",.", ".,")

@@ -78,7 +78,7 @@ class Program:
         if code and not self.success_texts:
             raise written.exit_error(self.readings)
         for text in self.success_texts:
-            if written.line_with(text) is None:
+            if written.line_with(text, whole_words=True) is None:
                 where = "".join(f" in {name}" for name in text.files[:1])
                 raise written.error(f"The program did not write {text.after!r}{where}.")
 

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import islice
 
 from rpvm.model.columns import cells_of, separator_of
 from rpvm.model.numbers import number_in, plain_text
@@ -31,22 +32,32 @@ def lines_for_any(texts: Texts) -> list[str]:
 
 
 def lines_in_place_of(name: str, readings: Mapping[str, Reading], texts: Texts) -> list[str]:
-    """The nearest to one reading that works, and is none of the others."""
+    """The nearest to one reading that works, and is none of the others.
+
+    One file of several is never offered: it would leave out the corner that has failed.
+    """
     wanted = readings[name]
-    if wanted.pattern:
+    if wanted.pattern or len(wanted.files) > 1 or re.search(r"[*?[]", "".join(wanted.files)):
         return []
-    moved = [replace(wanted, files=(file,) * bool(file)) for file in texts if _subject(wanted)]
     taken = {_subject(one) for other, one in readings.items() if other != name}
-    alike = [one for one in _fitting(texts) if _subject(one) not in taken]
+    alike = [one for one in _fitting(texts) if (one.column is None) == (wanted.column is None)]
     alike = [replace(one, take=wanted.take, count=wanted.count) for one in alike]
-    alike += [one for one in _respelt(wanted, texts) if _subject(one) not in taken]
-    alike = [one for one in alike if (one.column is None) == (wanted.column is None)]
+    alike = [one for one in (*alike, *_respelt(wanted, texts)) if one.files == wanted.files]
+    alike = [one for one in alike if _likeness(_subject(wanted), _subject(one)) >= _ALIKE]
     alike.sort(key=lambda one: -_likeness(_subject(wanted), _subject(one)))
-    alike = [
-        one for one in alike[:_MOST_SHOWN] if _likeness(_subject(wanted), _subject(one)) >= _ALIKE
-    ]
-    working = [one for one in [*moved, *alike] if one != wanted and _numbers(one, texts)]
-    return [f"read.{name} = {one.as_written()}" for one in working[:1]]
+    below = replace(wanted, column=1)
+    tried = [below] * (wanted.column is None and _is_alone_below(below, texts)) + alike
+    own = plain_text(texts.get("".join(wanted.files), b"")).lower()
+    if _subject(wanted) and _subject(wanted) not in " ".join(re.findall(r"\w+", own)):
+        tried[:0] = [replace(wanted, files=(file,) * bool(file)) for file in texts]
+    tried = [one for one in tried if one != wanted and _subject(one) not in taken]
+    working = (one for one in tried if _numbers(one, texts))
+    return [f"read.{name} = {one.as_written()}" for one in islice(working, 1)]
+
+
+def _is_alone_below(reading: Reading, texts: Texts) -> bool:
+    """Whether its label is the title of a table with one column."""
+    return bool(reading.after) and not _numbers(replace(reading, column=2), texts)
 
 
 def text_near(reading: Reading, raw: bytes) -> str:
@@ -101,7 +112,7 @@ def _respelt(wanted: Reading, texts: Texts) -> Iterator[Reading]:
 
 def _numbers(reading: Reading, texts: Texts) -> list[float]:
     try:
-        return reading.numbers_in(texts["".join(reading.files)])
+        return reading.numbers_in(texts.get("".join(reading.files), b""))
     except ValueError:
         return []
 
@@ -115,8 +126,9 @@ def _fitting(texts: Texts) -> Iterator[Reading]:
 
 
 def _labels(lines: list[str]) -> Iterator[Reading]:
-    for line in reversed(lines):
-        alone = _WORDS_THEN_NUMBER.fullmatch(line)
+    for line, below in reversed([*zip(lines, [*lines[1:], ""], strict=False)]):
+        # The title of a table may end in a number too, such as its time.
+        alone = None if _are_numbers(below.split()) else _WORDS_THEN_NUMBER.fullmatch(line)
         for label in _LABEL.findall(line) or ([alone[1]] if alone else []):
             yield Reading(after=" ".join(label.split()))
 

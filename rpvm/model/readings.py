@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rpvm.model.columns import named_column, numbered_column
-from rpvm.model.numbers import number_in, number_that_begins, plain_text
+from rpvm.model.numbers import is_gap, number_in, number_that_begins, plain_text
 from rpvm.model.program_output import read_result
 
 TAKES: dict[str, Callable[[list[float]], Any]] = {
@@ -25,6 +25,9 @@ TAKES: dict[str, Callable[[list[float]], Any]] = {
 _BETWEEN = re.compile(
     r"""["']?(?:[^\S\n]+[(\[][^\d\s()\[\]+-][^()\[\]\n]{0,30}[)\]])?[^\S\n]*"""
     r"""(?:\.{2,}(?=[\s=:])[^\S\n]*)?(?:[=:|,;]|->)?[^\S\n]*["']?"""
+)
+_ROW = re.compile(
+    _BETWEEN.pattern + r"([-+.,;*\d \teEdD]*(?:(?i:nan|n/a|inf)[-+.,;*\d \teEdD]*)*)$", re.MULTILINE
 )
 _NEXT_LINE = re.compile(r"\n\s*(\S+)[^\S\n]*(?:\n|\Z)")
 _LONGEST_NUMBER = 400
@@ -83,7 +86,7 @@ class Reading:
         if self.takes in ("first", "last") and not self.count:  # The others need not be numbers.
             chosen = chosen[:1] if self.takes == "first" else chosen[-1:]
         if self.column is None:
-            return [self._number(text, places[index]) for index in chosen]
+            return [number for i in chosen for number in self._at(text, places[i])]
         ends = [*(place.start() for place in places[1:]), len(text)]
         return [n for i in chosen for n in self._table_after(text[places[i].start() : ends[i]])]
 
@@ -98,6 +101,22 @@ class Reading:
         if isinstance(self.column, str):
             return named_column(lines, self.column, self.decimal, bool(self.after))
         return numbered_column(lines, self.column or 1, self.decimal, bool(self.after))
+
+    def _at(self, text: str, found: re.Match[str]) -> list[float]:
+        """A row of numbers after a label counts whole, unless one alone is taken."""
+        first = self._number(text, found)
+        if self.pattern or self.takes in ("first", "last"):
+            return [first]
+        row = _ROW.match(text, found.end())
+        words = re.split(r"[\s;]+|,\s+", row[1].strip()) if row else []
+        if len(words) < 2 or not all(
+            is_gap(w) or number_in(w, self.decimal) is not None for w in words
+        ):
+            return [first]
+        numbers = [n for word in words if (n := number_in(word, self.decimal)) is not None]
+        if len(numbers) < len(words):
+            raise ValueError(f"lacks a number in {' '.join(words)[:200]!r}, at {self.sought}")
+        return numbers
 
     def _number(self, text: str, found: re.Match[str]) -> float:
         value = self._matched(text, found) if self.pattern else self._following(text, found.end())
@@ -139,4 +158,6 @@ def label_pattern(label: str, whole_words: bool = True) -> str:
     for before, token in pairwise(tokens):
         words = re.match(r"\w", before) and re.match(r"\w", token)
         pattern += r"[^\S\n]" + ("+" if words else "*") + re.escape(token)
-    return pattern + r"(?!\w|[.-][^\W\d])" * bool(whole_words and re.match(r"\w", tokens[-1]))
+    if whole_words and re.match(r"\w", tokens[-1]):
+        pattern += r"(?!\w|[.-][^\W\d])" + r"(?!\.\d)" * tokens[-1][-1].isdigit()
+    return pattern

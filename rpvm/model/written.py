@@ -74,9 +74,9 @@ class Written:
                 raise self.error(f"read.{name}: {error}", mends) from None
         return found
 
-    def line_with(self, sign: Reading) -> str | None:
+    def line_with(self, sign: Reading, whole_words: bool = False) -> str | None:
         """The first that has this text, in any of its files."""
-        pattern = re.compile(label_pattern(sign.after or "", whole_words=False))
+        pattern = re.compile(label_pattern(sign.after or "", whole_words))
         names = [name for one in sign.files for name in self._matching(one)]
         for name in names if sign.files else (STDOUT, STDERR):
             if found := pattern.search(text := plain_text(self._content(name))):

@@ -25,7 +25,10 @@ def on_options(analysis: Analysis) -> Iterator[str]:
         opening = f"Sweeping {title}"
         opening += f" without {listed(dropped)}, where runs never move," * bool(dropped)
         if (varying := shares.dropna(subset="share")).empty:
-            yield f"{opening} changes nothing: all runs end alike or within the target."
+            if design.cells["failed"].iloc[sweep.rows].any():
+                yield f"{opening} changes nothing among the runs that ended well."
+            else:
+                yield f"{opening} changes nothing: all runs end alike or within the target."
             continue
         changes = rate_changes(design, sweep)
         ranking, large = _ranking(varying, {*changes["option"]}, _product_decides(analysis, sweep))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from rpvm.formatting import assigned, counted, listed, measured, number, value_text
@@ -64,6 +65,7 @@ def on_best_points(analysis: Analysis) -> Iterator[str]:
     points = analysis.best_points
     for curve in analysis.trade_offs[:_ONE_BY_ONE]:
         yield from _trade_off(analysis, curve)
+    yield from _shorter_lists(analysis)
     rest = [one for name, one in points.items() if name not in analysis.in_trade_offs]
     if len(rest) > _ONE_BY_ONE:
         lacking = [one for one in rest if one.standings and not one.feasible]
@@ -84,6 +86,21 @@ def on_best_points(analysis: Analysis) -> Iterator[str]:
                 f"On {point.instance} no point that was tried meets all requirements. "
                 f"The nearest {verdict(point)}."
             )
+
+
+def _shorter_lists(analysis: Analysis) -> Iterator[str]:
+    """Lists may differ in length by right, as with a variable time step, so this only warns."""
+    names = {
+        name: None
+        for instance, point in analysis.best_points.items()
+        for name in (one.name for one in point.standings if one.met and one.name in point.outputs)
+        if np.size(point.outputs[name]) < analysis.candidates[instance].longest(name)
+    }
+    if names:
+        yield (
+            f"At a best point, {listed(names)} has fewer entries than at others. If the simulation "
+            "has ended early there, it may miss the requirement."
+        )
 
 
 def _trade_off(analysis: Analysis, curve: TradeOff) -> Iterator[str]:

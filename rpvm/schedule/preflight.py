@@ -174,9 +174,11 @@ def try_objectives(
     for entry, members in groupby(wanted, lambda index: instances[index].entry):
         indices = list(members)
         first = instances[indices[0]]
-        verdicts: list[Verdict] = []
+        # Instances that differ in their limits alone are tried once.
+        by_model = {instances[index].model: index for index in reversed(indices)}
+        tried, verdicts = Preflight(sorted(by_model.values())), list[Verdict]()
         if first.needs == Needs():  # Else this machine may lack what the function needs.
-            verdicts = _verdicts(plan, Preflight(indices), apart if first.own else here, patience)
+            verdicts = _verdicts(plan, tried, apart if first.own else here, patience)
         errors = [verdict.failure.report for verdict in verdicts if verdict.failure]
         misread = any(error.endswith(GIVE_LOSS) for error in errors)
         if (
@@ -193,7 +195,8 @@ def try_objectives(
         usual = max((verdict.point_seconds for verdict in verdicts), default=unknown)
         noisy = max((v.noisy for v in verdicts if v.noisy is not None), default=None)
         found |= {index: Verdict(index, usual, noisy=noisy) for index in indices}
-        found |= {verdict.instance: verdict for verdict in verdicts}
+        made = {instances[verdict.instance].model: verdict for verdict in verdicts}
+        found |= {i: replace(v, instance=i) for i in indices if (v := made.get(instances[i].model))}
     return found
 
 

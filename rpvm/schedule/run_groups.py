@@ -149,7 +149,7 @@ def _verdict(
     if failure and stop == Stop.NO_VALUE and outcome.nfail[run] == outcome.nfev[run]:
         return ERROR, f"Every evaluation failed, the last with:\n{failure.report}"
     last = failure.report if failure and stop in (Stop.FAILING, Stop.NO_VALUE) else ""
-    return ERROR, f"{last}\n{stop.message}".strip()
+    return ERROR, f"{last}\n{instance.goal.worded(stop.message)}".strip()
 
 
 def timeout_text(instance: Instance) -> str:

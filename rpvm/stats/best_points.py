@@ -63,6 +63,11 @@ class Candidates:
             self._extremes[name] = sides[:, 0], sides[:, -1]
         return self._extremes[name]
 
+    def longest(self, name: str) -> int:
+        """The most entries that an output has had."""
+        column = self.table[OUTPUT + name]
+        return int(column.map(np.size).max()) if column.dtype == object else 1
+
     def values(self, model: Model) -> Floats:
         """True ones. An infeasible run has no `fun`, but may have the goal's output."""
         fun = self.table["fun"].to_numpy(dtype=float)
