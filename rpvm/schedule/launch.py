@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TypeVar
 
 from rpvm.cluster.choice import many_workers
@@ -30,7 +29,7 @@ from rpvm.storage.index import ABSENT, Index
 from rpvm.storage.naming import manifest_of
 from rpvm.storage.older_models import older_models
 from rpvm.storage.results import bring_up_to_date
-from rpvm.storage.rows import OK
+from rpvm.storage.rows import OK, Rows
 from rpvm.storage.store import Store
 from rpvm.study.info import written_note
 from rpvm.study.plan import Plan
@@ -226,6 +225,9 @@ class Launcher:
             stored = planned - self._to_do
             progress.remark(f"{stored:,} of {counted(planned, 'run')} stored, {rest}.")
 
+    def _keep(self, rows: list[Rows]) -> None:
+        self._store.append(rows, self._manifest)
+
     def _make_runs(self, driver: Driver, placement: Placement, nearby: Workers) -> None:
         launch = new_launch(self._plan, self._undeclared, self._written)
 
@@ -239,8 +241,7 @@ class Launcher:
             left = duration(driver.seconds_left(workers.slots))
             runs = counted(self._to_do - driver.made, "run")
             self._progress.remark(f"Making {runs} in {workers.name}: about {left}.")
-            keep = partial(self._store.append, manifest=self._manifest)
-            driver.drive(workers, keep, self._store.write_activity, go_on)
+            driver.drive(workers, self._keep, self._store.write_activity, go_on)
 
         ordinary = all(instance.needs == Needs() for instance in self._plan.workload.instances)
         try:
