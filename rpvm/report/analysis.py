@@ -9,8 +9,8 @@ from rpvm.formatting import assigned, point
 from rpvm.report.published import beside_published
 from rpvm.stats.advice import advice_for
 from rpvm.stats.basins import minimisers_for
-from rpvm.stats.best_points import BestPoint, Candidates, best_points_in, candidates_of
 from rpvm.stats.budget import effects_for
+from rpvm.stats.candidates import BestPoint, Candidates, best_points_in, candidates_of
 from rpvm.stats.design import BUDGET_OPTIONS, LIMITS, Design, Names
 from rpvm.stats.ends import Ends, ends_of
 from rpvm.stats.selection import MOST_LINES, rivals

@@ -10,7 +10,7 @@ from rpvm.report.analysis import Analysis
 from rpvm.report.model_sentences import span, with_error
 from rpvm.report.requirements import verdict
 from rpvm.report.tables import MOST_ROWS, Table
-from rpvm.stats.best_points import BestPoint
+from rpvm.stats.candidates import BestPoint
 from rpvm.stats.ends import NEARLY_AS_GOOD, Ends
 
 _MOST_UNFOLDED = 3

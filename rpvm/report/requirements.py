@@ -9,7 +9,7 @@ from rpvm.formatting import assigned, counted, listed, measured, number, value_t
 from rpvm.goal.requirements import KINDS, Standing, binding, missed
 from rpvm.report.analysis import Analysis
 from rpvm.report.tables import MOST_ROWS, Table
-from rpvm.stats.best_points import BestPoint
+from rpvm.stats.candidates import BestPoint
 from rpvm.stats.trade_offs import TradeOff
 
 _ONE_BY_ONE = 3

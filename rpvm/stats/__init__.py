@@ -7,8 +7,8 @@
 from rpvm.stats.advice import advise, best_splits
 from rpvm.stats.basins import minimisers
 from rpvm.stats.benchmarking import ecdf, ert
-from rpvm.stats.best_points import best_points
 from rpvm.stats.budget import budget_effects
+from rpvm.stats.candidates import best_points
 from rpvm.stats.paired import compare
 from rpvm.stats.shares import variance_shares
 from rpvm.stats.solvers import compare_solvers, performance_ratios

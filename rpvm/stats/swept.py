@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from rpvm.stats.best_points import BestPoint
+from rpvm.stats.candidates import BestPoint
 from rpvm.stats.design import Design
 from rpvm.stats.signs import turned
 from rpvm.study.columns import names_behind

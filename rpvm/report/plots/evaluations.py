@@ -12,7 +12,7 @@ from rpvm.report.plots.axes import value_axis
 from rpvm.report.plots.canvas import WHOLE, Canvas, Grid, NothingToDraw
 from rpvm.report.plots.style import colour, legend_keys, style
 from rpvm.report.plots.text_fit import fit
-from rpvm.stats.best_points import Candidates
+from rpvm.stats.candidates import Candidates
 from rpvm.study.info import Model
 
 _MOST_PANELS, _MOST_DOTS = 12, 5000

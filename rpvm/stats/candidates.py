@@ -177,14 +177,16 @@ def best_points_in(design: Design, candidates: dict[str, Candidates]) -> dict[st
     return {name: point for name, point in found.items() if point}
 
 
-def best_points(results: Tables, *, problems: Names = None) -> pd.DataFrame:
+def best_points(
+    results: Tables, *, problems: Names = None, tolerance: float | None = None
+) -> pd.DataFrame:
     """The best point known for each instance of your own models, from unfinished runs too.
 
     Under a swept limit, it may come from the runs for another: `found_for` names that instance.
     Where no point is `feasible`, it is the one that misses by least. There is a column for each
     argument and limit, `fun`, `param_NAME`, `output_NAME`, and each requirement's `margin_NAME`.
     """
-    design = Design(results, problems)
+    design = Design(results, problems, tolerance)
     points = best_points_in(design, candidates_of(design, design.instances))
     keys = design.cells.drop_duplicates("instance")[["instance", "problem", *design.info.arguments]]
     rows = [
