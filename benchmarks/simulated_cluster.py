@@ -250,7 +250,7 @@ def simulate(grain, cores=None, seconds=None):
         progress.labels, progress.note = ["kinked"], lambda text: None
         driver = Driver(Shared(plan, costs, journal, progress), missing_groups(plan, missing))
         cluster = Cluster(cores, plan, clock, charged)
-        driver.drive(cluster, lambda rows: store.append(rows, manifest))
+        driver.drive(cluster, lambda rows: store.append(rows, manifest), store.write_activity)
         taken, size = clock(), sum(file.stat().st_size for file in Path(out).rglob("*.parquet"))
         stored = sum(len(store.read(part, ["repeat"])) for part in store.parts())
     assert stored == driver.made == repeats
