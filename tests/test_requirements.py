@@ -192,7 +192,7 @@ def test_a_swept_limit_gives_the_closed_forms_curve(capsys):
     results = run({"problems": problem, "solvers": {"max_evals": 150}, "repeats": 2}, "out")
     curve = rpvm.stats.best_points(results).set_index("min_volume")
     assert curve["feasible"].tolist() == [True, True, True, False]
-    assert curve["fun"][:3].tolist() == pytest.approx([*map(least_area, (100, 330, 1000))])
+    assert curve["fun"].iloc[:3].tolist() == pytest.approx([*map(least_area, (100, 330, 1000))])
     assert curve["margin_volume"][1e5] == pytest.approx(3000 * math.pi - 1e5)
     line = rpvm.report.trade_off(results).axes[0].lines[0]
     assert line.get_ydata().tolist() == curve["fun"].iloc[:3].tolist()
