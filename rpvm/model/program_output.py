@@ -89,16 +89,13 @@ def _end_of_json(text: str, place: int) -> tuple[int, bool]:
     while token := _JSON_TOKEN.match(text, place):
         opening, closing, _, word = token.groups()
         is_value = word and (word[0] == '"' or word in ("true", "false", "null"))
-        if (after_value and (opening or word)) or (word and not is_value and _no_number(word)):
+        is_stray = word and not is_value and number_in(word) is None
+        if (after_value and (opening or word)) or is_stray:
             break
         place, after_value = token.end(), bool(closing or word)
         if not (depth := depth + bool(opening) - bool(closing)):
             return place, True
     return place, False
-
-
-def _no_number(word: str) -> bool:
-    return number_in(word) is None
 
 
 def _as_json(word: re.Match[str]) -> str:

@@ -19,6 +19,7 @@ from rpvm.model.call import Answer, Call
 from rpvm.model.failure import Failure, describe
 from rpvm.model.seeding import Seeding, global_generators_kept
 from rpvm.schedule.noise import differ, start_call
+from rpvm.schedule.run_groups import portable
 from rpvm.schedule.whole_runs import SLOW_SECONDS
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan, Workload
@@ -72,7 +73,7 @@ class Preflight:
                 verdict = replace(verdict, first=None) if payload.edited() else verdict
             read = payload.users(on_import.read | use.read)
             if failure := verdict.failure:
-                failure = replace(failure, text=payload.as_at_home(failure.text), error=None)
+                failure = portable(payload, failure)
             yield replace(
                 verdict,
                 failure=failure,

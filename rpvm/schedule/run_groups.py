@@ -96,12 +96,12 @@ def rows_of(
             status[run], text = _verdict(instance, outcome, run, failure)
             if text:
                 blamed = failure if failure and failure.text and failure.text in text else None
-                failures[run] = _portable(source, blamed or Failure("error", text))
+                failures[run] = portable(source, blamed or Failure("error", text))
                 errors[run] = _ending_in_its_cause(source.as_at_home(text), failures[run])
         stop = np.where(status == TIMEOUT, Stop.FAILED, outcome.stop)
         outcome = replace(outcome, stop=stop, fun=np.where(outcome.feasible, outcome.fun, np.nan))
         failures |= {
-            run: _portable(source, failure)
+            run: portable(source, failure)
             for run, failure in list(state.failures.items())[:5]
             if run not in errors and failure.kind != "cut off" and outcome.nfail[run]
         }
@@ -112,7 +112,7 @@ def rows_of(
     return rows
 
 
-def _portable(source: Loadable, failure: Failure) -> Failure:
+def portable(source: Loadable, failure: Failure) -> Failure:
     return replace(failure, text=source.as_at_home(failure.text), error=None)
 
 

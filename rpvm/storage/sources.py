@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from rpvm.errors import InputError
 from rpvm.formatting import listed
+from rpvm.journal.rows import with_column
 from rpvm.storage.manifest import Manifest
 from rpvm.storage.store import Store
 from rpvm.study.info import Launch
@@ -48,7 +49,7 @@ class Source:
         repeats = rows["repeat"].to_numpy() + np.array(firsts)[place.fill_null(0).to_numpy()]
         changes = {"cell": pc.if_else(ours, pa.array(keys).take(place), None), "repeat": [repeats]}
         for name, column in changes.items():
-            rows = rows.set_column(rows.schema.get_field_index(name), name, column)
+            rows = with_column(rows, name, column)
         return rows
 
 

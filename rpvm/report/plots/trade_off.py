@@ -3,10 +3,8 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from rpvm.arrays import Floats
 from rpvm.formatting import shortest_distinct
@@ -14,7 +12,7 @@ from rpvm.goal.requirements import KINDS
 from rpvm.report.analysis import Analysis
 from rpvm.report.plots.axes import number_ticks, spans_decades, value_axis
 from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
-from rpvm.report.plots.style import colour, style
+from rpvm.report.plots.style import colour, legend_keys, style
 from rpvm.report.plots.text_fit import fit
 from rpvm.stats.design import Names
 from rpvm.stats.trade_offs import TradeOff
@@ -55,11 +53,10 @@ def draw_trade_off(analysis: Analysis, frame: Frame = WHOLE) -> Figure:
         _NONE: {"color": colour(1), "marker": "x", "ls": "", "clip_on": False},
     }
     used = {name: look for name, look in looks.items() if any(one[name].size for one in drawn)}
-    legend: dict[str, Artist] = {name: Line2D([], [], **look) for name, look in used.items()}
     grid = Grid(
         frame, [curve.title for curve in curves], 2, (4.6, 2.7) if len(curves) == 1 else None
     )
-    canvas = Canvas(grid, legend)
+    canvas = Canvas(grid, legend_keys(used))
     for place, axes in canvas.panels():
         curve, marks = curves[place], drawn[place]
         limits = np.array([step.limit for step in curve.steps])
