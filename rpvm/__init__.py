@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from rpvm import problems, report, stats
     from rpvm.api.minimize import minimize, scipy_method
     from rpvm.api.optimizer import Optimizer
+    from rpvm.api.sample import sample
     from rpvm.api.study import Study
     from rpvm.storage.results import Results, load
     from rpvm.usercode.command import Command
@@ -23,6 +24,7 @@ __all__ = [
     "minimize",
     "problems",
     "report",
+    "sample",
     "scipy_method",
     "stats",
 ]
@@ -34,6 +36,7 @@ _HOMES = {
     "minimize": "rpvm.api.minimize",
     "scipy_method": "rpvm.api.minimize",
     "Optimizer": "rpvm.api.optimizer",
+    "sample": "rpvm.api.sample",
     "Study": "rpvm.api.study",
     "Results": "rpvm.storage.results",
     "load": "rpvm.storage.results",

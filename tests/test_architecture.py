@@ -13,7 +13,7 @@ from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec
 
 LAYERS = [
-    *("model", "goal", "sampling", "methods", "problems", "usercode", "files", "run", "journal"),
+    *("model", "goal", "methods", "sampling", "problems", "usercode", "files", "run", "journal"),
     *("evaluate", "cluster", "study", "stats", "storage", "schedule", "report", "api", "cli"),
 ]
 

@@ -16,7 +16,7 @@ from rpvm.files.formats import FORMAT, check_format
 from rpvm.files.lock import exclusive
 from rpvm.journal.entry import Entry, answer_of
 from rpvm.journal.journal import Journal
-from rpvm.journal.replay import Replay, Reuse
+from rpvm.journal.replay import Lookup, Replay, Reuse
 from rpvm.journal.steps import RunName, Step, kept_steps
 from rpvm.model.call import Answer, Call
 from rpvm.usercode.identity import key_of, plain
@@ -25,12 +25,22 @@ _ABOUT = "_run.json"
 
 
 class RunJournal:
-    """Opening it refuses a journal of another run, and writes nothing."""
+    """Opening it refuses a journal of another run, and writes nothing.
 
-    def __init__(self, location: Any, setting: dict[str, Any], seed: int | None) -> None:
+    A sample's has `notes`, which are stored with the setting and may differ the next time.
+    """
+
+    def __init__(
+        self,
+        location: Any,
+        setting: dict[str, Any],
+        seed: int | None,
+        notes: dict[str, Any] | None = None,
+    ) -> None:
         if not isinstance(location, str | os.PathLike) or not os.fspath(location):
             raise InputError(f"journal must be a folder's path or URI, not {location!r:.80}")
         self.folder, self._setting = Folder(location), plain(setting)
+        self._notes = notes
         self._about = about = described_run(self.folder)
         self.seed: int | None = about["seed"] if about else seed
         given = self._setting | ({} if seed is None else {"seed": seed})
@@ -43,9 +53,11 @@ class RunJournal:
 
     def open(self, seed: int, reuse: Reuse, make: Callable[[Call], Answer] | None = None) -> Replay:
         """While the folder is held. `make` calls the function, to check it."""
-        self._journal = journal = Journal(self.folder, in_study=False)
+        self._journal = journal = Journal(self.folder, False, by_point=bool(self._notes))
         if not self._about:
-            about = {"rpvm_format": FORMAT} | self._setting | {"seed": seed}
+            about = (
+                {"rpvm_format": FORMAT} | self._setting | {"seed": seed} | plain(self._notes or {})
+            )
             self.folder.write(_ABOUT, json.dumps(about).encode())
         steps = [*kept_steps(journal.runs[RunName()], reuse.skips).values()]
         if make and (valued := [step for step in steps if step.valued]):
@@ -55,6 +67,8 @@ class RunJournal:
                 retried=bool(np.isfinite(make(self._call_of(steps[0])[0]).values).any())
             )
         journal.files.tidy(self._warn)
+        if self._notes:
+            return Lookup(journal, RunName(), reuse)
         return Replay(journal, RunName(), reuse, self._warn)
 
     @contextmanager

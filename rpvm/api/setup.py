@@ -46,6 +46,7 @@ from rpvm.model.variables import Variables
 from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec, check_fit
 from rpvm.run.starts import Starts, best_starts
+from rpvm.sampling.marginals import apart_from_drawing
 from rpvm.usercode.command import Command, prepared
 
 SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress", "rng": "seed"}
@@ -86,7 +87,7 @@ _LATER_KEYWORDS = (
 )
 
 
-class _Keywords(LimitOptions):
+class Keywords(LimitOptions):
     vectorized: bool = False
     progress: bool = False
     constraint_tol: Positive = Rules.tolerance
@@ -107,7 +108,7 @@ class Setup:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         given = _with_own_solvers_keywords(dict(given))
-        keywords = _Keywords.read({k: given[k] for k in _Keywords.model_fields if k in given})
+        keywords = Keywords.read({k: given[k] for k in Keywords.model_fields if k in given})
         self.keywords, self.deadline = keywords, time.time() + (keywords.max_time or np.inf)
         method = _read_method(given["method"])
         options = _read_options(method, given["options"], given.keys() - {"self", "options"})
@@ -116,7 +117,7 @@ class Setup:
         x0, box, found = _read_start(given, keywords.loss, goal)
         if doubt := doubt_about(given["x0"], given["bounds"]):
             warnings.warn(doubt, OptimizeWarning, stacklevel=3)
-        self.objective = _read_objective(given, keywords, box.variables, goal)
+        self.objective = read_objective(given, keywords, box.variables, goal, goal.names)
         if (written := self.objective.variables) and written is not box.variables:
             x0, box = space_of(written)
         self.variables = box.variables
@@ -140,7 +141,7 @@ class Setup:
                 replace(starts.applied(spec, 0), known=None),
                 (starts, found.answers),
             )
-        seed, self.journal = _read_seed(given["seed"]), None
+        seed, self.journal = read_seed(given["seed"]), None
         if given["journal"] is not None:
             from rpvm.api.journaled import RunJournal  # Loads PyArrow.
 
@@ -149,7 +150,7 @@ class Setup:
             )
             seed = self.journal.seed
         self.seed = secrets.randbits(32) if seed is None else seed
-        self.folders = self._kept_folders() if self.objective.is_program else None
+        self.folders = kept_folders(self.journal) if self.objective.is_program else None
         self._observers = [partial(self._call_back, callback)] if callback else []
         self.begin(replace(spec, seeds=[self.seed]))
 
@@ -169,13 +170,6 @@ class Setup:
     def left(self) -> float:
         """By the wall clock, which other processes share."""
         return self.deadline - time.time()
-
-    def _kept_folders(self) -> KeptFolders:
-        from rpvm.files.folder import Folder  # Loads PyArrow.
-
-        if self.journal:
-            return KeptFolders(self.journal.folder, JOURNAL_PLACE)
-        return KeptFolders(Folder(tempfile.mkdtemp(prefix="rpvm-folders-")), "")
 
     def _setting(
         self, method: Method, options: Options, x0: Floats | None, box: Box
@@ -273,6 +267,15 @@ class Setup:
             )
 
 
+def kept_folders(journal: Any) -> KeptFolders:
+    """Beside the journal, if there is one."""
+    from rpvm.files.folder import Folder  # Loads PyArrow.
+
+    if journal:
+        return KeptFolders(journal.folder, JOURNAL_PLACE)
+    return KeptFolders(Folder(tempfile.mkdtemp(prefix="rpvm-folders-")), "")
+
+
 def _evidence(agreement: Agreement, stop: Stop, nfev: int) -> str:
     """A minimum that few starts find hints at others that none has found."""
     _, agreeing, starts = agreement
@@ -305,6 +308,7 @@ def _read_start(
 ) -> tuple[Floats | None, Box, Any]:
     """With what `start_from` has, if it is given. That can stand for x0."""
     space = [given[name] for name in ("x0", "bounds", "integrality", "variables")]
+    space[3] = apart_from_drawing(space[3])[0]
     if given["start_from"] is None:
         return *read_space(*space), None
     from rpvm.storage.earlier import for_one_run  # Loads pandas.
@@ -335,15 +339,20 @@ def _read_options(method: Method, options: Mapping[str, Any], keywords: set[str]
     raise InputError(unknown("option", name, [*fields, *keywords]))
 
 
-def _read_objective(
-    given: Mapping[str, Any], keywords: _Keywords, variables: Variables | None, goal: Goal
+def read_objective(
+    given: Mapping[str, Any],
+    keywords: Keywords,
+    variables: Variables | None,
+    goal: Goal,
+    needed: list[str],
 ) -> Objective:
+    """`needed` names the outputs that a program's `read` must have."""
     fun, args, jac = given["fun"], given["args"], given["jac"]
     if isinstance(fun, Command):
         if jac or keywords.vectorized or not (isinstance(args, Mapping) or args == ()):
             raise InputError("a Command takes neither jac nor vectorized, and its args by name")
         listed = {name: [value] for name, value in dict(args).items()}
-        ready = prepared(fun, Path.cwd(), variables, listed, bool(keywords.loss), goal)
+        ready = prepared(fun, Path.cwd(), variables, listed, bool(keywords.loss), needed)
         written = {name: values[0] for name, values in ready.args.items()}
         return Objective(
             ready.program,
@@ -370,7 +379,7 @@ def _read_objective(
     )
 
 
-def _read_seed(seed: Any) -> int | None:
+def read_seed(seed: Any) -> int | None:
     if seed is None:
         return None
     if isinstance(seed, np.random.Generator | np.random.RandomState):

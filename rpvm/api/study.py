@@ -12,9 +12,10 @@ from rpvm.evaluate.interrupts import interruptible
 from rpvm.files.folder import Folder
 from rpvm.files.lock import FolderInUse
 from rpvm.formatting import counted
+from rpvm.schedule.attempt import Attempt, Placement
 from rpvm.schedule.costs import Estimate
-from rpvm.schedule.launch import Attempt, Launcher, Placement, claimed, launched
 from rpvm.schedule.progress import Progress
+from rpvm.schedule.sequence import carry_out, claimed, estimate
 from rpvm.storage.results import Location, Results, bring_up_to_date
 from rpvm.storage.store import Store
 from rpvm.study.plan import Outline
@@ -24,7 +25,7 @@ _MOST_WORKERS = 4096
 
 
 class Study:
-    """Problems × solver settings × seeded repeats.
+    """Problems × solver settings × seeded repeats, and samples of those problems.
 
     It takes the keys of a study file, and functions wherever a file names one. Relative paths
     start at the working folder. The keys are checked at once, and raise InputError.
@@ -67,8 +68,7 @@ class Study:
             plan = self._outline.plan(stays_here=placement.workers == 0)
             with claimed(folder) as store:
                 title = plan.spec.title or self._name
-                attempt = Attempt(title, store, display, retry_failed)
-                launched(plan, attempt, lambda one: one.run(placement))
+                carry_out(plan, Attempt(title, store, display, retry_failed, placement))
                 bring_up_to_date(store)
                 results = Results(folder, folder)
                 if report:
@@ -82,20 +82,18 @@ class Study:
         """What `run` would do. It tries each objective, and writes nothing.
 
         The answer has `cells`, `runs`, `runs_to_do`, `stale`, `evaluations` and `seconds` on one
-        core.
+        core. For samples it has `points` and `points_to_do`.
         """
         plan, store = self._outline.plan(), Store(self._folder(out))
-        return launched(
-            plan,
-            Attempt(self._name, store, Progress(False), retry_failed, dry=True),
-            Launcher.estimate,
-        )
+        return estimate(plan, Attempt(self._name, store, Progress(False), retry_failed, dry=True))
 
     def __repr__(self) -> str:
         outline = self._outline
         instances, settings = outline.sizes
         counts = {"problem": instances, "setting": settings, "repeat": outline.spec.repeats}
         size = " × ".join(counted(amount, noun) for noun, amount in counts.items())
+        size = size if settings else counted(instances, "problem")
+        size += f", {counted(len(outline.samples), 'sample')}" * bool(outline.samples)
         return f"<Study {outline.spec.title or self._name!r}: {size}. run() makes the runs.>"
 
     def _folder(self, out: Location | None) -> Folder:

@@ -74,7 +74,7 @@ class OnRay(Workers):
     def __init__(self, payload: Payload[Any], name: str, may_grow: bool) -> None:
         self.name = name
         self._may_grow = may_grow
-        self._stored = StoredPayload.of(payload)
+        self.load(payload)
         self._nodes = Nodes()
         self._flights: dict[Any, _Flight] = {}
         self._last_entry: Any = ray.remote(max_retries=0, num_cpus=0)(last_entry)
@@ -84,6 +84,9 @@ class OnRay(Workers):
         """When tasks have failed to start, since the last one did."""
         own = self._nodes.alive.get(ray.get_runtime_context().get_node_id(), {})
         self.driver_has_cpus = bool(own.get("CPU"))
+
+    def load(self, payload: Payload[Any]) -> None:
+        self._stored = StoredPayload.of(payload)
 
     def slots(self, needs: Needs) -> int:
         return self._nodes.slots(needs)

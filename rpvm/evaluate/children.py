@@ -23,11 +23,15 @@ class Children(Workers):
             count,
             f"{count} child processes" if count > 1 else "a child process",
         )
-        work = partial(_serve, payload)
-        self._start = partial(child_process, work, fork=not payload.portable, quiet=True)
         self._idle: list[Any] = []
         self._busy: dict[Any, tuple[Task, str]] = {}
         self._backlog: deque[Task] = deque()
+        self.load(payload)
+
+    def load(self, payload: Payload[Any]) -> None:
+        self.abandon()
+        work = partial(_serve, payload)
+        self._start = partial(child_process, work, fork=not payload.portable, quiet=True)
 
     def slots(self, needs: Needs) -> int:
         """It cannot hand out GPUs, so tasks that need one take turns."""

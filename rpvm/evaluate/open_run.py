@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from rpvm.evaluate.evaluator import Asker, Evaluator, Terms
+from rpvm.evaluate.evaluator import Evaluator, Terms
 from rpvm.evaluate.open_calls import OpenCalls
+from rpvm.evaluate.requests import Requests
 from rpvm.evaluate.workers import Workers
 from rpvm.journal.replay import Replay
 from rpvm.methods.stops import Stop
@@ -71,16 +72,15 @@ class OpenRun:
         return self._calls
 
 
-class OpenBatch(Asker):
+class OpenBatch(Requests):
     """Answers are journaled as they come, and counted in order: so timing changes no result."""
 
     def __init__(self, run: OpenRun, batch: Batch, row: int = 0) -> None:
         self.run, self.batch, self._row = run, batch, row
-        super().__init__(run.terms, run.left)
-        self._replay, self._skips = run.replay, batch.state.spec.skips
+        folders, skips = batch.state.at_best.folders, batch.state.spec.skips
+        super().__init__(run.terms, run.left, run.replay, folders, skips, batch.is_check)
         if run.replay:
             run.replay.align(batch)
-        self.unsent: list[Call] = []
         self._seconds: list[float] = []
         self._early: dict[int, tuple[Call, Answer]] = {}
         whole = batch.call(row)
@@ -96,30 +96,14 @@ class OpenBatch(Asker):
     def wants(self, call: Call) -> bool:
         return call.before < min(self._wanted, self._end)
 
-    def submit(self, evaluator: "Evaluator[Opened]", urgency: float = 0.0) -> None:
-        for call in self.unsent:
-            key = self._replay.key(call) if self._replay and not self.batch.is_check else None
-            evaluator.submit(self, call, urgency, key)
-        self.unsent = []
-
     def take(self, call: Call, answer: Answer | None) -> None:
-        """None says that the call was made for another run, and may be in the journal now."""
-        if not answer:
-            self._request([call])
-        elif (failure := answer.failure) and failure.kind == "cut off":
+        if answer and (failure := answer.failure) and failure.kind == "cut off":
             self._run_out_of_time(failure)
-        elif failure and self._skips and len(call.points) > 1:
-            self._request(call.split(1))  # One bad point must not cost its whole block.
-        else:
-            if answer.files is not None and (folders := self.batch.state.at_best.folders):
-                answer = folders.keep(call, answer)
-            if self._replay:
-                self._replay.note(call, answer)
-            self._seconds += [answer.seconds] * (not answer.reused)
-            self._arrive(call, answer)
-            if self.finished and self.run.after_batch:
-                self.run.after_batch(self._seconds)
-                self._seconds = []
+            return
+        super().take(call, answer)
+        if self.finished and self._seconds and self.run.after_batch:
+            self.run.after_batch(self._seconds)
+            self._seconds = []
 
     def watch_clock(self) -> None:
         if self.left() <= 0:
@@ -142,16 +126,9 @@ class OpenBatch(Asker):
             self.give_up()
             self.batch.fail(self._row, failure, Stop.TIME)
 
-    def _request(self, calls: list[Call]) -> None:
-        for call in filter(self.wants, calls):
-            replay, is_check = self._replay, self.batch.is_check
-            if known := replay and replay.answers(call, is_check):
-                for part, answer in known:
-                    self._arrive(part, answer)
-            elif offered := replay and not is_check and replay.offered(call):
-                self.take(call, offered)
-            else:
-                self.unsent.append(call)
+    def _note(self, call: Call, answer: Answer) -> None:
+        super()._note(call, answer)
+        self._seconds += [answer.seconds] * (not answer.reused)
 
     def _arrive(self, call: Call, answer: Answer) -> None:
         self._early[call.before] = call, answer

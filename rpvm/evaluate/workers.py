@@ -108,6 +108,10 @@ class Workers(ABC):
     def abandon(self) -> None:  # noqa: B027
         """Drop the tasks in flight."""
 
+    def load(self, payload: Payload[Any]) -> None:
+        """For the tasks to come. Only workers that serve several stages of a study need it."""
+        raise NotImplementedError
+
 
 class InProcess(Workers):
     """Runs one task at a time, here, where a debugger can follow it."""

@@ -50,6 +50,18 @@ class System:
         return jacobian * variables.slopes(x) if variables else jacobian
 
 
+def misses_at(rules: Rules, variables: Variables | None, x: Floats) -> Floats:
+    """The most by which each of these points, in true values, misses a constraint."""
+    misses = np.zeros(len(x))
+    for one in rules.constraints:
+        part = _Part(one, variables, x[:3], rules.vectorized)
+        rows = part.values(x)
+        with np.errstate(invalid="ignore"):
+            outside = np.fmin(np.fmax(part.lower - rows, rows - part.upper), np.inf)
+        misses = np.fmax(misses, outside.max(axis=1, initial=0.0))
+    return misses
+
+
 class _Part:
     def __init__(
         self, constraint: Constraint, variables: Variables | None, samples: Floats, vectorized: bool

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rpvm.arrays import Floats
+from rpvm.arrays import Floats, Mask
 from rpvm.errors import InputError, unknown
 from rpvm.goal.requirements import Requirement, Standing, read_requirements
 from rpvm.model.call import Answer, Call
@@ -60,6 +60,11 @@ class Goal:
         return [self.output, *(one.name for one in self.requirements)]
 
     @property
+    def sampled_names(self) -> list[str]:
+        """Those that a sample needs. It minimises nothing, so it can do without "fun"."""
+        return self.names[self.output == FUN and not self.maximize :]
+
+    @property
     def key(self) -> list[Any]:
         each = sorted(self.requirements, key=lambda one: one.name)
         return [self.output, self.maximize, [[one.name, one.limits] for one in each]]
@@ -90,14 +95,19 @@ class Goal:
         return answer._replace(values=values, extras=extras)
 
     def checked(self, call: Call, answer: Answer) -> Answer:
-        """A failure if it lacks an output that is needed. A point without a value needs none."""
-        for outputs in () if answer.failure else _named(answer):
+        """A failure if it lacks an output that is needed."""
+        failure = None if answer.failure else self.lacking(answer, self.names)
+        return Answer.failed(call, failure, answer.seconds) if failure else answer
+
+    def lacking(self, answer: Answer, names: list[str] | None = None) -> Failure | None:
+        """Of these names, or of those that a sample needs. A point without a value needs none."""
+        for outputs in _named(answer):
             undefined = isinstance(outputs[FUN], float) and not math.isfinite(outputs[FUN])
             undefined |= self.output in outputs and _is_nan(outputs[self.output])
-            for name in () if undefined else self.names:
+            for name in () if undefined else names or self.sampled_names:
                 if cause := self._fault(name, outputs):
-                    return Answer.failed(call, Failure.of(InputError(cause)), answer.seconds)
-        return answer
+                    return Failure.of(InputError(cause))
+        return None
 
     def _fault(self, name: str, outputs: Mapping[str, Any]) -> str | None:
         value, given = outputs.get(name), [one for one in outputs if outputs[one] is not None]
@@ -163,6 +173,24 @@ def _named(answer: Answer) -> Iterator[dict[str, Any]]:
         yield {FUN: value} | (answer.extras.outputs[place] if answer.extras else {})
 
 
+def with_any_value(answer: Answer) -> Answer:
+    """For a sample of a model without "fun": another output tells the journal that it works."""
+    outputs = answer.extras.outputs if answer.extras else [{}]
+    if FUN not in outputs[0] or not np.isnan(answer.values).all():
+        return answer
+    finite = (filter(math.isfinite, map(_entry, one.values())) for one in outputs)
+    return answer._replace(values=np.array([next(each, math.nan) for each in finite]))
+
+
+def has_value(answer: Answer) -> Mask:
+    return np.asarray(~np.isnan(with_any_value(answer).values))
+
+
+def _entry(value: Any) -> float:
+    """Of a list, the first. A text counts as 0."""
+    return 0.0 if isinstance(value, str) else _number(value[:1] if type(value) is list else value)
+
+
 def _is_nan(value: Any) -> bool:
     return isinstance(value, float) and math.isnan(value)
 
@@ -186,10 +214,10 @@ def read_goal(goal: Any, require: Any, has_loss: bool, has_jac: bool) -> Goal:
     return found
 
 
-def check_names(goal: Goal, outputs: list[str]) -> None:
-    """Where the outputs are known before any call."""
-    for name in goal.names:
-        if name == goal.output == FUN and FUN not in outputs:
+def check_names(names: list[str], outputs: list[str]) -> None:
+    """Where the outputs are known before any call. A goal's output comes first."""
+    for place, name in enumerate(names):
+        if name == FUN and not place and FUN not in outputs:
             raise InputError(f'say which output is the goal, as in goal = "min {outputs[0]}"')
         if name not in outputs:
             raise InputError(f"in goal or require: {unknown('output', name, outputs)}")

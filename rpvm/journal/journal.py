@@ -22,9 +22,17 @@ class Journal:
     """In memory it has the places of evaluations, and not what they gave."""
 
     def __init__(
-        self, folder: Folder, in_study: bool, older: Mapping[str, tuple[str, bool]] = {}
+        self,
+        folder: Folder,
+        in_study: bool,
+        older: Mapping[str, tuple[str, bool]] = {},
+        by_point: bool = False,
     ) -> None:
-        """`older` has the model of each family in format 2, and whether it is noisy."""
+        """`older` has the model of each family in format 2, and whether it is noisy.
+
+        Evaluations are found by their points in a study's journal, and in one that is `by_point`.
+        """
+        self._by_point = by_point or in_study
         self.files, self._in_study, self._due = Parts(folder, in_study), in_study, 0.0
         self.runs: dict[RunName, list[Step]] = defaultdict(list)
         self.seconds: dict[str, list[tuple[float, float]]] = defaultdict(list)
@@ -60,7 +68,7 @@ class Journal:
             self._index(name.model, x, seed, place, failed)
 
     def _index(self, model: str, x: bytes, seed: int | None, row: int, failed: bool) -> None:
-        if self._in_study:
+        if self._by_point:
             key = hash((model, x, seed))
             self._at[key] = (*self._at.get(key, ()), row)
             if seed is not None:

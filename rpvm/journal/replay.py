@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from rpvm.arrays import Floats
-from rpvm.goal.goal import Goal
+from rpvm.goal.goal import Goal, with_any_value
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.journal.entry import Entry, answer_of, entries_for
 from rpvm.journal.steps import RunName, Step, kept_steps
@@ -220,3 +220,19 @@ class Replay:
     def _matches(self, points: Floats, before: int) -> set[bool]:
         entries = map(self._own_entry, range(before + 1, before + 1 + len(points)))
         return {e.x.tobytes() == x.tobytes() for e, x in zip(entries, points, strict=True) if e}
+
+
+class Lookup(Replay):
+    """For a sample. It has no order of answers to keep, so any evaluation at a point serves it."""
+
+    def __init__(self, journal: "Journal", name: RunName, reuse: Reuse) -> None:
+        super().__init__(None, name, reuse, print)
+        self._journal = journal
+
+    def _use(self, entries: list[Entry], new: bool) -> None:
+        if self._journal and not entries[0].refers:
+            self._journal.add(self.name, entries)
+
+    def _entry_as_asked(self, entry: Entry) -> Entry:
+        asked = super()._entry_as_asked(entry)
+        return asked._replace(fun=with_any_value(answer_of([asked])).values.item())

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 from rpvm.run.batch import MANY_FAILURES, nearly_all_failed
 
+OF_A_SAMPLE = "sample"
+"""The `family` of a sample's evaluations."""
+
 
 class RunName(NamedTuple):
     """In a study. The one run of `minimize` needs none."""

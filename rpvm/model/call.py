@@ -33,6 +33,11 @@ class Call(NamedTuple):
         ]
 
 
+def first_call_seed(run_seed: int) -> int:
+    """Far apart for neighbouring seeds. Each further point takes the next number."""
+    return (run_seed + 1) * 0x9E3779B97F4A7C15 % 2**61
+
+
 class Answer(NamedTuple):
     """What one call gave. The values are NaN if it failed."""
 

@@ -26,9 +26,9 @@ _TROUBLE = re.compile(
 )
 _NOT_THEIRS = f"{Path(__file__).parents[1]}{os.sep}", "<frozen importlib"
 
-Kind = Literal["error", "timeout", "crashed", "cut off", "dropped"]
-"""A call is cut off when its run's time is up, and dropped if a data file was edited under it.
-Neither is a fault of its point."""
+Kind = Literal["error", "timeout", "crashed", "cut off", "dropped", "interrupted"]
+"""A call is cut off when its run's time is up, dropped if a data file was edited under it, and
+interrupted if a sample was stopped before it. None of those is a fault of its point."""
 
 
 class ProgramError(RuntimeError):

@@ -79,7 +79,8 @@ def _outputs(given: Mapping[Any, Any], columns: int | None) -> Iterator[tuple[st
             if array is None or array.dtype.kind not in "biuU" or array.ndim > bool(columns):
                 array = real_array(value, f"the output {key!r}", "numbers or a text")
             if columns and array.shape[-1:] == (columns,):
-                yield str(key), [_plain(one) for one in np.moveaxis(array, -1, 0)]
+                rows = array.reshape(-1, columns).T if array.ndim > 1 else array
+                yield str(key), rows.tolist()
             else:
                 yield str(key), [_plain(array)] * (columns or 1)
 

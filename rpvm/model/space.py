@@ -96,16 +96,18 @@ def _starts(x0: Any, names: list[str]) -> Mapping[str, Any]:
 
 def _named_variable(name: str, table: Mapping[str, Any]) -> Variable:
     try:
-        return _variable(name, {key: value for key, value in table.items() if value is not None})
+        return read_variable(
+            name, {key: value for key, value in table.items() if value is not None}
+        )
     except InputError as error:
         raise InputError(f"variable {name!r}: {error}") from None
 
 
-def _variable(name: str, table: Mapping[str, Any]) -> Variable:
+def read_variable(name: str, table: Mapping[str, Any]) -> Variable:
     for key in set(table) - set(_KEYS):
         if key in _HABITS:
             raise InputError(f"unknown key {key!r}. Write it as {_HABITS[key]}")
-        raise InputError(unknown("key", key, _KEYS))
+        raise InputError(unknown("key", key, [*_KEYS, "distribution"]))
     scale, integer = str(table.get("scale", "linear")).strip().lower(), table.get("integer", False)
     if scale not in ("linear", "lin", "log", "log10"):
         raise InputError(f'scale must be "linear" or "log", not {table["scale"]!r}')

@@ -46,10 +46,14 @@ class Variable:
         return self.integer or bool(self.values)
 
     @cached_property
+    def is_ordered(self) -> bool:
+        """Whether all that it can be is numbers."""
+        return all(map(is_number, self.values))
+
+    @cached_property
     def numbers(self) -> list[float]:
         """What stands in x for each listed value: itself if all are numbers, or else its place."""
-        numeric = all(map(is_number, self.values))
-        return [float(value if numeric else place) for place, value in enumerate(self.values)]
+        return [float(one if self.is_ordered else place) for place, one in enumerate(self.values)]
 
     @cached_property
     def _places(self) -> dict[float, int]:
@@ -88,9 +92,13 @@ class Variable:
         return [exact.get(y, power) for y, power in zip(coordinates, inside, strict=True)]
 
     def value(self, number: float) -> Any:
-        if self.values:
+        """Scatter gives numbers between the listed ones."""
+        if self.values and number in self._places:
             return self.values[self._places[number]]
         return round(number) if self.integer else number
+
+    def column(self, numbers: Floats) -> Any:
+        return np.array([*map(self.value, numbers.tolist())]) if self.whole else numbers.copy()
 
     def with_formats(self, formats: list[str]) -> "Variable":
         """With a start, bounds and values that these can write."""
@@ -155,10 +163,10 @@ class Variables:
 
     def params(self, x: Floats) -> dict[str, Any]:
         """For x of shape (n,) a value for each name, and for (n, S) an array."""
-        pairs = zip(self.members, x.tolist(), strict=True)
         if x.ndim == 1:
+            pairs = zip(self.members, x.tolist(), strict=True)
             return {member.name: member.value(number) for member, number in pairs}
-        return {member.name: np.array([*map(member.value, row)]) for member, row in pairs}
+        return {one.name: one.column(row) for one, row in zip(self.members, x, strict=True)}
 
     def in_order(self, slopes: Any) -> Any:
         """A user's derivatives, which may be given by name."""

@@ -23,7 +23,7 @@ from rpvm.methods.protocol import (
 )
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.methods.streams import Streams
-from rpvm.model.call import Answer, Call
+from rpvm.model.call import Answer, Call, first_call_seed
 from rpvm.model.failure import Failure
 from rpvm.run.at_best import AtBest, BestAnswers
 from rpvm.run.constrained.judge import Judge
@@ -120,8 +120,7 @@ class State:
         self.width = spec.method.width(spec.options)
         """A batch takes a round for each `width` of its points."""
         self.target = None if spec.noisy else spec.target  # A lucky draw must not count.
-        # Far apart for neighbouring seeds.
-        self.call_seeds = np.array([(seed + 1) * 0x9E3779B97F4A7C15 % 2**61 for seed in seeds])
+        self.call_seeds = np.array([*map(first_call_seed, seeds)])
 
         self.best_x, self.best_f = self.x0.copy(), np.full(size, np.inf)
         self.maxcv, self.fun_se = np.zeros(size), np.full(size, np.nan)

@@ -28,6 +28,8 @@ class Estimate:
     stale: int
     evaluations: int
     seconds: float
+    points: int = 0
+    points_to_do: int = 0
 
 
 class Costs:

@@ -1,81 +1,88 @@
-"""The driver's loop: tasks out, rows in, and into the store."""
+"""The driver's loop: tasks out, answers in, and into the store. Runs and samples share it."""
 
-import math
 import time
-from collections import defaultdict
-from collections.abc import Callable
-
-import numpy as np
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, Protocol, TypeVar
 
 from rpvm.evaluate.evaluator import news_of
 from rpvm.evaluate.interrupts import uninterrupted
-from rpvm.evaluate.workers import Lost, Needs, Workers, least_report_seconds
+from rpvm.evaluate.workers import Event, Lost, Needs, Task, Workers, least_report_seconds
 from rpvm.formatting import listed
-from rpvm.journal.parts import SAVE_SECONDS
-from rpvm.schedule.progress import ProgressLine
-from rpvm.schedule.run_groups import RunGroup
-from rpvm.schedule.slow_runs import Shared
-from rpvm.schedule.task_queue import TaskQueue
-from rpvm.storage.rows import ERROR, INFEASIBLE, OK, Rows
+from rpvm.journal.parts import SAVE_SECONDS, Parts
+from rpvm.schedule.progress import Progress, ProgressLine
 from rpvm.study.info import Activity
 
 _SAVE_ROWS = 50_000
-_HOPELESS_FAILURES = 15
 _ACTIVITY_SECONDS = 2.0
 
 
-class Driver:
-    def __init__(self, shared: Shared, groups: list[RunGroup]) -> None:
-        self._plan, _, self._journal, self._progress = shared
-        by_needs = defaultdict(list)
-        for group in groups:
-            by_needs[shared.plan.workload.instances[group.instance].needs].append(group)
-        self._queues = {needs: TaskQueue(shared, own) for needs, own in by_needs.items()}
-        self._unsaved: list[Rows] = []
-        self._unsaved_rows, self._saved_at, self._save_seconds = 0, 0.0, SAVE_SECONDS
-        self._evaluations, self._best, self._improved = 0, dict[int, float](), 0
-        self.made = self.failed = self._of_use = 0
-        self._may_give_up, self._can_be_mended = True, False
-        self._next_activity = 0.0
+class Queue(Protocol):
+    """The work that needs the same resources."""
 
-    def never_give_up(self) -> None:
-        """For a study of which some runs have ended well before."""
-        self._may_give_up = False
-        for queue in self._queues.values():
-            queue.anything_works = True
+    instances: list[int]
+
+    @property
+    def unfinished(self) -> bool: ...
+
+    @property
+    def tasks(self) -> int: ...
+
+    @property
+    def awaits_news(self) -> bool: ...
+
+    def advance(self) -> None: ...
+
+    def take(self, slots: int, may_begin: bool) -> Task | None: ...
+
+    def handle(self, event: Event) -> None: ...
+
+    def seconds_to_news(self) -> float: ...
+
+
+Q = TypeVar("Q", bound=Queue)
+
+
+class Driver(ABC, Generic[Q]):
+    noun: str
+    """What it makes, and counts in `made`."""
+    knows_time = True
+    """Whether `seconds_left` is more than a guess."""
+
+    def __init__(self, queues: Mapping[Needs, Q], journal: Parts, progress: Progress) -> None:
+        self._queues, self._journal, self._progress = queues, journal, progress
+        self._unsaved: list[Any] = []
+        self._unsaved_rows, self._saved_at, self._save_seconds = 0, 0.0, SAVE_SECONDS
+        self.made = self.failed = 0
+        self._next_activity = 0.0
 
     @property
     def hopeless(self) -> bool:
-        """Every method has been tried on every problem, and nothing has worked."""
-        least = 1 if self._can_be_mended else _HOPELESS_FAILURES
-        all_failed = self.failed - self._of_use == self.made >= least
-        tried = (queue.cheap.all_tried and queue.slow.all_tried for queue in self._queues.values())
-        return self._may_give_up and all_failed and all(tried)
+        return False
 
     @property
     def unfinished(self) -> bool:
         return any(queue.unfinished for queue in self._queues.values())
 
-    def evaluations_left(self) -> float:
-        return sum(q.cheap.evaluations() + q.slow.work_left()[0] for q in self._queues.values())
+    @abstractmethod
+    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float: ...
 
-    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float:
-        """Of the work that is not in flight."""
-        return sum(
-            (queue.cheap.seconds() + queue.slow.work_left()[1]) / max(slots(needs), 1)
-            for needs, queue in self._queues.items()
-        )
+    @abstractmethod
+    def _collect_rows(self) -> None:
+        """Into `_unsaved`."""
+
+    @abstractmethod
+    def _progress_line(self, workers: Workers) -> ProgressLine: ...
 
     def drive(
         self,
         workers: Workers,
-        keep: Callable[[list[Rows]], None],
+        keep: Callable[[list[Any]], None],
         tell: Callable[[Activity | None], None],
         go_on: Callable[[], bool] = lambda: True,
     ) -> None:
-        """Make runs until none is left, or `go_on` says no. Tasks in flight are waited for."""
+        """Work until nothing is left, or `go_on` says no. Tasks in flight are waited for."""
         self._store_rows = keep
-        self._fill_workers(workers)
         try:
             while self._submit(workers, go_on):
                 self._tell_if_due(workers, tell)
@@ -94,17 +101,7 @@ class Driver:
             self._save()
             tell(None)
         with uninterrupted():
-            self._journal.files.save(last=True)
-
-    def _fill_workers(self, workers: Workers) -> None:
-        for needs, queue in self._queues.items():
-            queue.routing.fill_workers(slots := workers.slots(needs))
-            alone = len(self._queues) == 1 and not queue.cheap
-            if alone and (batch := queue.slow.batch_for(slots)):
-                self._progress.note_once(
-                    f"Some of the {slots} workers will often be idle. batch = {batch} under "
-                    "[[solvers]] would use them all. The results depend on it."
-                )
+            self._journal.save(last=True)
 
     def _submit(self, workers: Workers, go_on: Callable[[], bool]) -> bool:
         """Returns whether there is anything to wait for."""
@@ -125,52 +122,6 @@ class Driver:
             self._collect_rows()
         return waiting
 
-    def _collect_rows(self) -> None:
-        for piece in (piece for queue in self._queues.values() for piece in queue.take_rows()):
-            self._unsaved.append(piece)
-            statuses, instance = piece.status.tolist(), self._plan.cells[piece.cell].instance
-            self._unsaved_rows += len(statuses)
-            self.made += len(statuses)
-            self.failed += len(statuses) - statuses.count(OK)
-            # Some solvers end by raising. What their runs had found counts.
-            outcome = piece.outcome
-            raised = (piece.status == ERROR) & np.isfinite(outcome.fun) & (outcome.nfail == 0)
-            self._of_use += statuses.count(INFEASIBLE) + int(raised.sum())
-            self._evaluations += int(piece.outcome.nfev.sum())
-            self._note_value(instance, np.fmin.reduce(piece.outcome.fun))
-            self._tell_of(instance, piece)
-
-    def _tell_of(self, index: int, piece: Rows) -> None:
-        instance = self._plan.workload.instances[index]
-        if not instance.noisy and piece.outcome.noise_seen.any():
-            self._progress.note_once(
-                f"Runs saw noise in {instance.name}, so their values are the luckiest draws. "
-                "Give noisy = true to search by means."
-            )
-        for run, failure in piece.failures.items():
-            self._progress.failure(index, int(piece.repeats[run]), failure, run not in piece.errors)
-            self._can_be_mended |= failure.can_be_mended and run in piece.errors
-
-    def _note_value(self, instance: int, value: float) -> None:
-        if value < self._best.get(instance, math.inf):
-            self._best[instance], self._improved = float(value), instance
-
-    def _progress_line(self, workers: Workers) -> ProgressLine:
-        evaluations, left, lacking = self._evaluations, 0.0, []
-        for needs, queue in self._queues.items():
-            for instance, count, best in queue.under_way():
-                evaluations += count
-                self._note_value(instance, best)
-            if slots := workers.slots(needs):
-                left += queue.time_left(slots)
-            elif queue.awaits_news:
-                lacking.append(str(needs))
-        sign = self._plan.workload.instances[self._improved].goal.sign
-        best = sign * self._best.get(self._improved, math.inf)
-        return ProgressLine(
-            self.made, self.failed, evaluations, best, self._improved, left, lacking
-        )
-
     def _tell_if_due(self, workers: Workers, tell: Callable[[Activity], None]) -> None:
         if (began := time.monotonic()) < self._next_activity:
             return
@@ -186,9 +137,9 @@ class Driver:
             self._save()
 
     def _save(self) -> None:
-        if self._unsaved or self._journal.files.unsaved:
+        if self._unsaved or self._journal.unsaved:
             with uninterrupted():
-                self._journal.files.save()  # First, so that a stored run has all its evaluations.
+                self._journal.save()  # First, so that a stored run has all its evaluations.
                 if self._unsaved:
                     self._store_rows(self._unsaved)
                 self._unsaved, self._unsaved_rows, self._saved_at = [], 0, time.monotonic()

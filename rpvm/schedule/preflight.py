@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rpvm.errors import InputError
+from rpvm.evaluate.children import Children
 from rpvm.evaluate.interrupts import raise_if_swallowed
 from rpvm.evaluate.time_limit import RunTimeout, time_limit
 from rpvm.evaluate.workers import Context, InProcess, Needs, Workers, Yielded
@@ -57,19 +59,26 @@ class Preflight:
     """
 
     instances: list[int]
+    only: Call | None = None
+    """For a sample, which allows no other call than its own."""
     needs = Needs()
 
     def run(self, context: Context) -> Iterator[Verdict | Snapshot | bool]:
         payload, passed = context.payload, False
         with files_used() as on_import, payload.opened() as workload:
             workload.objective(self.instances[0])
-            _try_constraints(workload.instances[self.instances[0]])
+            if not self.only:
+                _try_constraints(workload.instances[self.instances[0]])
             loaded = snapshot(Path.cwd())
         yield loaded
         began = time.monotonic()
         for index in self.instances:
             with files_used() as use, payload.opened() as workload:
-                verdict = yield from _try(workload, index)
+                verdict = (
+                    _try_once(workload, index, self.only)
+                    if self.only
+                    else (yield from _try(workload, index))
+                )
                 verdict = replace(verdict, first=None) if payload.edited() else verdict
             read = payload.users(on_import.read | use.read)
             if failure := verdict.failure:
@@ -84,6 +93,15 @@ class Preflight:
             passed |= failure is None
             if time.monotonic() - began > (1 if passed else 2):
                 return
+
+
+@contextmanager
+def near_workers(plan: Plan) -> Iterator[tuple[InProcess, Children]]:
+    with ExitStack() as stack:
+        here, child = InProcess(plan.payload), Children(plan.payload)
+        stack.callback(child.abandon)
+        stack.callback(here.abandon)
+        yield here, child
 
 
 def _try_constraints(instance: Instance) -> None:
@@ -134,6 +152,23 @@ def _try(workload: Workload, index: int) -> Generator[bool, None, Verdict]:
     )
 
 
+def _try_once(workload: Workload, index: int, call: Call) -> Verdict:
+    instance = workload.instances[index]
+    objective = instance.objective()
+    try:
+        with (
+            time_limit(instance.eval_timeout),
+            Seeding() as seeding,
+            blas_limited(objective.threads),
+        ):
+            answer = seeding(objective, call)
+    except RunTimeout:
+        return Verdict(index, instance.eval_timeout or 0.0)
+    raise_if_swallowed()
+    first = call, answer._replace(drew=seeding.drawn, failure=None)
+    return Verdict(index, answer.seconds / len(call.points), answer.failure, first=first)
+
+
 class _Trial:
     def __init__(self, instance: Instance) -> None:
         self.objective, self.draws = instance.objective(), False
@@ -179,7 +214,7 @@ def try_objectives(
         by_model = {instances[index].model: index for index in reversed(indices)}
         tried, verdicts = Preflight(sorted(by_model.values())), list[Verdict]()
         if first.needs == Needs():  # Else this machine may lack what the function needs.
-            verdicts = _verdicts(plan, tried, apart if first.own else here, patience)
+            verdicts = verdicts_of(plan, tried, apart if first.own else here, patience)
         errors = [verdict.failure.report for verdict in verdicts if verdict.failure]
         misread = any(error.endswith(GIVE_LOSS) for error in errors)
         if (
@@ -201,7 +236,9 @@ def try_objectives(
     return found
 
 
-def _verdicts(plan: Plan, preflight: Preflight, workers: Workers, patience: float) -> list[Verdict]:
+def verdicts_of(
+    plan: Plan, preflight: Preflight, workers: Workers, patience: float
+) -> list[Verdict]:
     """A crash or a long wait is no verdict: the study's runs will tell more."""
     verdicts: list[Verdict] = []
     before, over, deadline = None, False, time.monotonic() + _LOADING_SECONDS

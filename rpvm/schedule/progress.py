@@ -73,20 +73,23 @@ class Progress:
         self.note(f"{self.labels[instance]}, repeat {repeat}: {text}")
 
     def failure(self, instance: int, repeat: int, failure: Failure, skipped: bool = False) -> None:
-        """Show the first failure of each kind, whether or not it ends a run."""
+        """Whether or not it ends a run."""
+        what = "An evaluation failed, and is skipped" if skipped else "A run failed"
+        self.first_of_kind(f"{what} ({self.labels[instance]}, repeat {repeat})", failure)
+
+    def first_of_kind(self, heading: str, failure: Failure) -> None:
         kind = failure.cause_key
         if kind in self._errors:
             return
         if len(self._errors) < _MOST_ERRORS:
             self._errors.add(kind)
-            what = "An evaluation failed, and is skipped" if skipped else "A run failed"
-            self.note(f"{what} ({self.labels[instance]}, repeat {repeat}):\n{failure.brief}\n")
+            self.note(f"{heading}:\n{failure.brief}\n")
         else:
-            self.note_once("Further kinds of failure are in the report, and in runs.parquet.")
+            self.note_once("Further kinds of failure are in the report, and in the tables.")
 
     @contextmanager
-    def counting(self, total: int) -> Iterator[None]:
-        self._total, self._began = total, time.monotonic()
+    def counting(self, total: int, noun: str) -> Iterator[None]:
+        self._total, self._noun, self._began, self._bar = total, noun, time.monotonic(), None
         self._next_update = self._began + _LINE_SECONDS
         if not (self._shown and self._console.is_terminal):
             yield
@@ -111,10 +114,13 @@ class Progress:
             return
         began = time.monotonic()
         made, failed, evaluations, best, instance, left, lacking = look()
+        if math.isnan(left):  # The pace so far tells.
+            left = (began - self._began) * (self._total - made) / max(made, 1)
         usual = _BAR_SECONDS if self._bar else _LINE_SECONDS
         self._next_update = began + max(usual, 50 * (time.monotonic() - began))
-        parts = [f"{made:,} of {self._total:,} runs", *[f"{failed:,} failed"] * bool(failed)]
-        parts.append(f"{evaluations:,} evaluations")
+        parts = [f"{made:,} of {self._total:,} {self._noun}s"]
+        parts += [f"{failed:,} failed"] * bool(failed)
+        parts += [f"{evaluations:,} evaluations"] * (self._noun == "run")
         if math.isfinite(best):
             parts.append(
                 f"best {best:.6g}" + f" on {self.labels[instance]}" * (len(self.labels) > 1)

@@ -11,11 +11,11 @@ from rpvm.files.folder import Folder
 from rpvm.journal.journal import Journal
 from rpvm.model.failure import describe
 from rpvm.run.starts import Earlier, Starts, best_starts
-from rpvm.schedule.progress import Progress
-from rpvm.schedule.study_journal import Offers
+from rpvm.schedule.attempt import Attempt
 from rpvm.storage import earlier
 from rpvm.storage.older_models import older_models
 from rpvm.storage.results import Results, results_in
+from rpvm.storage.sample_tables import SampledPoints
 from rpvm.storage.store import Store
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
@@ -27,11 +27,13 @@ _LEAST_STARTS = 100
 
 
 class Stages:
-    def __init__(self, plan: Plan, store: Store, progress: Progress, offers: Offers) -> None:
-        self._plan, self._store, self._progress, self._offers = plan, store, progress, offers
+    def __init__(self, plan: Plan, attempt: Attempt) -> None:
+        self._plan, self._attempt, self._store = plan, attempt, attempt.store
+        self._progress, self._offers = attempt.progress, attempt.offers
         self._staged = [one for one in plan.workload.settings if one.start_from is not None]
         self._sources: dict[str, Any] = {}
         self._journals: dict[str, Journal] = {}
+        self._labels: dict[str, str] = {}
 
     def first(self) -> Plan | None:
         """The study without the runs that start from this folder, while those are not planned."""
@@ -39,8 +41,18 @@ class Stages:
         later = [setting for setting in self._staged if self._is_own_folder(setting.start_from)]
         if all(self._recorded(instance, setting) for instance in instances for setting in later):
             return None
-        others = [setting for setting in settings if setting.start_from is None]
-        return self._plan.only(others) if others else None
+        others = [s for s in settings if s.start_from is None or self._is_sample(s.start_from)]
+        return Stages(self._plan.only(others), self._attempt).planned(True) if others else None
+
+    def as_recorded(self) -> Plan:
+        """With the starts that were last chosen, for a description of the study before its runs."""
+        starts = {
+            (instance.identity, setting.search): recorded
+            for setting in self._staged
+            for instance in self._plan.workload.instances
+            if (recorded := self._recorded(instance, setting))
+        }
+        return self._plan.with_starts(starts) if starts else self._plan
 
     def planned(self, record: bool) -> Plan:
         starts = {}
@@ -65,8 +77,11 @@ class Stages:
                 starts[instance.identity, setting.search] = own
         return self._plan.with_starts(starts) if starts else self._plan
 
+    def _is_sample(self, source: Any) -> bool:
+        return isinstance(source, str) and source.strip() in self._plan.samples
+
     def _is_own_folder(self, source: Any) -> bool:
-        if not isinstance(source, str):
+        if not isinstance(source, str) or self._is_sample(source):
             return False
         local = self._store.folder.local
         same = local and (self._plan.home / source).resolve() == local.resolve()
@@ -82,7 +97,11 @@ class Stages:
 
     def _chosen(self, instance: Instance, source: Any, recorded: Starts | None) -> Starts:
         try:
-            points = self._points(instance, self._opened(source))
+            points = (
+                self._sampled(instance, source.strip())
+                if self._is_sample(source)
+                else self._points(instance, self._opened(source))
+            )
         except InputError as error:
             if recorded:  # The source may have gone since.
                 return recorded
@@ -100,6 +119,15 @@ class Stages:
                 f"start_from has no point for {instance.name}, so its runs begin as usual."
             )
         return starts
+
+    def _sampled(self, instance: Instance, name: str) -> Earlier:
+        if "sampled" not in self._sources:
+            manifest = self._attempt.manifest(self._plan)
+            pairs = zip(self._plan.workload.instances, manifest.instances, strict=True)
+            self._labels = {one.identity: stored.label for one, stored in pairs}
+            self._sources["sampled"] = SampledPoints(self._store.samples, manifest)
+        points: Earlier = self._sources["sampled"].best(name, self._labels[instance.identity])
+        return points._replace(holds=points.holds & (not instance.noisy))
 
     def _opened(self, source: Any) -> Any:
         if (key := key_of(source)) not in self._sources:

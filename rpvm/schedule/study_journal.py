@@ -10,7 +10,7 @@ from rpvm.arrays import Mask
 from rpvm.files.kept_folders import Holders, KeptFolders
 from rpvm.journal.journal import Journal
 from rpvm.journal.replay import Replay, Reuse
-from rpvm.journal.steps import RunName, Step
+from rpvm.journal.steps import OF_A_SAMPLE, RunName, Step
 from rpvm.model.call import Answer
 from rpvm.storage.naming import place_of
 from rpvm.storage.store import Store
@@ -38,6 +38,15 @@ class StudyJournal:
             if one.own and (known := journal.seconds.get(one.model) or seconds.get(one.model))
         }
         """The median seconds of a point and of a call, for the instances that have evaluations."""
+        by_runs = {name.model for name in journal.runs if name.family != OF_A_SAMPLE}
+        by_runs |= {model for model, known in seconds.items() if known}
+        instances = plan.workload.instances
+        self.tried = {
+            i
+            for i in self.timings
+            if instances[i].noisy is not None or instances[i].model in by_runs
+        }
+        """Those of them that need no trial. A sample does not look for noise."""
         self.counts: dict[tuple[str, int], int] = defaultdict(int)
         """How far the longest run of each family and repeat has come."""
         self._orders: dict[tuple[str, str, int], list[Step]] = {}

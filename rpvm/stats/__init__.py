@@ -10,6 +10,7 @@ from rpvm.stats.benchmarking import ecdf, ert
 from rpvm.stats.budget import budget_effects
 from rpvm.stats.candidates import best_points
 from rpvm.stats.paired import compare
+from rpvm.stats.sampled import sample_summary, yields
 from rpvm.stats.shares import variance_shares
 from rpvm.stats.solvers import compare_solvers, performance_ratios
 
@@ -24,5 +25,7 @@ __all__ = [
     "ert",
     "minimisers",
     "performance_ratios",
+    "sample_summary",
     "variance_shares",
+    "yields",
 ]

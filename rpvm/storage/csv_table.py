@@ -1,11 +1,31 @@
-"""A CSV file as people type it, or as spreadsheets save it."""
+"""A CSV file as people type it, or as spreadsheets save it. What is in doubt is refused."""
 
-import codecs
+import csv
 import io
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-from pyarrow import csv
+import pyarrow.csv
+
+from rpvm.arrays import Floats
+from rpvm.errors import InputError
+from rpvm.formatting import listed
+from rpvm.model.numbers import number_in
+from rpvm.sampling.marginals import NoValue
+from rpvm.text import encoding_of
+
+_SEPARATORS = ",;\t| "
+_HEADING_LINES = 50
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.I)
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’ \u00a0\u202f]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.'’ \u00a0\u202f]\d{3})+(,\d*)?"),
+}
 
 
 def read_csv(path: Path) -> pd.DataFrame:
@@ -13,18 +33,121 @@ def read_csv(path: Path) -> pd.DataFrame:
     lines = [line for line in _decoded(path.read_bytes()).splitlines() if line.strip()]
     separator = max(",;\t", key="".join(lines[:1]).count)
     commas = separator == ";" and "." not in "".join(lines[1:])
-    table = csv.read_csv(
+    table = pyarrow.csv.read_csv(
         io.BytesIO("\n".join([*lines, ""]).encode()),
-        parse_options=csv.ParseOptions(delimiter=separator),
-        convert_options=csv.ConvertOptions(decimal_point="," if commas else "."),
+        parse_options=pyarrow.csv.ParseOptions(delimiter=separator),
+        convert_options=pyarrow.csv.ConvertOptions(decimal_point="," if commas else "."),
     ).to_pandas()
     return pd.DataFrame(table.rename(columns=str.strip).replace(r"^\s+|\s+$", "", regex=True))
 
 
 def _decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
     try:
-        return content.decode("utf-8-sig")
+        text = content.decode(encoding_of(content))
     except UnicodeDecodeError:
-        return content.decode("cp1252")
+        text = content.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+class CsvTable:
+    """Its cells stay texts until a caller says which are numbers."""
+
+    def __init__(self, path: Path) -> None:
+        self.name, self._text = path.name, _decoded(path.read_bytes())
+        self._separator, self._cells = ",", pd.DataFrame()
+
+    def below_heading(self, is_name: Callable[[str], bool], names: list[str]) -> pd.DataFrame:
+        """The heading is the line with the most known names. The index has each row's line."""
+        scores = {
+            (sum(map(is_name, self._bare(cells))), -line, -order): (separator, line)
+            for order, separator in enumerate(_SEPARATORS)
+            for _, (line, cells) in zip(range(_HEADING_LINES), self._rows(separator), strict=False)
+        }
+        if not scores or not max(scores)[0]:
+            raise InputError(f"it needs a heading with the variables' names: {listed(names, 12)}")
+        self._separator, first = scores[max(scores)]
+        rows = {line: cells for line, cells in self._rows(self._separator) if line >= first}
+        heading = self._bare(rows.pop(first))
+        while not heading[-1]:
+            heading.pop()
+        rows = {
+            line: self._fitted(line, cells, len(heading))
+            for line, cells in rows.items()
+            if cells[: len(heading)] != heading and not re.match(r"#(?![A-Z/0]{3})", cells[0])
+        }
+        self._cells = pd.DataFrame([*rows.values()], [*rows], heading, dtype=object)
+        return self._cells
+
+    @staticmethod
+    def _bare(cells: list[str]) -> list[str]:
+        """NumPy writes a heading as a comment."""
+        first = cells[0].removeprefix("#").strip()
+        return [first, *cells[1:]] if first or cells[0] != "#" else cells[1:] or [""]
+
+    def _rows(self, separator: str) -> Iterator[tuple[int, list[str]]]:
+        text = self._text.replace("\t", " ") if separator == " " else self._text
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
+        )
+        try:
+            for cells in reader:
+                if any(cells := [cell.strip() for cell in cells]):
+                    yield reader.line_num, cells
+        except csv.Error as error:
+            raise InputError(f"line {reader.line_num}: {error}") from None
+
+    def _fitted(self, line: int, cells: list[str], width: int) -> list[str]:
+        if len(cells) < width or any(cells[width:]):
+            hint = " A decimal comma needs semicolons between the cells." * (
+                len(cells) > width and self._separator == ","
+            )
+            raise InputError(f"line {line} has {len(cells)} cells, and the heading {width}.{hint}")
+        return cells[:width]
+
+    def without_totals(self, frame: pd.DataFrame, places: list[int]) -> pd.DataFrame:
+        """A sum below the rows has its word in a column of its own, and would pass for a row."""
+        self._cells = frame.iloc[:, places]
+        for place, cell in enumerate(frame.iloc[-1]):
+            if place not in places and _TOTAL.fullmatch(cell):
+                raise InputError(f"line {frame.index[-1]} is a row of {cell!r}. Take it out")
+        return frame
+
+    def numbers(self, column: pd.Series) -> Floats:
+        """Raises `NoValue` for a cell that is no number, or could be two different ones."""
+        cells = [cell.replace("\N{MINUS SIGN}", "-") for cell in column]
+        if self._decimal == "." and not any("_" in cell for cell in cells):
+            with suppress(ValueError):
+                return np.array(cells, dtype=float)
+        return np.array([self._number(place, cell) for place, cell in enumerate(cells)])
+
+    def _number(self, place: int, cell: str) -> float:
+        readings = {_read(cell, mark) for mark in self._decimal or ".,"} - {None}
+        if len(readings) > 1:
+            raise NoValue(
+                place,
+                f"{cell!r} may have a decimal mark or a mark for thousands. Write it without the "
+                "mark, or with a further digit",
+            )
+        if not readings:
+            raise NoValue(place, f"{cell!r:.80} is no number" if cell else "the cell is empty")
+        return readings.pop() or 0.0
+
+    @cached_property
+    def _decimal(self) -> str:
+        """The mark that the cells show to be decimal, or "" if they leave that open."""
+        cells = {cell for cell in self._cells.to_numpy().ravel() if "," in cell or "." in cell}
+        if self._separator == "," and not any("," in cell for cell in cells):
+            return "."
+        shown = {
+            mark
+            for cell in cells
+            for mark, other in (".,", ",.")
+            if _read(cell, mark) is not None and _read(cell, other) is None
+        }
+        return shown.pop() if len(shown) == 1 else ""
+
+
+def _read(cell: str, decimal: str) -> float | None:
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(rf"[^-+\d{decimal}]", "", cell)
+    return number_in(cell, decimal)

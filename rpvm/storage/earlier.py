@@ -21,7 +21,7 @@ from rpvm.model.returned import given_outputs
 from rpvm.model.variables import Variable, Variables
 from rpvm.run.starts import Earlier
 from rpvm.storage.csv_table import read_csv
-from rpvm.storage.results import Results, load
+from rpvm.storage.results import Results, load, sample_rows
 from rpvm.storage.store import Store
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, PARAM
@@ -64,7 +64,8 @@ def for_one_run(
     if isinstance(source, Folder):
         table, entries = journal_table(source)
     elif isinstance(source, Results):
-        if len(labels := source.summary["instance"].unique()) > 1:
+        sampled = (one.instance for one in source.info.samples)
+        if len(labels := [*dict.fromkeys([*source.summary["instance"], *sampled])]) > 1:
             raise InputError(
                 f"start_from: these results have {len(labels)} problems. Give the rows of one, "
                 "from their runs or evaluations."
@@ -84,11 +85,14 @@ def for_one_run(
 
 
 def rows_of(results: Results, label: str, with_evaluations: bool = True) -> pd.DataFrame:
-    """The best points of an instance's runs, and all its evaluations unless they are noisy."""
+    """The best points of an instance's runs, its samples, and its evaluations if not noisy."""
     cells = results.summary.loc[results.summary["instance"] == label, "cell"]
     model = results.info.models_by_instance().get(label)
     names = ["runs", "evaluations"][: 1 + bool(with_evaluations and model and not model.noisy)]
     tables = [results.read(name, cells=cells) for name in names]
+    wanted = [PARAM + "*", "x", "fun", OUTPUT + "*", "maxcv", "status"]
+    for one in (one for one in results.info.samples if one.instance == label):
+        tables.append(sample_rows(results, one, wanted).astype({"status": str}))
     tables = [table.rename(columns=names_behind(table.columns)) for table in tables]
     tables = [table.dropna(axis=1, how="all") for table in tables if len(table)]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
@@ -206,11 +210,14 @@ def journal_table(folder: Folder) -> tuple[pd.DataFrame, list[Entry]]:
 
 def nearest_labels(results: Results, instance: Instance) -> list[str]:
     """That of the same problem with the most arguments in common, or else of the only problem."""
-    cells = results.summary.drop_duplicates("instance")
+    cells = (results.summary if len(results.summary) else results.yields).drop_duplicates(
+        "instance"
+    )
     if cells["problem"].nunique() > 1 or instance.name in {*cells["problem"]}:
         cells = cells[cells["problem"] == instance.name]
     if not instance.box.variables:
-        cells = cells[cells["variables"] == instance.n]
+        sizes = {one.instance: len(one.axes) for one in results.info.samples}
+        cells = cells[cells.get("variables", cells["instance"].map(sizes)) == instance.n]
 
     def shared(cell: dict[Any, Any]) -> int:
         return sum(

@@ -10,14 +10,29 @@ from rpvm.storage.manifest import Manifest, StoredCell, StoredInstance, StoredSe
 from rpvm.storage.naming import LIMITS, instance_labels, key_names, renamed, setting_labels
 from rpvm.storage.sources import Source
 from rpvm.study.info import Block, Launch, Model, StudyInfo
+from rpvm.study.sample_info import SampleInfo
 from rpvm.usercode.identity import key_of
+
+
+class _JoinedSamples:
+    """A sample's key says all that its rows depend on, so they need no new one."""
+
+    def __init__(self, sources: list[Source]) -> None:
+        self._parts = [*{one.store.folder.location: one.store.samples for one in sources}.values()]
+
+    def names(self) -> list[str]:
+        return [f"{i}/{name}" for i, parts in enumerate(self._parts) for name in parts.names()]
+
+    def open(self, name: str) -> tuple[Any, int] | None:
+        place, _, name = name.partition("/")
+        return self._parts[int(place)].open(name)
 
 
 class JoinedStore:
     """The parts of all sources, read as if one study had stored them."""
 
     def __init__(self, sources: list[Source]) -> None:
-        self._sources = sources
+        self._sources, self.samples = sources, _JoinedSamples(sources)
 
     def parts(self) -> list[str]:
         return [f"{i}/{name}" for i, one in enumerate(self._sources) for name in one.store.parts()]
@@ -140,7 +155,7 @@ class _Join:
         limits = [name for name in LIMITS if any(name in info.options for info in infos)]
         info = StudyInfo(
             title=listed(dict.fromkeys(info.title for info in infos)),
-            repeats=max(repeats),
+            repeats=max(repeats, default=infos[0].repeats),
             seed=infos[0].seed,
             tolerance=infos[0].tolerance,
             planned=sum(repeats),
@@ -149,9 +164,28 @@ class _Join:
             blocks=blocks,
             source=infos[0].source if len({info.source for info in infos}) == 1 else None,
             notes=self._notes,
+            samples=self._samples(instances),
             **self._by_label(instances),
         )
         return Manifest(info=info, instances=instances, settings=settings, cells=cells)
+
+    def _samples(self, instances: list[StoredInstance]) -> list[SampleInfo]:
+        """Of those with one name and key the larger stays. Others get their source's name."""
+        found: dict[tuple[str, str], dict[str, tuple[SampleInfo, Source]]] = defaultdict(dict)
+        for source, places in zip(self._sources, self._instance_places, strict=True):
+            pairs = zip(source.manifest.instances, places, strict=True)
+            labels = {one.label: instances[place].label for one, place in pairs}
+            for one in source.manifest.info.samples:
+                kin = found[one.name, labels[one.instance]]
+                if one.key not in kin or kin[one.key][0].planned < one.planned:
+                    kin[one.key] = one, source
+        return [
+            one.model_copy(
+                update={"name": name + f" [{source.name}]" * (len(kin) > 1), "instance": label}
+            )
+            for (name, label), kin in found.items()
+            for one, source in kin.values()
+        ]
 
     def _named_instances(self) -> list[StoredInstance]:
         stored = [one for one, _ in self._instances]

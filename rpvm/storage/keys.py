@@ -19,13 +19,13 @@ def key_columns(manifest: Manifest) -> pd.DataFrame:
     columns: dict[str, Any] = {"cell": [cell.key for cell in cells]}
     columns["problem"] = [instance.problem for instance in instances]
     for name in info.arguments:
-        columns[name] = _typed([instance.arguments.get(name) for instance in instances])
+        columns[name] = typed_keys([instance.arguments.get(name) for instance in instances])
     columns["method"] = [setting.method for setting in settings]
     for name in info.options:
         if name in ("max_evals", "f_target"):
-            columns[name] = _typed([getattr(cell, name) for cell in cells])
+            columns[name] = typed_keys([getattr(cell, name) for cell in cells])
         else:
-            columns[name] = _typed([setting.options.get(name) for setting in settings])
+            columns[name] = typed_keys([setting.options.get(name) for setting in settings])
     return pd.DataFrame(columns)
 
 
@@ -38,7 +38,7 @@ def varying_keys(info: StudyInfo) -> list[str]:
     return ["cell", "problem", *info.arguments, "method", *options]
 
 
-def _typed(values: list[Any]) -> Any:
+def typed_keys(values: list[Any]) -> Any:
     """Whole numbers and flags keep their type where some cells lack them. A mixture is text."""
     kinds = {type(value) for value in values} - {type(None)}
     gaps = None in values

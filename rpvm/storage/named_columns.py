@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,37 @@ _TYPES = {
     list: pa.list_(pa.float64()),
     str: pa.string(),
 }
+_KINDS = {kind: name for name, kind in _TYPES.items()}
+
+
+def typed_column(values: list[Any]) -> Any:
+    """With the type that they share. None has none."""
+    kinds = {*map(type, values)} - {type(None)}
+    if not kinds:
+        return pa.nulls(len(values))
+    if (kind := _shared(kinds)) is not str:
+        with suppress(pa.ArrowException, OverflowError, TypeError):
+            return pa.array(values, _TYPES[kind])
+    kind = _shared({*map(_kind, values)} - {type(None)})
+    return pa.array([_as(kind, value) for value in values], _TYPES[kind])
+
+
+def shared_type(types: set[Any]) -> Any:
+    types = types - {pa.null()} or types
+    return (
+        types.pop() if len(types) == 1 else _TYPES[_shared({_KINDS.get(one, str) for one in types})]
+    )
+
+
+def as_type(column: Any, wanted: Any) -> Any:
+    """`wanted` is one that it shares with others."""
+    if column.type == wanted:
+        return column
+    if column.type == pa.null():
+        return pa.nulls(len(column), wanted)
+    if wanted != pa.string():
+        return column.cast(wanted, safe=False)
+    return pa.array([_as(str, value) for value in column.to_pylist()], wanted)
 
 
 def _kind(value: Any) -> type:

@@ -29,11 +29,18 @@ from rpvm.storage.keys import varying_keys
 from rpvm.storage.manifest import Manifest
 from rpvm.storage.named_columns import NamedColumns
 from rpvm.storage.report_files import refuse_foreign_report, replace_report
+from rpvm.storage.sample_tables import (
+    SAMPLE_TABLES,
+    SampledPoints,
+    plain_texts,
+    write_sample_tables,
+)
 from rpvm.storage.sources import Source, When, named_apart, sources_at
 from rpvm.storage.store import Readable, Store
 from rpvm.storage.tables import TABLES, stamp, write_tables
 from rpvm.study.columns import is_among
 from rpvm.study.info import ARGUMENT, OUTPUT, PARAM, Model, StudyInfo
+from rpvm.study.sample_info import SampleInfo
 
 Location = str | os.PathLike[str]
 
@@ -52,6 +59,8 @@ class Results:
         self._files = {name: tables.open(f"{name}.parquet") for name in TABLES}
         about = pq.read_schema(self._files["summary"]).metadata
         self.info = StudyInfo.model_validate_json(about[b"rpvm_info"])
+        for name in SAMPLE_TABLES if self.info.samples else ():
+            self._files[name] = tables.open(f"{name}.parquet")
         self.location = folder.location
         manifest = Store(folder).manifest() if Parts(folder, in_study=True).exists() else None
         self._sources = sources or ([Source(Store(folder), manifest)] if manifest else [])
@@ -77,6 +86,21 @@ class Results:
         """A row for each evaluation of a slow model, those of unfinished runs too."""
         return self.read("evaluations")
 
+    @cached_property
+    def samples(self) -> pd.DataFrame:
+        """A row for each point of each sample, in their order, and for each of its repeats."""
+        return self.read("samples")
+
+    @cached_property
+    def sample_summary(self) -> pd.DataFrame:
+        """E, V and quantiles, in a row for each output of each sample."""
+        return self.read("sample_summary")
+
+    @cached_property
+    def yields(self) -> pd.DataFrame:
+        """For each sample, the share of its points that meet each requirement, and all of them."""
+        return self.read("yields")
+
     def read(
         self,
         table: str,
@@ -88,13 +112,17 @@ class Results:
 
         A column's name that ends in * stands for all that begin so, as in "output_*".
         """
-        if table not in (*TABLES, "evaluations"):
-            raise InputError(unknown("table", table, [*TABLES, "evaluations"]))
+        if table not in (*TABLES, *SAMPLE_TABLES, "evaluations"):
+            raise InputError(unknown("table", table, [*TABLES, *SAMPLE_TABLES, "evaluations"]))
+        if table in SAMPLE_TABLES and not self.info.samples:
+            return pd.DataFrame()
         names = None if columns is None else list(columns)
         chosen = pc.scalar(True)
         if cells is not None:
+            if table in SAMPLE_TABLES:
+                raise InputError(f"the table {table} has no cells")
             chosen &= pc.field("cell").isin(pa.array(list(cells), pa.string()))
-        if repeats is not None and table != "summary":
+        if repeats is not None and table not in ("summary", *SAMPLE_TABLES[1:]):
             chosen &= pc.field("repeat") < repeats
         journaled = self._journaled(chosen, names) if table == "evaluations" else None
         known = (
@@ -106,6 +134,7 @@ class Results:
         if journaled is not None:
             return pd.DataFrame(journaled.select(names or known).to_pandas())
         found = pq.read_table(self._files[table], columns=names, filters=chosen)
+        found = plain_texts(found) if table == "samples" else found
         frame: pd.DataFrame = found.to_pandas(self_destruct=True)
         return frame
 
@@ -150,7 +179,11 @@ class Results:
 
     def __repr__(self) -> str:
         done = int(self.summary["runs"].sum())
-        return f"<Results {self.info.title!r}: {done:,} of {self.info.planned:,} runs>"
+        sizes = [f"{done:,} of {self.info.planned:,} runs"] * bool(len(self.summary))
+        if self.info.samples:
+            rows = pq.read_metadata(self._files["samples"]).num_rows
+            sizes.append(f"{rows:,} of {sum(one.planned for one in self.info.samples):,} points")
+        return f"<Results {self.info.title!r}: {', '.join(sizes)}>"
 
     def _repr_html_(self) -> str:
         """For a notebook: the chief columns of the summary."""
@@ -165,11 +198,32 @@ class Results:
             "nfev_mean",
         ]
         named = [name for name in self.summary if str(name).startswith((PARAM, OUTPUT))]
-        table = self.summary[chief + named].to_html(
-            index=False, max_rows=30, float_format="{:.7g}".format
-        )
-        where = f"In {self.location}. See .runs, .summary, .traces and .evaluations."
+        shown, tables = self.summary[chief + named], ".runs, .summary, .traces and .evaluations"
+        if self.info.samples and not len(shown):
+            chief = [
+                "sample",
+                "instance",
+                "output",
+                "points",
+                "failed",
+                "mean",
+                "std",
+                "min",
+                "max",
+            ]
+            shown, tables = self.sample_summary[chief], ".samples, .sample_summary and .yields"
+        table = shown.to_html(index=False, max_rows=30, float_format="{:.7g}".format)
+        where = f"In {self.location}. See {tables}."
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b><br>{html.escape(where)}</p>{table}"
+
+
+def sample_rows(results: Results, sample: SampleInfo, columns: list[str]) -> pd.DataFrame:
+    """Those of these columns that the table has, for one sample of one instance."""
+    known = pq.read_schema(file := results._files["samples"]).names
+    names = [one for column in columns for one in _matching(column, known) if one in known]
+    chosen = (pc.field("sample") == sample.name) & (pc.field("instance") == sample.instance)
+    found = pq.read_table(file, columns=names, filters=chosen, use_threads=False, pre_buffer=False)
+    return pd.DataFrame(found.to_pandas(self_destruct=True, split_blocks=True))
 
 
 def _matching(name: str, known: list[str]) -> list[str]:
@@ -227,7 +281,7 @@ def load(folder: Location | Iterable[Location], *more: Location, at: When = None
 def results_in(folder: Folder) -> Results:
     store = Store(folder)
     manifest, stamped = store.manifest(), _stamp_of(store.folder)
-    parts = store.parts()
+    parts = store.all_parts()
     if stamped and (not manifest or not parts or stamped == stamp(manifest, parts)):
         return Results(store.folder, store.folder)
     return _in_scratch(store, stored_manifest(store), folder)
@@ -263,7 +317,7 @@ def report_folder(results: Results, out: Location | None) -> Folder:
 def stored_manifest(store: Store) -> Manifest:
     if manifest := store.manifest():
         return manifest
-    if store.parts():
+    if store.all_parts():
         raise InputError(
             f"study.json in {store.folder.location} is missing or damaged. "
             "Run the study again to restore it: the stored runs are kept."
@@ -273,22 +327,31 @@ def stored_manifest(store: Store) -> Manifest:
 
 def bring_up_to_date(store: Store) -> None:
     """Write the tables if the store has changed. Only the holder of the lock may."""
-    manifest, parts = store.manifest(), store.parts()
+    manifest, parts = store.manifest(), store.all_parts()
     if manifest and parts and _stamp_of(store.folder) != stamp(manifest, parts):
         replace_report(store.folder, {})  # It would describe other tables.
         _build(store, manifest, store.folder)
 
 
 def _build(store: Readable, manifest: Manifest, target: Folder) -> None:
+    sampled, damaged = store.samples.names(), []
+    target.remove("summary.parquet")
+    if manifest.info.samples:
+        points = SampledPoints(store.samples, manifest)
+        write_sample_tables(points, manifest, target)
+        damaged = [f"_samples/{name}" for name in points.damaged]
+        del points
+    for name in () if manifest.info.samples or not sampled else SAMPLE_TABLES:
+        target.remove(f"{name}.parquet")
     while True:
         index = Index(store, manifest, with_starts=bool(manifest.info.models))
         try:
-            write_tables(store, index, target)
+            write_tables(store, index, target, sampled)
             break
         except FileNotFoundError:
             if set(index.parts) <= set(store.parts()):  # Else a running driver merged some.
                 raise
-    for part in index.damaged:
+    for part in index.damaged + damaged:
         message = (
             f"store/{part} is damaged, and its runs are left out. Run the study to remake them."
         )
@@ -305,6 +368,10 @@ def _stamp_of(folder: Folder) -> str | None:
         ):  # An upload is whole, and dear to fetch.
             with folder.open(f"{name}.parquet") as file:
                 schema = pq.read_schema(file)
+        if json.loads(schema.metadata[b"rpvm_info"]).get("samples"):
+            for name in SAMPLE_TABLES if folder.local else ():
+                with folder.open(f"{name}.parquet") as file:
+                    pq.read_schema(file)
         return str(schema.metadata[b"rpvm_stamp"].decode())
     except (OSError, pa.ArrowException, KeyError, TypeError):
         return None

@@ -39,7 +39,8 @@ class Source:
 
     def moved(self, rows: Any) -> Any:
         """Stored rows as joined results number them. Those of no cell of this study get none."""
-        cells = self.manifest.cells
+        if not (cells := self.manifest.cells):
+            return rows.slice(0, 0)
         place = pc.index_in(rows["cell"], pa.array([cell.key for cell in cells], pa.string()))
         versions = pa.array([cell.version for cell in cells], pa.string()).take(place)
         ours = pc.and_(

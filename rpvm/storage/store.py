@@ -1,9 +1,7 @@
 """The store: every finished run, in Parquet parts that are only ever added or merged."""
 
-import hashlib
 import json
 import re
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -13,30 +11,30 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from pydantic import ValidationError
 
 from rpvm.arrays import Ints
 from rpvm.errors import InputError
 from rpvm.files.folder import Folder
-from rpvm.files.formats import FORMAT, check_format
+from rpvm.files.formats import check_format
 from rpvm.methods.stops import Stop
 from rpvm.run.at_best import AtBest
+from rpvm.storage import sample_rows
 from rpvm.storage.manifest import Manifest
+from rpvm.storage.part_files import PartFiles
 from rpvm.storage.rows import STATUSES, Rows
 from rpvm.study.info import Activity, Launch
 from rpvm.text import storable
 
 MANIFEST = "study.json"
-_PARTS, _LAUNCHES, _DAMAGED = "store", "store/_launches", "damaged"
+_PARTS, _SAMPLES, _LAUNCHES = "store", "store/_samples", "store/_launches"
 _ACTIVITY = "store/_activity.json"
 _EARLIER, _UNTIL = "store/_studies", "until-%Y%m%d-%H%M%S-%f.json"
 _OUR_NAMES = (
     *(MANIFEST, "runs.parquet", "summary.parquet", "traces.parquet"),
+    *("samples.parquet", "sample_summary.parquet", "yields.parquet"),
     *("report.html", "figures", "tables", "journal", "folders"),
 )
-_PART_NAME = re.compile(r"part-\d+-([0-9a-f]{16})\.parquet")
-_SMALL_BYTES, _MERGE_AT = 2**19, 16
 _UNKNOWN_IN_FORMAT_1 = {
     "rounds": pa.int64(),
     "fun_se": pa.float64(),
@@ -50,6 +48,9 @@ _STOPS = [stop.name.lower() for stop in Stop]
 class Readable(Protocol):
     """What the tables are made from."""
 
+    @property
+    def samples(self) -> sample_rows.SampleParts: ...
+
     def parts(self) -> list[str]: ...
 
     def read(self, part: str, columns: list[str]) -> Any: ...
@@ -60,7 +61,8 @@ class Readable(Protocol):
 class Store:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
-        self._small: dict[str, Any] = {}
+        self._runs = PartFiles(folder, _PARTS, _REPETITIVE)
+        self.samples = PartFiles(folder, _SAMPLES, sample_rows.REPETITIVE, sample_rows.joined)
 
     def manifest(self) -> Manifest | None:
         try:
@@ -75,7 +77,7 @@ class Store:
     def refuse_foreign(self) -> None:
         """A folder that was never ours must not lose files that have the names of ours."""
         folder = self.folder
-        if self.manifest() or self.parts() or folder.exists(".lock"):
+        if self.manifest() or self.all_parts() or folder.exists(".lock"):
             return
         for name in filter(folder.exists, _OUR_NAMES):
             raise InputError(
@@ -89,10 +91,15 @@ class Store:
         if stored and stored.model_dump_json() == text:
             return
         kept = {(cell.key, cell.version) for cell in manifest.cells}
-        if stored and self.parts() and any((c.key, c.version) not in kept for c in stored.cells):
+        lost = stored and self.parts() and {(c.key, c.version) for c in stored.cells} - kept
+        if stored and (lost or self._loses_samples(stored, manifest)):
             name = f"{_EARLIER}/{datetime.now(UTC):{_UNTIL}}"
             self.folder.write(name, stored.model_dump_json().encode())
         self.folder.write_anew(MANIFEST, text.encode())
+
+    def _loses_samples(self, stored: Manifest, new: Manifest) -> bool:
+        old, kept = ({one.key for one in each.info.samples} for each in (stored, new))
+        return bool(old - kept - {""} and self.samples.names())
 
     def earlier_manifests(self) -> list[tuple[datetime, Manifest]]:
         """Each with the time at which it was replaced, the oldest first."""
@@ -133,20 +140,17 @@ class Store:
                 self.folder.remove_record(_ACTIVITY)
 
     def parts(self) -> list[str]:
-        """Oldest first."""
-        return [name for name in self.folder.names(_PARTS) if _PART_NAME.fullmatch(name)]
+        """Those of the runs, oldest first."""
+        return self._runs.names()
+
+    def all_parts(self) -> list[str]:
+        return [*self.parts(), *self.samples.names()]
 
     def read(self, part: str, columns: list[str] | None = None) -> Any:
-        """A part's rows, or None if it is damaged. Its name holds the hash of its bytes."""
-        data = self.folder.read(f"{_PARTS}/{part}")
-        try:
-            file = pq.ParquetFile(pa.BufferReader(data))
-            version = int(file.schema_arrow.metadata[b"rpvm_format"])
-        except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
+        """A part's rows, or None if it is damaged."""
+        if not (opened := self._runs.open(part)):
             return None
-        if _hash(data) not in part and version <= FORMAT:
-            return None
-        check_format(version, self.folder.location)
+        file, version = opened
         if columns and {*columns} <= {*file.schema_arrow.names}:
             return file.read(columns, use_threads=False)
         table = file.read(None if version == 1 else columns, use_threads=False)
@@ -156,30 +160,14 @@ class Store:
         return table.select(columns or table.column_names)
 
     def set_aside(self, part: str) -> str:
-        """Under a name that no search for Parquet files finds."""
-        self.folder.move(f"{_PARTS}/{part}", moved := f"{_DAMAGED}/{part}.damaged")
-        return moved
+        return self._runs.set_aside(part)
 
     def clear_unfinished(self) -> None:
-        for folder in ("", _PARTS, _LAUNCHES, _EARLIER):
+        for folder in ("", _PARTS, _SAMPLES, _LAUNCHES, _EARLIER):
             self.folder.clear_unfinished(folder)
 
     def append(self, rows: list[Rows], manifest: Manifest) -> None:
-        """Add a part. Small ones are merged now and then, so a long study leaves few files."""
-        table, merged = _table(rows, manifest), []
-        if len(self._small) >= _MERGE_AT - 1:
-            table, merged = pa.concat_tables([*self._small.values(), table]), list(self._small)
-        buffer = pa.BufferOutputStream()
-        pq.write_table(table, buffer, compression="zstd", use_dictionary=_REPETITIVE)
-        data = buffer.getvalue()
-        name = f"part-{time.time_ns() // 1000}-{_hash(data)}.parquet"
-        self.folder.write(f"{_PARTS}/{name}", data)
-        # A crash here leaves rows twice, which readers take once.
-        for old in merged:
-            self.folder.remove(f"{_PARTS}/{old}")
-            del self._small[old]
-        if data.size < _SMALL_BYTES:
-            self._small[name] = table
+        self._runs.add(_table(rows, manifest))
 
 
 _REPETITIVE = [
@@ -203,10 +191,6 @@ def _from_format_1(table: Any) -> Any:
     for name, kind in _UNKNOWN_IN_FORMAT_1.items():
         table = table.append_column(name, pa.nulls(len(table), kind))
     return table
-
-
-def _hash(data: Any) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
 
 
 def _table(rows: list[Rows], manifest: Manifest) -> Any:
@@ -252,7 +236,7 @@ def _table(rows: list[Rows], manifest: Manifest) -> Any:
         "trace_nfev": _lists(joined("outcome.history_nfev"), trace_lengths),
         "trace_fun": _lists(joined("outcome.history_fun"), trace_lengths),
     }
-    return pa.table(columns, metadata={"rpvm_format": str(FORMAT)})
+    return pa.table(columns)
 
 
 def _at_best(rows: list[Rows], counts: Ints) -> dict[str, Any]:

@@ -55,8 +55,8 @@ def stamp(manifest: Manifest, parts: list[str]) -> str:
     return key_of(FORMAT, manifest.model_dump_json(), sorted(parts))
 
 
-def write_tables(store: Readable, index: Index, target: Folder) -> None:
-    """The summary goes last, so its stamp vouches for all three."""
+def write_tables(store: Readable, index: Index, target: Folder, sampled: list[str]) -> None:
+    """The summary goes last, so its stamp vouches for all. `sampled` are the samples' parts."""
     manifest = index.manifest
     keys, (context, info) = key_columns(manifest), context_columns(index)
     run_keys = pa.Table.from_pandas(keys, preserve_index=False)
@@ -71,7 +71,6 @@ def write_tables(store: Readable, index: Index, target: Folder) -> None:
     described = pd.concat([keys[["cell"]], context, floors.reset_index(drop=True)], axis=1)
     statistics = _Statistics(described, pa.schema(named.fields))
     targets, signs = context["target"].to_numpy(), signs_of(context["instance"], info)
-    target.remove("summary.parquet")
     with (
         _writer(target, "runs", run_keys, [*fields, *named.fields]) as write_runs,
         _writer(target, "traces", trace_keys, _TRACE_FIELDS) as write_traces,
@@ -102,7 +101,10 @@ def write_tables(store: Readable, index: Index, target: Folder) -> None:
     for field, column in zip(named.fields, statistics.at_best().columns, strict=True):
         table = table.append_column(_unlike(field, table.schema), column)
     info = info.model_copy(update={"launches": store.launches()})
-    about = {"rpvm_info": info.model_dump_json(), "rpvm_stamp": stamp(manifest, index.parts)}
+    about = {
+        "rpvm_info": info.model_dump_json(),
+        "rpvm_stamp": stamp(manifest, index.parts + sampled),
+    }
     with target.writing("summary.parquet") as file:
         pq.write_table(table.replace_schema_metadata(table.schema.metadata | about), file)
 

@@ -8,6 +8,7 @@ from rpvm.formatting import listed
 from rpvm.goal.goal import Goal
 from rpvm.goal.targets import size_of
 from rpvm.model.variables import Variable, Variables
+from rpvm.study.sample_info import SampleInfo
 
 PARAM, OUTPUT = "param_", "output_"
 """What the columns of a model's variables and outputs begin with."""
@@ -35,6 +36,7 @@ class Launch(BaseModel):
     versions: dict[str, str]
     git_commit: str | None = None
     runs: int = 0
+    points: int = 0
     undeclared: dict[str, str] = {}
     """Files that an objective was seen to read though the study does not list them, with hashes."""
     written: list[str] = []
@@ -110,6 +112,7 @@ class StudyInfo(BaseModel):
     """Both by instance, for users' models, and from the runs that are stored."""
     notes: list[str] = []
     """What a reader of joined results must know."""
+    samples: list[SampleInfo] = []
 
     def target_gaps(self, instances: list[str], minima: Floats) -> Floats:
         """How far above its minimum a run on each of these may end, and count as a success."""

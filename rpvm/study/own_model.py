@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from rpvm.errors import InputError
 from rpvm.goal.constraints import Rules, read_constraints
-from rpvm.goal.goal import Goal
 from rpvm.goal.objective import Objective
 from rpvm.model.box import Box
 from rpvm.study.spec import ProblemSpec
@@ -31,12 +30,12 @@ class OwnModel(NamedTuple):
 
 
 def load_model(
-    spec: ProblemSpec, box: Box, args: dict[str, list[Any]], goal: Goal, collector: Collector
+    spec: ProblemSpec, box: Box, args: dict[str, list[Any]], needed: list[str], collector: Collector
 ) -> OwnModel:
-    """`args` has the values of each. `goal` is any of the entry's."""
+    """`args` has the values of each. `needed` names the outputs that the study asks for."""
     command = _command(spec)
     model = (
-        _program(command, spec, box, args, goal, collector)
+        _program(command, spec, box, args, needed, collector)
         if command
         else _function(spec, box, collector)
     )
@@ -83,14 +82,14 @@ def _program(
     spec: ProblemSpec,
     box: Box,
     args: dict[str, list[Any]],
-    goal: Goal,
+    needed: list[str],
     collector: Collector,
 ) -> OwnModel:
     for key in ("jac", "vectorized"):
         if getattr(spec, key):
             raise InputError(f"{key} goes with an objective in Python, and not with a command")
     home = collector.code_files.home
-    ready = prepared(command, home, box.variables, args, bool(spec.loss), goal, spec.data)
+    ready = prepared(command, home, box.variables, args, bool(spec.loss), needed, spec.data)
     program = ready.program
     objective = Objective(
         program, threads=spec.cpus, loss=spec.loss, variables=ready.variables, data=ready.data

@@ -15,12 +15,14 @@ from rpvm.methods.protocol import Limits
 from rpvm.model.box import Box
 from rpvm.run.spec import check_fit
 from rpvm.run.starts import Starts
+from rpvm.sampling.marginals import Drawing
 from rpvm.study.info import Block
 from rpvm.study.instances import Instance
 from rpvm.study.problem_entry import ProblemEntry
+from rpvm.study.samples import read_samples
 from rpvm.study.settings import Setting, SolverEntry, solver_entries
 from rpvm.study.source import StudyText
-from rpvm.study.spec import StudySpec, checked
+from rpvm.study.spec import SampleSpec, StudySpec, checked
 from rpvm.study.sweeps import MOST_CELLS, MOST_RUNS
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.identity import key_of
@@ -112,6 +114,13 @@ class Plan:
         pairs = zip(outline.solvers, by_entry, strict=True)
         self.blocks = [_block(entry, settings, workload) for entry, settings in pairs]
 
+    @property
+    def samples(self) -> dict[str, SampleSpec]:
+        return self._outline.samples
+
+    def drawing(self, instance: Instance) -> Drawing:
+        return self._outline.problems[instance.entry].drawing
+
     def family(self, index: int) -> str:
         """The same for cells that differ in their limits alone, whose runs begin alike."""
         workload, cell = self.workload, self.cells[index]
@@ -151,14 +160,18 @@ class Outline:
     def __init__(self, keys: Mapping[str, Any], source: StudyText, home: Path) -> None:
         self.spec = spec = checked(StudySpec, keys, source)
         self.source, self._home = source, home
-        self._problems = [ProblemEntry(p, i, spec, source) for i, p in enumerate(spec.problems)]
-        self.doubts = [doubt for entry in self._problems for doubt in entry.doubts]
+        self.problems = [ProblemEntry(p, i, spec, source) for i, p in enumerate(spec.problems)]
+        self.doubts = [doubt for entry in self.problems for doubt in entry.doubts]
         self.solvers = [e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source)]
-        self.sizes = sum(e.size for e in self._problems), sum(e.size for e in self.solvers)
-        cells = self.sizes[0] * self.sizes[1]
-        if cells > MOST_CELLS or cells * spec.repeats > MOST_RUNS:
+        self.samples = read_samples(spec.samples, source)
+        if not (self.solvers or self.samples):
+            raise source.fault("solvers is an empty list, so there is nothing to run", "solvers")
+        self.sizes = sum(e.size for e in self.problems), sum(e.size for e in self.solvers)
+        runs = self.sizes[0] * self.sizes[1] * spec.repeats
+        cells = self.sizes[0] * (self.sizes[1] + len(self.samples))
+        if cells > MOST_CELLS or runs > MOST_RUNS:
             raise source.fault(
-                f"this study has {cells:,} cells and {cells * spec.repeats:,} runs. "
+                f"this study has {cells:,} cells and {runs:,} runs. "
                 f"The limits are {MOST_CELLS:,} cells and {MOST_RUNS:,} runs."
             )
 
@@ -178,7 +191,7 @@ class Outline:
 
     def _instances(self, collector: Collector) -> list[Instance]:
         found: dict[str, Instance] = {}
-        for entry in self._problems:
+        for entry in self.problems:
             for instance in entry.instances(collector):
                 twin = found.setdefault(key_of(instance.name, instance.shown), instance)
                 if _traits(twin) != _traits(instance):

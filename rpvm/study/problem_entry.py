@@ -14,6 +14,7 @@ from rpvm.goal.goal import Goal, read_goal
 from rpvm.goal.requirements import limits_in
 from rpvm.model.box import doubt_about, read_domain
 from rpvm.model.space import read_space, space_of
+from rpvm.sampling.marginals import Drawing, apart_from_drawing
 from rpvm.study.instances import Instance
 from rpvm.study.own_model import load_model
 from rpvm.study.source import StudyText
@@ -46,6 +47,8 @@ class ProblemEntry:
         self._spec = spec = checked(ProblemSpec, keys, source, "problems", index)
         self._own = spec.objective is not None or spec.command is not None
         self._random_start = study.random_start if spec.random_start is None else spec.random_start
+        self.drawing = Drawing()
+        """Known once the instances are."""
         self._axes = self._own_axes() if self._own else self._builtin_axes()
         self._limits = self._limit_axes()
         self.size = grid_size(self._axes) * grid_size(self._limits)
@@ -162,12 +165,14 @@ class ProblemEntry:
 
     def _own_instances(self, collector: Collector) -> Iterator[Instance]:
         spec = self._spec
-        x0, box = read_space(spec.x0, spec.bounds, spec.integrality, spec.variables)
+        variables, self.drawing = apart_from_drawing(spec.variables)
+        x0, box = read_space(spec.x0, spec.bounds, spec.integrality, variables)
         collector.value(box.variables, "a variable")
         for name, values in self._axes.items():
             collector.value(values, f"the argument {name}")
         goals = [*map(self._goal, grid(self._limits))]
-        model = load_model(spec, box, self._axes, goals[0], collector)
+        needed = goals[0].names if self._study.solvers else goals[0].sampled_names
+        model = load_model(spec, box, self._axes, needed, collector)
         if (written := model.objective.variables) and written is not box.variables:
             x0, box = space_of(written)
         for arguments, goal in product(grid(model.args or self._axes), goals):

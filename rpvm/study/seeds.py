@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 
 from rpvm.arrays import Ints
+from rpvm.model.call import first_call_seed
 
 
 def run_seeds(study_seed: int, problem: str, repeats: Ints) -> Ints:
@@ -15,3 +16,8 @@ def run_seeds(study_seed: int, problem: str, repeats: Ints) -> Ints:
         mixed = (mixed + key) * np.uint32(0x9E3779B1)
         mixed ^= mixed >> np.uint32(15)
     return mixed.astype(np.int64)
+
+
+def sample_seed(seed: int, repeat: int) -> int:
+    """That of a sample's first call. All problems share it, and so their random numbers."""
+    return first_call_seed(int(run_seeds(seed, "a sample", np.array([repeat]))[0]))

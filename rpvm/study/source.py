@@ -16,7 +16,7 @@ _QUOTED = r'"[^"\n]*"'
 _ARGS = r"\bargs[ \t]*=[ \t]*\{[^}]*|\bargs\.\w+|\.args\](?:[^\n]*\n(?![ \t]*\[))*[^\n]*"
 _PATH_VALUE = re.compile(
     rf"""{_ARGS}|(?P<path>
-    \b(?:objective|jac|method|data|output|file|constraints|start_from|perturbation|xi|n_sto)
+    \b(?:objective|jac|method|data|output|file|constraints|start_from|points|perturbation|xi|n_sto)
     [ \t]*=[ \t]*(?:{_QUOTED}|\[(?:{_QUOTED}|\#[^\n]*+|[\s,])*+))""",
     re.VERBOSE,
 )
@@ -26,7 +26,7 @@ _AMBIGUOUS = (
         "In TOML this backslash is no part of a path. Write / or use 'single quotes'.",
     ),
     (
-        r"\b(repeats|max_evals|k_max|n_sto|evals_per_variable)\s*="
+        r"\b(repeats|count|max_evals|k_max|n_sto|evals_per_variable)\s*="
         r"[^=]*(?<![\d.])[1-9]\d*\.000(?![\de])",
         "Write a count with no separator, as in 1000, or with _, as in 1_000.",
     ),

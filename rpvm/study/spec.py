@@ -17,6 +17,7 @@ from rpvm.errors import unknown
 from rpvm.goal.constraints import Rules
 from rpvm.goal.objective import BLOCK_SIZE
 from rpvm.methods.options import Count, LossName, Positive, PositiveCount, Real, Seconds, explain
+from rpvm.sampling.designs import DesignOptions
 from rpvm.study.source import StudyText
 from rpvm.usercode.command import Command
 
@@ -35,6 +36,11 @@ _HABITS = {
     **dict.fromkeys(["cmd", "program", "executable"], "command"),
     **dict.fromkeys(["requires", "requirements", "specs", "limits"], "require"),
     "name": "method",
+}
+_SAMPLE_HABITS = {
+    **dict.fromkeys(["n", "size", "samples", "n_samples", "n_points", "levels"], "count"),
+    **dict.fromkeys(["sampler", "kind", "type", "method"], "design"),
+    **dict.fromkeys(["file", "table"], "points"),
 }
 
 
@@ -62,7 +68,8 @@ class StudySpec(BaseModel):
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
     problems: Annotated[list[Any], BeforeValidator(_listed), Field(min_length=1)]
-    solvers: Annotated[list[Any], BeforeValidator(_listed), Field(min_length=1)] = ["adaptive"]
+    solvers: Annotated[list[Any], BeforeValidator(_listed)] = ["adaptive"]
+    samples: Annotated[list[Any], BeforeValidator(_listed)] = []
     title: str | None = None
     repeats: PositiveCount = 10
     seed: Count = 0
@@ -70,6 +77,10 @@ class StudySpec(BaseModel):
     stop_at_target: bool = False
     random_start: bool = False
     evals_per_variable: PositiveCount | None = None
+
+    def model_post_init(self, _: Any) -> None:
+        if self.samples and "solvers" not in self.model_fields_set:
+            self.solvers = []
 
 
 class ProblemSpec(BaseModel):
@@ -129,6 +140,16 @@ class SolverSpec(BaseModel):
     vary: dict[str, Any] = {}
 
 
+class SampleSpec(DesignOptions):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    problems: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    variables: dict[str, Any] = Field(default_factory=dict)
+    repeats: PositiveCount | None = None
+    seed: Count | None = None
+
+
 def checked(model: type[Spec], keys: Any, source: StudyText, *place: str | int) -> Spec:
     if not isinstance(keys, Mapping):
         raise source.fault(f"expected a name or a table of keys, not {keys!r:.80}", *place)
@@ -137,7 +158,7 @@ def checked(model: type[Spec], keys: Any, source: StudyText, *place: str | int) 
     except ValidationError as error:
         # A misspelt key is the likely cause of a missing one, so it is reported first.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        key = str(fault["loc"][0])
+        key = str(fault["loc"][0]) if fault["loc"] else str(place[0])
         if fault["type"] == "extra_forbidden":
             message = stray_key("key", key, list(model.model_fields))
         elif fault["type"] == "missing":
@@ -149,6 +170,10 @@ def checked(model: type[Spec], keys: Any, source: StudyText, *place: str | int) 
 
 def stray_key(kind: str, key: str, known: list[str]) -> str:
     """The message for a key that a table does not take."""
+    if "design" in known and key in _SAMPLE_HABITS:
+        return f"unknown {kind} {key!r}. Here it is called {_SAMPLE_HABITS[key]!r}."
+    if key in ("design", "points", "around", "scatter"):
+        return f"{key} belongs under [[samples]]"
     if key in StudySpec.model_fields:
         return f"{key} belongs at the top of the file, above the first [[table]]"
     of_solvers = "method max_evals f_target k_max n_sto batch asynchronous start_from label"

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rpvm.errors import InputError
-from rpvm.goal.goal import Goal, check_names
+from rpvm.goal.goal import check_names
 from rpvm.model.decks import formats_in, places_of, template_text
 from rpvm.model.program import Program, has_folder, on_the_path
 from rpvm.model.variables import Variable, Variables, rounded
@@ -111,10 +111,10 @@ def prepared(
     variables: Variables | None,
     args: Mapping[str, list[Any]],
     vector: bool,
-    goal: Goal,
+    needed: list[str],
     data: Iterable[str] = (),
 ) -> Prepared:
-    """With the files as they are now. `args` has the values that each of them takes."""
+    """With the files as they are now. `args` has each one's values, and `needed` names outputs."""
     if not variables:
         raise InputError("a command needs variables, whose names it has in braces")
     for name in set(args) & set(variables.names):
@@ -126,7 +126,7 @@ def prepared(
     formats = formats_in(texts, {one.name: _examples(one) for one in variables.members} | {**args})
     _check_use(names, texts)
     if command.readings:
-        check_names(goal, [*command.readings])
+        check_names(needed, [*command.readings])
     reading = command.readings, command.success_texts, command.failure_texts
     program = Program(words, templates, command.output, vector, frozenset(), *reading)
     made = {*templates, *program.results}

@@ -1,0 +1,312 @@
+"""`sample`: a model at the points of a design."""
+
+import math
+import os
+import secrets
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rpvm.api.journaled import RunJournal
+from rpvm.api.placement import is_isolated, placed, stays_here
+from rpvm.api.setup import Keywords, kept_folders, read_objective, read_seed
+from rpvm.errors import InputError
+from rpvm.evaluate.evaluator import Asker, Evaluator, Licence, Terms, answers_to
+from rpvm.evaluate.open_sample import Health, OpenSample, Piece, Points
+from rpvm.evaluate.workers import Workers
+from rpvm.goal.constraint_system import misses_at
+from rpvm.goal.constraints import Rules, read_constraints
+from rpvm.goal.goal import Goal, read_goal, with_any_value
+from rpvm.goal.loss import Loss
+from rpvm.goal.objective import BLOCK_SIZE, blas_limited
+from rpvm.journal.replay import Replay, Reuse
+from rpvm.methods.options import PositiveCount
+from rpvm.model.call import Answer, Call
+from rpvm.model.failure import Failure
+from rpvm.model.seeding import Seeding
+from rpvm.model.space import read_space, space_of
+from rpvm.sampling.designs import MOST_POINTS, TABLE, DesignOptions, points_of
+from rpvm.sampling.marginals import apart_from_drawing, marginals_of
+from rpvm.sampling.scatter import centre_of, scattered
+from rpvm.schedule.progress import Progress, ProgressLine
+from rpvm.storage.points_table import points_in, read_points, space_of_table
+from rpvm.storage.sample_rows import joined, rows_of
+from rpvm.storage.sample_tables import Frame, frame_of
+from rpvm.storage.sample_view import SampleView
+from rpvm.study.seeds import sample_seed
+from rpvm.usercode.command import Command
+
+_CALLS_AHEAD, _POINTS_AT_ONCE = 4096, 50_000
+_NOT_EVALUATED = Failure("interrupted", "")
+
+
+class _SampleKeywords(Keywords):
+    repeats: PositiveCount = 1
+
+
+def sample(
+    fun: Callable[..., Any] | Command,
+    variables: Any = None,
+    *,
+    design: str | None = None,
+    count: int | Mapping[str, int] | None = None,
+    points: Any = None,
+    around: Any = None,
+    scatter: Any = None,
+    repeats: int | None = None,
+    seed: int | np.random.Generator | None = None,
+    x0: ArrayLike | Mapping[str, Any] | None = None,
+    bounds: Any = None,
+    integrality: ArrayLike | None = None,
+    args: Any = (),
+    goal: str | None = None,
+    require: Mapping[str, Mapping[str, Any]] | None = None,
+    constraints: Any = (),
+    constraint_tol: float = 1e-8,
+    loss: Loss | None = None,
+    noisy: bool | None = None,
+    vectorized: bool = False,
+    block_size: int = BLOCK_SIZE,
+    workers: int | str | Callable[..., Any] = 1,
+    journal: str | os.PathLike[str] | None = None,
+    on_error: str | None = None,
+    eval_timeout: float | None = None,
+    retries: int | None = None,
+    max_concurrent: int | None = None,
+    scratch: bool | None = None,
+    blas_threads: int | None = 1,
+    progress: bool = False,
+) -> Frame:
+    """Evaluate `fun` at the points of a design, and give a row for each, in their order.
+
+    The keywords that are not listed here are those of `minimize`. The model needs no "fun".
+
+    Parameters
+    ----------
+    variables
+        As in `minimize`, or else give `bounds`. Each may have a `distribution`: one of SciPy's,
+        such as `{"name": "norm", "loc": 10, "scale": 2}` or `scipy.stats.norm(10, 2)`.
+    design
+        "sobol", which is the default, "lhs", "random", "grid" or "one_at_a_time".
+    count
+        The number of points. For "grid" and "one_at_a_time" it is the number of values of each
+        variable that has bounds, and may be given by name.
+    points
+        Your own, in place of a design: a DataFrame, a CSV or Parquet file, or an array of rows.
+    around, scatter
+        A centre, and standard deviations around it by name, such as `{"width": "2%", "load": 5}`.
+        The centre is a result of `minimize`, values by name, or "start".
+    repeats
+        For a noisy model, how often each point is evaluated.
+    seed
+        The same seed gives the same points. Without one, the table's `attrs` tell which was drawn.
+    journal
+        A folder that keeps each evaluation. A later sample of the same model pays for none again.
+    on_error
+        By default a point at which `fun` raises is a row, and the exception is raised only if no
+        point works. "raise" raises the first. "skip" raises none, and survives crashes too.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With `point`, `repeat`, `param_NAME`, `fun`, `output_NAME`, `meets_NAME` for each
+        requirement, `feasible`, `status` and `error`. After Ctrl-C, the points that were not
+        reached have the status "interrupted".
+
+    Examples
+    --------
+    >>> variables = {"a": [0, 1], "b": [1, 2]}
+    >>> sample(lambda p: p["a"] * p["b"], variables, design="grid", count=2)["fun"].tolist()
+    [0.0, 0.0, 1.0, 2.0]
+    """
+    return _Sampling(locals()).table()
+
+
+class _Sampling:
+    """One sample, from the arguments by their names."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._given = given
+        self._keywords = keywords = _SampleKeywords.read(_among(given, _SampleKeywords))
+        self._options = options = DesignOptions.read(_among(given, DesignOptions))
+        self._goal = goal = read_goal(given["goal"], given["require"], bool(keywords.loss), False)
+        table = read_points(options.points, Path.cwd()) if options.kind == TABLE else None
+        variables, drawing = apart_from_drawing(given["variables"])
+        space = given["x0"], given["bounds"], given["integrality"], variables
+        if table is not None and space[0] is None and space[1] is None and variables is None:
+            space = space_of_table(table)
+        elif space[0] is None and space[1] is None and variables is None:
+            raise InputError("give variables or bounds, from which to take the points")
+        x0, box = read_space(*space)
+        # The goal is left to the table, so that a journal serves any.
+        reading = keywords, box.variables, Goal(), goal.sampled_names
+        self._objective = objective = read_objective({**given, "jac": None}, *reading)
+        if objective.variables and objective.variables is not box.variables:
+            x0, box = space_of(objective.variables)
+        constraints = read_constraints(given["constraints"], len(box.lower))
+        rules = Rules(constraints, keywords.vectorized, keywords.constraint_tol)
+        self._misses = partial(misses_at, rules, box.variables) if constraints else None
+        marginals = marginals_of(x0, box, drawing, {})
+        if options.around is not None:
+            marginals = scattered(marginals, centre_of(marginals, options.around), options.scatter)
+        self._journal, seed = self._opened_journal(box), read_seed(given["seed"])
+        seed = self._journal.seed if seed is None and self._journal else seed
+        self._seed = secrets.randbits(32) if seed is None else seed
+        self._x = (
+            points_of(options, marginals, self._seed)
+            if table is None
+            else points_in(table, marginals)
+        )
+        if len(self._x) * keywords.repeats > MOST_POINTS:
+            raise InputError(f"with these repeats, the sample has over {MOST_POINTS:,} rows")
+        between = frozenset(m.variable.name for m in marginals if options.scatter and not m.held)
+        traits = keywords.constraint_tol, bool(keywords.loss), objective.is_program, between
+        self._view = SampleView([m.variable for m in marginals], bool(box.variables), goal, *traits)
+        self._health, self._rows, self._pieces = Health(goal), list[Any](), list[Piece]()
+        self._made = self._failed = self._unstored = 0
+
+    def _opened_journal(self, box: Any) -> RunJournal | None:
+        if self._given["journal"] is None:
+            return None
+        members = box.variables.members if box.variables else ()
+        setting = {
+            "method": "sample",
+            "variables' names and kinds": [[one.name, one.meaning] for one in members],
+            "count of variables": len(box.lower),
+            "loss": self._keywords.loss,
+        }
+        notes = {"variables": [one.described for one in members] or None}
+        return RunJournal(self._given["journal"], setting, None, notes)
+
+    def table(self) -> Frame:
+        keywords, progress = self._keywords, Progress(self._keywords.progress)
+        samples: list[OpenSample] = []
+        try:
+            with ExitStack() as stack:
+                stack.enter_context(progress.counting(len(self._x) * keywords.repeats, "point"))
+                self._evaluate(samples, *self._opened(stack, samples), progress)
+        except KeyboardInterrupt:
+            self._take(samples)
+            if not self._made:
+                raise
+            warnings.warn(
+                "The sample was interrupted, so some of its rows have no values.", stacklevel=3
+            )
+        self._raise_if_nothing_works()
+        rows = joined([*self._rows, self._stored(self._pieces)])
+        places = np.full((len(self._x), keywords.repeats), -1)
+        places[rows["point"].to_numpy(), rows["repeat"].to_numpy()] = np.arange(len(rows))
+        if len(left := np.argwhere(places < 0).tolist()):
+            answer = Answer(np.array([np.nan]), failure=_NOT_EVALUATED)
+            places[places < 0] = len(rows) + np.arange(len(left))
+            rows = joined([rows, rows_of("", self._x, [Piece(i, r, 0, answer) for i, r in left])])
+        self._rows, rows = [], rows.take(places.ravel())
+        table = frame_of(self._view, rows, self._options.kind)
+        table.attrs["seed"] = self._seed
+        return table
+
+    def _opened(
+        self, stack: ExitStack, samples: list[OpenSample]
+    ) -> tuple[Workers, Workers | None]:
+        keywords, objective, workers = self._keywords, self._objective, self._given["workers"]
+        stack.enter_context(blas_limited(objective.threads))
+        seeding = stack.enter_context(Seeding())
+        guarded = keywords.on_error == "skip" or objective.data is not None or keywords.eval_timeout
+        isolated = is_isolated(workers, bool(guarded), keywords.eval_timeout)
+        licence = Licence(0, keywords.max_concurrent) if keywords.max_concurrent else None
+        terms = Terms(0, isolated, keywords.eval_timeout, keywords.retries, licence)
+        places = placed(workers, objective, seeding, terms, lambda: math.inf, None)
+        chosen, nearby = stack.enter_context(places)
+
+        def make(call: Call) -> Answer:
+            asker = Asker(terms, lambda: math.inf)
+            return with_any_value(answers_to([(asker, call)], nearby or chosen)[0])
+
+        by_seed = keywords.noisy or keywords.repeats > 1
+        replay: Replay | None = None
+        if self._journal:
+            reuse = Reuse(True, keywords.loss, keywords.eval_timeout, by_seed)
+            replay = stack.enter_context(self._journal.held(self._seed, reuse, make))
+        folders = kept_folders(self._journal) if objective.is_program else None
+        self._health.gives_up = keywords.on_error != "skip"
+        for repeat in range(keywords.repeats):
+            points = Points(self._x, objective.width, repeat, sample_seed(self._seed, repeat))
+            every = np.ones(len(self._x), dtype=bool)
+            samples.append(
+                OpenSample(
+                    points, every, terms, self._health, replay, folders, distinct=not by_seed
+                )
+            )
+        return chosen, nearby
+
+    def _evaluate(
+        self,
+        samples: list[OpenSample],
+        workers: Workers,
+        nearby: Workers | None,
+        progress: Progress,
+    ) -> None:
+        evaluator = Evaluator[OpenSample]()
+        ahead = 1 if stays_here(self._given["workers"]) else _CALLS_AHEAD
+        waiting = [*samples]
+        while waiting or evaluator.waiting or evaluator.awaits_news:
+            # A map works in rounds, so it gets the next one when it is done.
+            while (
+                waiting and evaluator.waiting < ahead and not (workers.blocks and evaluator.tasks)
+            ):
+                if not waiting[0].send(evaluator, ahead):
+                    if evaluator.waiting or evaluator.awaits_news:
+                        break
+                    waiting.pop(0)
+            if evaluator.next_terms() or evaluator.awaits_news:
+                for asker, call, answer in evaluator.collect(workers, nearby):
+                    asker.take(call, answer)
+                    asker.submit(evaluator)
+            self._take(samples)
+            progress.update(
+                lambda: ProgressLine(self._made, self._failed, 0, math.inf, 0, math.nan, [])
+            )
+
+    def _take(self, samples: list[OpenSample]) -> None:
+        for one in samples:
+            pieces, one.pieces = one.pieces, []
+            for piece in pieces:
+                self._pieces.append(piece)
+                self._made += len(piece.answer.values)
+                self._unstored += len(piece.answer.values)
+                if failure := piece.answer.failure:
+                    self._failed += 1
+                    if self._given["on_error"] == "raise":
+                        raise self._explained(failure, f"rpvm: fun failed at point {piece.first}.")
+        if self._unstored >= _POINTS_AT_ONCE:
+            self._rows.append(self._stored(self._pieces))
+            self._pieces, self._unstored = [], 0
+
+    def _stored(self, pieces: list[Piece]) -> Any:
+        return rows_of("", self._x, pieces, self._misses)
+
+    def _raise_if_nothing_works(self) -> None:
+        health = self._health
+        if health.lacking:
+            raise health.lacking.exception()
+        if health.gives_up and not health.works and (health.first or health.broken):
+            tried = f"rpvm: all {health.failures:,} points that were tried have failed."
+            advice = f'{tried} To get a row for every point all the same, give on_error="skip".'
+            if not health.first:
+                raise InputError(f"fun gave no value. {advice}")
+            raise self._explained(health.first, advice)
+
+    def _explained(self, failure: Failure, note: str) -> BaseException:
+        error = InputError(failure.report) if failure.can_be_mended else failure.exception()
+        error.add_note(note)
+        return error
+
+
+def _among(given: Mapping[str, Any], options: Any) -> dict[str, Any]:
+    return {name: given[name] for name in options.model_fields if name in given}

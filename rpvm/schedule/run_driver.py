@@ -1,0 +1,115 @@
+"""The driver of a study's runs."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rpvm.evaluate.workers import Needs, Workers
+from rpvm.schedule.driver import Driver
+from rpvm.schedule.progress import ProgressLine
+from rpvm.schedule.run_groups import RunGroup
+from rpvm.schedule.slow_runs import Shared
+from rpvm.schedule.task_queue import TaskQueue
+from rpvm.storage.rows import ERROR, INFEASIBLE, OK, Rows
+
+_HOPELESS_FAILURES = 15
+
+
+class RunDriver(Driver[TaskQueue]):
+    noun = "run"
+
+    def __init__(self, shared: Shared, groups: list[RunGroup]) -> None:
+        self._plan, by_needs = shared.plan, defaultdict(list)
+        for group in groups:
+            by_needs[shared.plan.workload.instances[group.instance].needs].append(group)
+        queues = {needs: TaskQueue(shared, own) for needs, own in by_needs.items()}
+        super().__init__(queues, shared.journal.files, shared.progress)
+        self._evaluations, self._best, self._improved = 0, dict[int, float](), 0
+        self._of_use, self._may_give_up, self._can_be_mended = 0, True, False
+
+    def never_give_up(self) -> None:
+        """For a study of which some runs have ended well before."""
+        self._may_give_up = False
+        for queue in self._queues.values():
+            queue.anything_works = True
+
+    @property
+    def hopeless(self) -> bool:
+        """Every method has been tried on every problem, and nothing has worked."""
+        least = 1 if self._can_be_mended else _HOPELESS_FAILURES
+        all_failed = self.failed - self._of_use == self.made >= least
+        tried = (queue.cheap.all_tried and queue.slow.all_tried for queue in self._queues.values())
+        return self._may_give_up and all_failed and all(tried)
+
+    def evaluations_left(self) -> float:
+        return sum(q.cheap.evaluations() + q.slow.work_left()[0] for q in self._queues.values())
+
+    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float:
+        """Of the work that is not in flight."""
+        return sum(
+            (queue.cheap.seconds() + queue.slow.work_left()[1]) / max(slots(needs), 1)
+            for needs, queue in self._queues.items()
+        )
+
+    def drive(self, workers: Workers, *args: Any, **keywords: Any) -> None:
+        self._fill_workers(workers)
+        super().drive(workers, *args, **keywords)
+
+    def _fill_workers(self, workers: Workers) -> None:
+        for needs, queue in self._queues.items():
+            queue.routing.fill_workers(slots := workers.slots(needs))
+            alone = len(self._queues) == 1 and not queue.cheap
+            if alone and (batch := queue.slow.batch_for(slots)):
+                self._progress.note_once(
+                    f"Some of the {slots} workers will often be idle. batch = {batch} under "
+                    "[[solvers]] would use them all. The results depend on it."
+                )
+
+    def _collect_rows(self) -> None:
+        for piece in (piece for queue in self._queues.values() for piece in queue.take_rows()):
+            self._unsaved.append(piece)
+            statuses, instance = piece.status.tolist(), self._plan.cells[piece.cell].instance
+            self._unsaved_rows += len(statuses)
+            self.made += len(statuses)
+            self.failed += len(statuses) - statuses.count(OK)
+            # Some solvers end by raising. What their runs had found counts.
+            outcome = piece.outcome
+            raised = (piece.status == ERROR) & np.isfinite(outcome.fun) & (outcome.nfail == 0)
+            self._of_use += statuses.count(INFEASIBLE) + int(raised.sum())
+            self._evaluations += int(piece.outcome.nfev.sum())
+            self._note_value(instance, np.fmin.reduce(piece.outcome.fun))
+            self._tell_of(instance, piece)
+
+    def _tell_of(self, index: int, piece: Rows) -> None:
+        instance = self._plan.workload.instances[index]
+        if not instance.noisy and piece.outcome.noise_seen.any():
+            self._progress.note_once(
+                f"Runs saw noise in {instance.name}, so their values are the luckiest draws. "
+                "Give noisy = true to search by means."
+            )
+        for run, failure in piece.failures.items():
+            self._progress.failure(index, int(piece.repeats[run]), failure, run not in piece.errors)
+            self._can_be_mended |= failure.can_be_mended and run in piece.errors
+
+    def _note_value(self, instance: int, value: float) -> None:
+        if value < self._best.get(instance, math.inf):
+            self._best[instance], self._improved = float(value), instance
+
+    def _progress_line(self, workers: Workers) -> ProgressLine:
+        evaluations, left, lacking = self._evaluations, 0.0, []
+        for needs, queue in self._queues.items():
+            for instance, count, best in queue.under_way():
+                evaluations += count
+                self._note_value(instance, best)
+            if slots := workers.slots(needs):
+                left += queue.time_left(slots)
+            elif queue.awaits_news:
+                lacking.append(str(needs))
+        sign = self._plan.workload.instances[self._improved].goal.sign
+        best = sign * self._best.get(self._improved, math.inf)
+        return ProgressLine(
+            self.made, self.failed, evaluations, best, self._improved, left, lacking
+        )

@@ -1,0 +1,138 @@
+"""The driver of a study's samples. Their points go to the workers as calls, in one queue."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rpvm.evaluate.calls_task import CallsTask
+from rpvm.evaluate.evaluator import Evaluator, task_size
+from rpvm.evaluate.open_sample import OpenSample, Piece
+from rpvm.evaluate.workers import Event, Needs, Workers
+from rpvm.journal.parts import Parts
+from rpvm.schedule.costs import Costs
+from rpvm.schedule.driver import Driver
+from rpvm.schedule.progress import Progress, ProgressLine
+from rpvm.study.sample_info import SampleInfo
+
+_MOST_CALLS_A_TASK, _MOST_POINTS_A_TASK = 2000, 20_000
+_CALL_SECONDS = 1e-4
+"""What a call costs beside the model."""
+
+
+class Job(NamedTuple):
+    instance: int
+    info: SampleInfo
+    calls: OpenSample
+
+
+class SampleQueue:
+    def __init__(self, jobs: list[Job], costs: Costs, progress: Progress) -> None:
+        self._costs, self._progress = costs, progress
+        self.instances = sorted({job.instance for job in jobs})
+        self._open = {job.calls: job for job in jobs}
+        self._waiting, self._touched = deque(jobs), dict(self._open)
+        self._evaluator = Evaluator[OpenSample]()
+
+    @property
+    def unfinished(self) -> bool:
+        return any(one.open and not one.health.broken for one in self._open)
+
+    @property
+    def tasks(self) -> int:
+        return self._evaluator.tasks
+
+    @property
+    def awaits_news(self) -> bool:
+        return self._evaluator.awaits_news
+
+    def advance(self) -> None:
+        """There is no method to advance."""
+
+    def take(self, slots: int, may_begin: bool) -> CallsTask | None:
+        """Only a few tasks' worth of calls wait at a time, so that memory stays bounded."""
+        evaluator, idle = self._evaluator, 0
+        while idle < len(self._waiting):
+            job = self._waiting[0]
+            most = task_size(self._call_seconds(job), _MOST_CALLS_A_TASK * slots, 0, slots)
+            if evaluator.waiting >= most * slots and evaluator.next_terms():
+                break
+            self._touched[job.calls] = job
+            if job.calls.send(evaluator, most * slots):
+                idle = 0
+            elif job.calls.health.works:  # All its calls are out.
+                self._waiting.popleft()
+            else:
+                self._waiting.rotate(-1)
+                idle += 1
+        if not (terms := evaluator.next_terms()):
+            return None
+        return evaluator.take(slots, self._seconds_of(terms.instance))
+
+    def _call_seconds(self, job: Job) -> float:
+        least = job.calls.points.width / _MOST_POINTS_A_TASK / 4
+        return max(self._seconds_of(job.instance), least)
+
+    def _seconds_of(self, instance: int) -> float:
+        """Until a model is timed, each task has one call."""
+        known = instance in self._costs.point_seconds
+        return self._costs.call_seconds(instance) + _CALL_SECONDS if known else math.inf
+
+    def handle(self, event: Event) -> None:
+        for calls, call, answer in self._evaluator.read(event):
+            job = self._touched[calls] = self._open[calls]
+            if answer and not (answer.failure and job.instance in self._costs.point_seconds):
+                self._costs.learn_call(job.instance, len(call.points), answer.seconds)
+            calls.take(call, answer)
+            calls.submit(self._evaluator, math.inf)
+
+    def take_pieces(self) -> list[tuple[Job, list[Piece]]]:
+        found = [(job, calls.pieces) for calls, job in self._touched.items() if calls.pieces]
+        for job, _ in found:
+            job.calls.pieces = []
+        self._touched = {}
+        return found
+
+    def seconds_left(self) -> float:
+        """On one core."""
+        seconds = self._costs.point_seconds
+        return sum(
+            job.calls.open * (seconds.get(job.instance, 0.0) + _CALL_SECONDS / calls.points.width)
+            for calls, job in self._open.items()
+        )
+
+    def seconds_to_news(self) -> float:
+        return max(map(self._seconds_of, self.instances)) if self.tasks else 0.0
+
+
+class SampleDriver(Driver[SampleQueue]):
+    noun = "point"
+
+    def __init__(self, jobs: list[Job], costs: Costs, journal: Parts, progress: Progress) -> None:
+        by_needs = defaultdict(list)
+        for job in jobs:
+            by_needs[job.calls.terms.needs].append(job)
+        queues = {needs: SampleQueue(own, costs, progress) for needs, own in by_needs.items()}
+        super().__init__(queues, journal, progress)
+        self.knows_time = all(job.instance in costs.point_seconds for job in jobs)
+
+    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float:
+        return sum(q.seconds_left() / max(slots(needs), 1) for needs, q in self._queues.items())
+
+    def _collect_rows(self) -> None:
+        for job, pieces in (one for queue in self._queues.values() for one in queue.take_pieces()):
+            self._unsaved.append((job, pieces))
+            size = sum(len(piece.answer.values) for piece in pieces)
+            self.made, self._unsaved_rows = self.made + size, self._unsaved_rows + size
+            for piece in pieces:
+                if failure := piece.answer.failure:
+                    self.failed += 1
+                    where = f"{job.info.instance}, {job.info.name}, point {piece.first}"
+                    self._progress.first_of_kind(f"A point failed ({where})", failure)
+
+    def _progress_line(self, workers: Workers) -> ProgressLine:
+        lacking = [
+            str(n) for n, q in self._queues.items() if q.awaits_news and not workers.slots(n)
+        ]
+        left = self.seconds_left(workers.slots)
+        return ProgressLine(self.made, self.failed, 0, math.inf, 0, left, lacking)
