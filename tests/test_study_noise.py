@@ -55,7 +55,7 @@ def test_what_counts_as_noise(tmp_path, fun, keys, noisy):
 
 @pytest.mark.parametrize("sigma", [0, 1])
 def test_a_model_that_the_trial_leaves_is_checked_by_the_workers(tmp_path, monkeypatch, sigma):
-    monkeypatch.setattr(preflight, "_verdicts", lambda *_: [])
+    monkeypatch.setattr(preflight, "verdicts_of", lambda *_: [])
     runs = run(study_of(args={"sigma": sigma}) | {"repeats": 1}, tmp_path).runs
     assert runs["fun_se"].count() == sigma and len(stored(tmp_path)) == 1
 
