@@ -10,6 +10,7 @@ from rpvm.stats.benchmarking import ecdf, ert
 from rpvm.stats.budget import budget_effects
 from rpvm.stats.candidates import best_points
 from rpvm.stats.paired import compare
+from rpvm.stats.sensitivity import sobol_indices
 from rpvm.stats.shares import variance_shares
 from rpvm.stats.solvers import compare_solvers, performance_ratios
 
@@ -24,5 +25,6 @@ __all__ = [
     "ert",
     "minimisers",
     "performance_ratios",
+    "sobol_indices",
     "variance_shares",
 ]

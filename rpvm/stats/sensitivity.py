@@ -1,0 +1,144 @@
+"""Sobol's indices of a table's outputs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from rpvm.arrays import Floats
+from rpvm.errors import InputError, unknown
+from rpvm.stats.sobol import Indices, indices_of, no_indices
+
+_FIELDS = [
+    *("first", "total", "total_low", "total_high", "first_low", "first_high", "influential"),
+    *("explained", "noise", "points", "verdict", "note"),
+]
+_NUMBERS = {"floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty"}
+_JOURNAL = (
+    "A solver chose these points, so the variables are not independent. "
+    "Draw a sample in which all vary independently."
+)
+
+
+class Sampled(Protocol):
+    @property
+    def samples(self) -> pd.DataFrame: ...
+
+
+def sobol_indices(
+    table: pd.DataFrame | Sampled,
+    *,
+    variables: str | Sequence[str] | None = None,
+    outputs: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """The share of each output's variance that each variable causes, with 95 % intervals.
+
+    `table` is a sample, results that have one, or any DataFrame whose columns `variables` and
+    `outputs` name. `first` is a variable's share alone, and `total` with all its interactions.
+    Variables that are left out act as noise, and rows with the same values as repeats. Unless
+    `verdict` is "ok", the indices are NaN and `note` says why: for example, the variables are not
+    independent, as in a solver's journal. Each `sample` and `instance` is analysed apart.
+    """
+    frame = table if isinstance(table, pd.DataFrame) else getattr(table, "samples", None)
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"expected a DataFrame or results with samples, not {type(table).__name__}"
+        )
+    if frame.empty:
+        raise InputError("the table has no rows")
+    if not frame.columns.is_unique:
+        raise InputError(f"two columns are named {frame.columns[frame.columns.duplicated()][0]!r}")
+    journal = {"cell", "method", "evaluation"} <= set(frame)
+    if "x" in frame and not _prefixed(frame, "param_") and infer_dtype(frame["x"]) == "mixed":
+        frame = frame.reset_index(drop=True).join(_coordinates(frame))
+    inputs = _chosen(frame, variables, "variable", "param_", _prefixed(frame, "param_"))
+    numeric = [c for c in ["fun", *_prefixed(frame, "output_")] if _has_numbers(frame, c)]
+    results = _chosen(frame, outputs, "output", "output_", [c for c in numeric if c not in inputs])
+    for column in results:
+        if column in inputs:
+            raise InputError(f"column {column!r} is both a variable and an output")
+        if not _has_numbers(frame, column):
+            raise InputError(f"output {column!r} does not hold numbers")
+    keys = [
+        key
+        for key in ("sample", "instance")
+        if key in frame and key not in inputs + results and frame[key].nunique(dropna=False) > 1
+    ]
+    groups = frame.groupby(keys, sort=False, dropna=False, observed=True) if keys else [((), frame)]
+    parts = []
+    for values, group in groups:
+        # Another problem's variables and outputs are null here.
+        own = [c for c in inputs if group[c].notna().any()] or inputs
+        given = results if outputs is not None else _given(group, results)
+        head = dict(zip(keys, values, strict=True))
+        parts += [pd.DataFrame(head | part) for part in _analyse(group, own, given, journal)]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _prefixed(frame: pd.DataFrame, prefix: str) -> list[str]:
+    return [column for column in frame.columns if str(column).startswith(prefix)]
+
+
+def _coordinates(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(frame["x"].map(list).tolist()).add_prefix("param_x[").add_suffix("]")
+
+
+def _has_numbers(frame: pd.DataFrame, column: str) -> bool:
+    return column in frame and infer_dtype(frame[column]) in _NUMBERS
+
+
+def _chosen(frame: pd.DataFrame, names: Any, kind: str, prefix: str, usual: list[str]) -> list[str]:
+    columns = usual
+    if names is not None:
+        columns = []
+        for name in dict.fromkeys([names] if isinstance(names, str) else names):
+            if (column := f"{prefix}{name}") not in frame and (column := name) not in frame:
+                raise InputError(unknown(kind, name, _bare(usual or list(frame.columns), prefix)))
+            columns.append(column)
+    if not columns:
+        raise InputError(f"the table has no {kind}s. Name their columns with {kind}s=[...]")
+    return columns
+
+
+def _bare(columns: list[str], prefix: str) -> list[str]:
+    return [str(column).removeprefix(prefix) for column in columns]
+
+
+def _given(group: pd.DataFrame, columns: list[str]) -> list[str]:
+    """The outputs that have a value. If every point failed, all of them, to say so."""
+    return [column for column in columns if group[column].notna().any()] or columns
+
+
+def _analyse(
+    group: pd.DataFrame, variables: list[str], outputs: list[str], journal: bool
+) -> Iterator[dict[str, Any]]:
+    names = _bare(variables, "param_")
+    found: list[Indices]
+    if journal:
+        found = [no_indices(len(names), "dependent", _JOURNAL)] * len(outputs)
+    else:
+        unordered = np.array([not _has_numbers(group, column) for column in variables])
+        values = _numbers(group, outputs)
+        if "status" in group and "status" not in variables + outputs and _prefixed(group, "param_"):
+            values[(group["status"] != "ok").to_numpy(dtype=bool, na_value=True)] = np.nan
+        found = indices_of(_numbers(group, variables), values, names, unordered)
+    for output, indices in zip(_bare(outputs, "output_"), found, strict=True):
+        fields = {field: getattr(indices, field) for field in _FIELDS}
+        yield {"output": output, "variable": names} | fields
+
+
+def _numbers(group: pd.DataFrame, columns: list[str]) -> Floats:
+    """Texts become codes."""
+    numbers = np.empty((len(group), len(columns)), order="F")
+    for i, column in enumerate(columns):
+        if _has_numbers(group, column):
+            numbers[:, i] = group[column].to_numpy(dtype=float, na_value=np.nan)
+            continue
+        try:
+            codes = pd.factorize(group[column], sort=True)[0]
+        except TypeError:
+            raise InputError(f"variable {column!r} must hold numbers or texts") from None
+        numbers[:, i] = np.where(codes < 0, np.nan, codes)
+    return numbers
