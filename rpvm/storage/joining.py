@@ -225,10 +225,10 @@ class _Join:
                     if (name := names[setting_of[key]]) not in cells_of:
                         grid = grids.get(name, block.grid)
                         base = self._settings[setting_of[key]].values
-                        held = {k: v for k, v in base.items() if k not in grid}
+                        held = {k: v for k, v in base.items() if k not in grid + block.drawn}
                         label = block.label if name == block.method else name
                         new = block.model_copy(update={"label": label, "grid": grid, "cells": []})
-                        same = key_of(name, sorted(grid), sorted(block.vary), held)
+                        same = key_of(name, sorted(grid), sorted(block.vary), held, sorted(block.drawn))
                         cells_of[name] = blocks.setdefault(same, new).cells
                     cells_of[name].append(source.moves[key][0])
         for block in blocks.values():
@@ -242,7 +242,8 @@ class _Join:
             own = [one for one, theirs in zip(self._settings, names, strict=True) if theirs == name]
             values = [one.values for one in own]
             sizes = {key: len({key_of(row.get(key)) for row in values}) for key in values[0]}
-            if math.prod(sizes.values()) == len(own) and not any(one.block.vary for one in own):
+            plain = not any(one.block.vary or one.block.drawn for one in own)
+            if math.prod(sizes.values()) == len(own) and plain:
                 grids[name] = [key for key, size in sizes.items() if size > 1]
         return grids
 
@@ -257,7 +258,7 @@ class _Join:
             own = {self._options[key]: value for key, value in one.stored.options.items()}
             options.append(own | ({} if name == one.stored.method else {column: name}))
             values.append(options[-1] | {limit: one.limit(limit) for limit in LIMITS})
-        grids = [blocks[homes[index]].grid for index in range(len(names))]
+        grids = [blocks[homes[i]].grid + blocks[homes[i]].drawn for i in range(len(names))]
         return [
             one.stored.model_copy(update={"label": label, "block": homes[i], "options": options[i]})
             for i, (one, label) in enumerate(

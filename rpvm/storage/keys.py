@@ -31,7 +31,7 @@ def key_columns(manifest: Manifest) -> pd.DataFrame:
 
 def varying_keys(info: StudyInfo) -> list[str]:
     """The key columns of the long tables, which leave out the options that are not swept."""
-    swept = {name for block in info.blocks for name in [*block.grid, *block.vary]}
+    swept = {name for block in info.blocks for name in [*block.grid, *block.vary, *block.drawn]}
     if any(block.label for block in info.blocks):
         swept.add(info.label_column)
     options = [name for name in info.options if name in swept]

@@ -143,6 +143,7 @@ def renamed(block: Block, columns: dict[str, str]) -> Block:
         update={
             "grid": [columns.get(name, name) for name in block.grid],
             "vary": [columns.get(name, name) for name in block.vary],
+            "drawn": [columns.get(name, name) for name in block.drawn],
         }
     )
 
@@ -183,7 +184,8 @@ def _settings(plan: Plan, columns: dict[str, str]) -> list[StoredSetting]:
     homes = {cell.setting: block_of[cell.key] for cell in plan.cells}
     blocks = [homes.get(index, 0) for index in range(len(settings))]
     names = [setting.label or setting.name for setting in settings]
-    labels = setting_labels(names, values, [plan.blocks[block].grid for block in blocks])
+    swept = [plan.blocks[block].grid + plan.blocks[block].drawn for block in blocks]
+    labels = setting_labels(names, values, swept)
     return [
         StoredSetting(
             method=setting.name,

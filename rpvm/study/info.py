@@ -23,6 +23,8 @@ class Block(BaseModel):
     grid: list[str]
     vary: list[str]
     cells: list[str]
+    drawn: list[str] = []
+    """The options whose values `count` has drawn. It then has no grid."""
 
 
 class Launch(BaseModel):

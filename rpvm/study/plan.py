@@ -153,7 +153,13 @@ class Outline:
         self.source, self._home = source, home
         self._problems = [ProblemEntry(p, i, spec, source) for i, p in enumerate(spec.problems)]
         self.doubts = [doubt for entry in self._problems for doubt in entry.doubts]
-        self.solvers = [e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source)]
+        self.solvers = [
+            e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source, spec.seed)
+        ]
+        self._count_cells()
+
+    def _count_cells(self) -> None:
+        spec, source = self.spec, self.source
         self.sizes = sum(e.size for e in self._problems), sum(e.size for e in self.solvers)
         cells = self.sizes[0] * self.sizes[1]
         if cells > MOST_CELLS or cells * spec.repeats > MOST_RUNS:
@@ -168,6 +174,7 @@ class Outline:
         instances = self._instances(collector)
         seen: dict[str, tuple[str, str]] = {}
         by_entry = [list(entry.settings(collector, seen)) for entry in self.solvers]
+        self._count_cells()  # What `count` means to a user's solver shows once that is loaded.
         settings = _distinct([setting for found in by_entry for setting in found])
         for instance in instances:
             self._check_methods(instance, settings)
@@ -229,5 +236,6 @@ def _block(entry: SolverEntry, settings: list[Setting], workload: Workload) -> B
         label=entry.label,
         grid=entry.grid,
         vary=list(entry.vary),
+        drawn=entry.drawn,
         cells=list(dict.fromkeys(keys)),
     )

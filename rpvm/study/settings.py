@@ -3,6 +3,7 @@
 import importlib.metadata
 import os
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple, get_origin
@@ -15,6 +16,8 @@ from rpvm.methods.options import LimitOptions, Options
 from rpvm.methods.peers.own import check_signature, own_method, takes
 from rpvm.methods.protocol import Method
 from rpvm.model.ranges import is_range
+from rpvm.study import draws
+from rpvm.study.draws import COUNT, Span, is_span
 from rpvm.study.instances import Instance
 from rpvm.study.source import StudyText
 from rpvm.study.spec import SolverSpec, checked, stray_key
@@ -113,7 +116,9 @@ class _Solver(NamedTuple):
 class SolverEntry:
     """One method of one entry, checked. It is counted before it is expanded."""
 
-    def __init__(self, spec: SolverSpec, method: Any, index: int, source: StudyText) -> None:
+    def __init__(
+        self, spec: SolverSpec, method: Any, index: int, source: StudyText, seed: int
+    ) -> None:
         self._given, self._index, self._source = method, index, source
         self._own = callable(method) or ":" in method
         name = getattr(method, "__name__", "solver") if callable(method) else method
@@ -122,14 +127,58 @@ class SolverEntry:
         except InputError as error:
             raise self._fault(str(error), "method") from None
         self.name = self._method.name
-        self._axes = {key: self._values(key, v) for key, v in (spec.model_extra or {}).items()}
+        self._keys, self._seed = spec.model_extra or {}, seed
+        self._spans = [key for key, value in self._keys.items() if is_span(value)]
+        for key, value in (*self._keys.items(), *spec.vary.items()):
+            if is_span(value) and (self._keys.get(COUNT) is None or key in spec.vary):
+                remedy = "To draw settings from it, give the entry a count, such as count = 30."
+                raise self._fault(f"{key}: a range takes either count or step. {remedy}", key)
         self.label: str | None = None
         """Known once the settings are, since an own solver may have an option of that name."""
         self.vary = {key: self._values(key, value) for key, value in spec.vary.items()}
-        self.grid = [key for key, values in self._axes.items() if len(values) > 1]
+        self._lay_out(method if callable(method) else None)
+
+    def _lay_out(self, solver: Callable[..., Any] | None) -> None:
+        """As a grid, or as drawn settings. `solver` is a user's, once it is loaded."""
+        keys, undecided = dict(self._keys), self._own and solver is None
+        count = None if undecided else self._take_count(keys, solver)
+        self._axes = {key: self._values(key, value) for key, value in keys.items()}
+        swept = [key for key, values in self._axes.items() if len(values) > 1]
+        self.grid, self.drawn = ([], swept) if count else (swept, [])
         for key in set(self.grid) & set(self.vary):
             raise self._fault(f"{key} is both swept and in vary: keep one", key)
-        self.size = grid_size(self._axes) * (1 + sum(map(len, self.vary.values())))
+        self._points = self._draw(count, solver) if count else None
+        self.size = count or grid_size(self._axes) * (1 + sum(map(len, self.vary.values())))
+        if undecided:  # The smaller that it may be. The plan checks it again.
+            with suppress(InputError):
+                count = draws.read_count(keys.get(COUNT))
+                self.size = count if self._spans else min(count, self.size)
+
+    def _take_count(self, keys: dict[str, Any], solver: Callable[..., Any] | None) -> int | None:
+        """The number of settings to draw, if `count` means that."""
+        try:
+            if COUNT not in keys or (solver and draws.is_own_option(solver, bool(self._spans))):
+                return None
+            if (count := keys.pop(COUNT)) is not None and self.vary:
+                raise InputError("count and vary cannot be combined. Give each its own entry.")
+            return None if count is None else draws.read_count(count)
+        except InputError as error:
+            raise self._fault(str(error), COUNT) from None
+
+    def _draw(self, count: int, solver: Callable[..., Any] | None) -> list[dict[str, Any]]:
+        spans = {}
+        for key in {*self._spans} & {*self.drawn}:
+            given, (low, high) = self._keys[key], sorted(self._axes[key])
+            whole = self._counts(key) or bool(solver and draws.counts_something(solver, key, given))
+            spans[key] = Span(low, high, given.get("scale") == "log", whole)
+        try:
+            return draws.drawn_points(self._axes, spans, self.drawn, count, self._seed)
+        except InputError as error:
+            raise self._fault(str(error), COUNT) from None
+
+    def _counts(self, key: str) -> bool:
+        known = (self._method.options.model_fields | LimitOptions.model_fields).get(key)
+        return bool(known and _allows(known.annotation, int))
 
     def _fault(self, message: str, *key: str) -> InputError:
         return self._source.fault(message, "solvers", self._index, *key)
@@ -143,15 +192,16 @@ class SolverEntry:
         elif key not in (*fields, _LABEL) and (not self._own or key in ("repeats", "seed")):
             if key == "asynchronous":
                 raise self._fault(f"{self.name} works in rounds. Only adaptive takes {key}.", key)
-            known = [*fields, _START, _LABEL, *SolverSpec.model_fields]
+            known = [*fields, _START, _LABEL, COUNT, *SolverSpec.model_fields]
+            known = [name for name in known if name != key]  # vary takes no count.
             raise self._fault(stray_key(f"option of {self.name}:", key, known), key)
         if isinstance(given, np.ndarray | tuple) and key in fields:
             given = list(given)
         try:
-            counts = is_range(given) and key in fields and _allows(fields[key].annotation, int)
             if key in fields and isinstance(given, dict) and not is_range(given):
                 raise InputError(f"write a range as {key} = {{ from = 1, to = 9, count = 3 }}")
-            values = swept_values(key, given, whole=counts)
+            given = {**given, "count": 2} if is_span(given) else given  # Its ends are checked.
+            values = swept_values(key, given, whole=self._counts(key))
             if key in fields:
                 model = LimitOptions if key in _LIMITS else self._method.options
                 values = [
@@ -172,19 +222,28 @@ class SolverEntry:
         return isinstance(value, str) and ":" in value and self._takes_function(key)
 
     def settings(self, collector: Collector, seen: dict[str, tuple[str, str]]) -> Iterator[Setting]:
-        """Each point of the grid, followed by its changes of one option.
+        """Each drawn point, or each point of the grid followed by its changes of one option.
 
         `seen` has the method and the version behind each name and label of the earlier entries.
         """
+        if COUNT in self._keys and self._own and not callable(self._given):
+            self._lay_out(self._loaded(collector))
         try:
             solver = self._solver(collector, seen)
             collector.value([self._axes, self.vary], f"an option of {self.name}")
-            for point in grid(self._axes):
+            for point in self._points or grid(self._axes):
                 yield self._setting(point, solver, collector)
                 for key, values in self.vary.items():
                     yield from (self._setting(point | {key: v}, solver, collector) for v in values)
         except InputError as error:
             raise self._fault(str(error)) from None
+
+    def _loaded(self, collector: Collector) -> Any:
+        try:
+            collector.function(self._given, "the solver")
+        except InputError as error:
+            raise self._fault(str(error)) from None
+        return collector.loaded[self._given]
 
     def _solver(self, collector: Collector, seen: dict[str, tuple[str, str]]) -> _Solver:
         own, version, gets, alone = None, "", frozenset[str](), frozenset[str]()
@@ -269,7 +328,7 @@ def _allows(annotation: Any, kind: Any) -> bool:
     return any(_allows(one, kind) for one in getattr(annotation, "__args__", ()))
 
 
-def solver_entries(given: Any, index: int, source: StudyText) -> list[SolverEntry]:
+def solver_entries(given: Any, index: int, source: StudyText, seed: int) -> list[SolverEntry]:
     keys = {"method": given} if isinstance(given, str) or callable(given) else given
     spec = checked(SolverSpec, keys, source, "solvers", index)
-    return [SolverEntry(spec, method, index, source) for method in spec.method]
+    return [SolverEntry(spec, method, index, source, seed) for method in spec.method]
