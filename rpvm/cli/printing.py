@@ -56,7 +56,7 @@ def _number(value: float | None, form: str) -> str:
 
 def results(analysis: Analysis, report: str | None) -> None:
     """`report` is the folder into which one has been written."""
-    from rpvm.report import model_tables, tables
+    from rpvm.report import model_tables, scatter_tables, tables
     from rpvm.report.answers import answer
     from rpvm.report.requirements import requirements, so_far
     from rpvm.report.sentences import further_findings
@@ -67,6 +67,12 @@ def results(analysis: Analysis, report: str | None) -> None:
         _say(*map(printable, sentences), "")
     if analysis.info.absolute and len(pooled := tables.pooled(analysis).text):
         _say(text_table(pooled), "", "ERT over all instances, with the successes and runs.", "")
+    elif len((ranked := scatter_tables.best_settings(analysis)).text):
+        indices = scatter_tables.option_indices(analysis)
+        _say(text_table(ranked.text), "", ranked.caption, "")
+        _say(*[text_table(indices.text), "", indices.caption, ""] * bool(len(indices.text)))
+        if sum(len(one.rows) for one in analysis.scatters) < len(analysis.design.cells):
+            _cells(analysis.design)
     else:
         if len(analysis.design.cells) <= _FEW_CELLS or not _grids(analysis.detail):
             _cells(analysis.design)

@@ -13,6 +13,9 @@ from rpvm.stats.budget import effects_for
 from rpvm.stats.candidates import BestPoint, Candidates, best_points_in, candidates_of
 from rpvm.stats.design import BUDGET_OPTIONS, LIMITS, Design, Names
 from rpvm.stats.ends import Ends, ends_of
+from rpvm.stats.option_effects import indices_for
+from rpvm.stats.ranking import ranking_for
+from rpvm.stats.scatters import Scatter, scatters_of
 from rpvm.stats.selection import MOST_LINES, rivals
 from rpvm.stats.shares import shares_for
 from rpvm.stats.signs import turned
@@ -23,6 +26,7 @@ from rpvm.storage.results import Results
 from rpvm.study.info import Model
 
 MOST_PROBLEMS = 48
+_MOST_SCATTERS = 4
 
 
 class Analysis:
@@ -49,6 +53,10 @@ class Analysis:
     @cached_property
     def _names(self) -> pd.Series:
         return self.design.names.set_axis(self.design.cells["cell"])
+
+    def short_names(self, solvers: pd.Series) -> list[str]:
+        cells = self.design.cells.drop_duplicates("solver").set_index("solver")["cell"]
+        return self.name_of(cells.loc[solvers])
 
     @cached_property
     def leaders(self) -> pd.DataFrame:
@@ -141,6 +149,19 @@ class Analysis:
         return shares_for(self.detail)
 
     @cached_property
+    def scatters(self) -> list[Scatter]:
+        return scatters_of(self.design)[:_MOST_SCATTERS] if len(self.leaders) else []
+
+    @cached_property
+    def indices(self) -> pd.DataFrame:
+        return indices_for(self.design, self.scatters, MOST_PROBLEMS)
+
+    @cached_property
+    def rankings(self) -> dict[str, pd.DataFrame]:
+        """By the label of each scatter."""
+        return {one.label: ranking_for(self.design, one.rows) for one in self.scatters}
+
+    @cached_property
     def minimisers(self) -> pd.DataFrame:
         return minimisers_for(self.detail)
 
@@ -152,6 +173,11 @@ class Analysis:
     def rivals(self) -> pd.DataFrame:
         """The cells of the solvers that the study sets against each other, if it does."""
         design, lines = self.design, rivals(self.design)
+        for scatter in self.scatters:
+            if (own := lines.index.isin(scatter.rows)).all():  # They are ranked instead.
+                return lines.iloc[:0]
+            if own.any() and scatter.drawn:
+                return lines
         settings = design.settings.iloc[lines.index]
         differing = {*settings.columns[settings.nunique() > 1]} - {*BUDGET_OPTIONS, *LIMITS}
         few = design.cells["solver"].nunique() <= MOST_LINES and bool(differing)

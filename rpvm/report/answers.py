@@ -7,6 +7,7 @@ import pandas as pd
 
 from rpvm.formatting import count, counted, listed, number, percent
 from rpvm.report.analysis import Analysis
+from rpvm.report.scatter_sentences import on_scatters
 
 _PRODUCT = "the product k_max × n_sto"
 _DECIDES = {
@@ -26,7 +27,7 @@ _MOST_RIVALS = 3
 
 def answer(analysis: Analysis) -> list[str]:
     """The study's own question, if it has one."""
-    return [*on_budget(analysis)] or [*on_solvers(analysis)]
+    return [*on_budget(analysis)] or [*on_scatters(analysis), *on_solvers(analysis)]
 
 
 def on_budget(analysis: Analysis) -> Iterator[str]:

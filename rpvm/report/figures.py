@@ -19,6 +19,7 @@ from rpvm.report.plots.heat_maps import draw_heat_maps
 from rpvm.report.plots.importance import draw_importance
 from rpvm.report.plots.profiles import draw_data_profile, draw_performance_profile
 from rpvm.report.plots.repeats import draw_repeats
+from rpvm.report.plots.scatters import draw_costs, draw_option_gaps, draw_option_indices
 from rpvm.report.plots.sensitivity import draw_sensitivity
 from rpvm.report.plots.spread import draw_spread
 from rpvm.report.plots.style import report_style
@@ -26,6 +27,7 @@ from rpvm.report.plots.sweep import draw_sweep
 from rpvm.report.plots.trade_off import draw_trade_off
 from rpvm.report.saving import saved
 from rpvm.stats.design import Design
+from rpvm.stats.option_effects import ALL_PROBLEMS
 
 _PROBLEMS_A_PAGE = 12
 
@@ -66,6 +68,11 @@ def pictures(analysis: Analysis, meanwhile: Callable[[], object]) -> dict[str, l
         "ecdf": [("ecdf", "All problems", partial(draw_ecdf, design))] * suite,
         "dimension": [("ert-by-dimension", "All problems", partial(draw_ert_by_dimension, design))]
         * (suite or rivals),
+        "costs": [("gap-by-cost", "All problems", partial(draw_costs, analysis.rankings))],
+        "option_indices": [
+            ("option-indices", "All problems", partial(draw_option_indices, analysis.indices))
+        ],
+        "option_gaps": _option_gaps(analysis),
         "sensitivity": _paged("sensitivity", draw_sensitivity, pages),
         "convergence": _paged("convergence", draw_convergence, pages),
         "spread": _paged("spread", draw_spread, pages if analysis.info.repeats > 1 else []),
@@ -102,6 +109,17 @@ def _named(kind: str, drawings: dict[str, Callable[[], Figure]]) -> list[Planned
     names = list(drawings)[:_PROBLEMS_A_PAGE]
     pairs = zip(names, file_stems(names), strict=True)
     return [(f"{kind}-{stem}", name, drawings[name]) for name, stem in pairs]
+
+
+def _option_gaps(analysis: Analysis) -> list[PlannedFigure]:
+    """Those of all problems together come first, and so are never left out."""
+    design, several = analysis.design, len(analysis.scatters) > 1
+    drawings: dict[str, Callable[[], Figure]] = {
+        f"{one.label}, " * several + name: partial(draw_option_gaps, design, one, only=name)
+        for name in [ALL_PROBLEMS] * (len(design.instances) > 1) + design.instances
+        for one in analysis.scatters
+    }
+    return _named("options", drawings)
 
 
 def _heat_maps(design: Design) -> list[PlannedFigure]:

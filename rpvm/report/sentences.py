@@ -15,6 +15,7 @@ from rpvm.report.failures import causes, examples
 from rpvm.report.model_sentences import agreement, failed_folders, trust, warnings_about, with_error
 from rpvm.report.option_sentences import on_options
 from rpvm.report.requirements import on_best_points, on_evaluations
+from rpvm.report.scatter_sentences import about_scatters, on_scatters
 from rpvm.stats.advice import CONFIDENCE
 from rpvm.stats.ends import NEARLY_AS_GOOD
 from rpvm.storage.results import Results
@@ -31,7 +32,7 @@ def findings(results: Results, *, tolerance: float | None = None) -> list[str]:
 def further_findings(analysis: Analysis) -> list[str]:
     """Those that follow the answer."""
     sentences = [*analysis.info.notes, *warnings_about(analysis), *_unfinished(analysis)]
-    sentences += [*on_best_points(analysis), *_failures(analysis)]
+    sentences += [*on_best_points(analysis), *_failures(analysis), *about_scatters(analysis)]
     if len(analysis.leaders):
         for topic in (_minima, trust, _references, _paper, _basins, _solvers, on_options, _budget):
             sentences += topic(analysis)
@@ -145,8 +146,9 @@ def _minima(analysis: Analysis) -> Iterator[str]:
             yield _minimum(analysis, leader, setting)
         return
     known = leaders["f_star"].notna()
+    best = "some setting" if analysis.scatters else "the best setting"  # That is another one there.
     if known.any():
-        yield _known_minima(leaders[known], "" if known.all() else " with a known f*")
+        yield _known_minima(leaders[known], "" if known.all() else " with a known f*", best)
     if not known.all():
         once = leaders.loc[~known & (leaders["successes"] == 1) & (leaders["runs"] > 1), "instance"]
         always = (leaders.loc[~known, "success_rate"] == 1).sum()
@@ -156,14 +158,14 @@ def _minima(analysis: Analysis) -> Iterator[str]:
             yield "No best value is confirmed by a second run. Raise repeats."
             return
         yield (
-            f"Every run of the best setting agrees on the best value on {count(always)} of "
+            f"Every run of {best} agrees on the best value on {count(always)} of "
             f"{counted((~known).sum(), 'problem')} with no known f*."
             + f" A second run comes within {NEARLY_AS_GOOD:.0%} on {listed(nearly)}." * bool(nearly)
             + f" Only one of its runs found that value on {alone}." * bool(alone)
         )
 
 
-def _known_minima(leaders: pd.DataFrame, kind: str) -> str:
+def _known_minima(leaders: pd.DataFrame, kind: str, best: str) -> str:
     missed = leaders[leaders["successes"] == 0]
     reached, always = len(leaders) - len(missed), int((leaders["success_rate"] == 1).sum())
     always *= bool(leaders["runs"].max() > 1)
@@ -172,7 +174,7 @@ def _known_minima(leaders: pd.DataFrame, kind: str) -> str:
     where = "on each" if always == reached else f"on {count(always)} of them"
     return (
         f"Runs reached the target on {count(reached)} of {counted(len(leaders), 'problem')}{kind}"
-        + (f", and {where} the best setting always did." if always else ".")
+        + (f", and {where} {best} always did." if always else ".")
         + (f" None did on {nearest}." if nearest else "")
     )
 
@@ -198,6 +200,10 @@ def _minimum(analysis: Analysis, leader: dict[Any, Any], setting: str | None) ->
     which = f"With the best setting, {setting}, " if setting else ""
     f_star = aim.sign * leader["f_star"]
     goal = "that value" if np.isnan(f_star) else f"f* = {measured(f_star)}"
+    if analysis.scatters:  # The best of so many rates is a lucky one.
+        own = analysis.design.cells[analysis.design.cells["instance"] == instance]
+        tally = f"{count(own['successes'].sum())} of {counted(own['runs'].sum(), 'run')}"
+        return f"{found} Over all settings, {tally} came within the tolerance of {goal}."
     return (
         f"{found} {which}{count(leader['successes'])} of {counted(leader['runs'], 'run')} came "
         f"within the tolerance of {goal} (95% interval for the rate: "
@@ -254,16 +260,17 @@ def _basins(analysis: Analysis) -> Iterator[str]:
     points = points[
         [not (name in analysis.ends and analysis.ends[name].model.named) for name in points.index]
     ]
+    whose = "a problem's own" if analysis.scatters else "the"
     if names := listed(f"{name} ({count(n)} points)" for name, n in points[points > 1].items()):
         yield (
-            f"Runs of the best setting end at distinct points on {names}, so the mean of x need "
-            "not be a minimiser there."
+            f"Runs of {whose} best setting end at distinct points on {names}, so the mean of x "
+            "need not be a minimiser there."
         )
 
 
 def _solvers(analysis: Analysis) -> Iterator[str]:
     if len(analysis.budget_effects):  # Else this is the answer.
-        yield from on_solvers(analysis)
+        yield from (*on_scatters(analysis), *on_solvers(analysis))
     lines = analysis.rivals
     if lines.empty or not lines["successes"].any():
         return

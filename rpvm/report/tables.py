@@ -59,6 +59,8 @@ def minima(analysis: Analysis) -> Table:
         f"The {best} value of any run, and the setting with the most successes (then the smallest "
         "gap, then the fewest evaluations). Brackets hold 95% intervals."
     )
+    if analysis.scatters:
+        caption += " Each problem has its own best setting here, whose figures may be lucky ones."
     return Table("minima", caption, leaders[[*columns, "success_rate"]], pd.DataFrame(text))
 
 
@@ -126,13 +128,13 @@ def cells(analysis: Analysis) -> Table:
         "runs": shown["runs"].map(count),
         **({"failed": shown["failed"].map(count)} if every["failed"].any() else {}),
         "E": analysis.true(shown)["fun_mean"].map(measured),
-        "gap of E": _with_interval(shown["gap_mean"], *gap_ends, marks),
-        "V": _with_interval(shown["fun_var"], shown["fun_var_low"], shown["fun_var_high"], marks),
+        "gap of E": with_interval(shown["gap_mean"], *gap_ends, marks),
+        "V": with_interval(shown["fun_var"], shown["fun_var_low"], shown["fun_var_high"], marks),
         "median gap": (shown["fun_median"] - reference).map(number),
         "worst gap": (shown["fun_worst"] - reference).map(number),
         _rate_name(shown): _rates(shown),
         "evaluations": shown["nfev_mean"].map(count),
-        "ERT": _with_interval(shown["ert"], shown["ert_low"], shown["ert_high"]),
+        "ERT": with_interval(shown["ert"], shown["ert_low"], shown["ert_high"]),
     }
     caption = (
         "E and V are the mean and the variance of the minimum. ERT is the expected number of "
@@ -207,7 +209,7 @@ def splits(analysis: Analysis) -> Table:
         )
     ]
     keys = ["instance", "setting"] if shown["setting"].nunique() > 1 else ["instance"]
-    text = _pivot(shown.assign(outcome=outcomes), keys, "budget")
+    text = pivot(shown.assign(outcome=outcomes), keys, "budget")
     budgets = sorted(shown["budget"].unique())
     text = text[keys + budgets]
     text.columns = ["problem", *keys[1:], *(f"≤ {count(budget)}" for budget in budgets)]
@@ -221,9 +223,7 @@ def splits(analysis: Analysis) -> Table:
 def shares(analysis: Analysis) -> Table:
     found = analysis.shares
     shown = found.head(MOST_ROWS)
-    text = _pivot(
-        shown.assign(outcome=shown["share"].map(percent)), ["instance", "sweep"], "source"
-    )
+    text = pivot(shown.assign(outcome=shown["share"].map(percent)), ["instance", "sweep"], "source")
     text = text.rename(columns={"instance": "problem"})
     text.insert(0, "sweep", text.pop("sweep"))
     return Table("shares", "The shares of variance, as numbers.", found, text, folded=True)
@@ -234,7 +234,7 @@ def solvers(analysis: Analysis) -> Table:
     shown = lines.head(MOST_ROWS)
     pairs = zip(shown["ert"], shown["success_rate"], strict=True)
     outcomes = [f"{count(ert)} ({percent(rate)})" if rate else "unsolved" for ert, rate in pairs]
-    text = _pivot(shown.assign(outcome=outcomes), ["instance"], "line")
+    text = pivot(shown.assign(outcome=outcomes), ["instance"], "line")
     data = lines[["instance", "solver", "ert", "ert_low", "ert_high", "success_rate"]]
     caption = "ERT, the expected evaluations until a success, and in brackets the success rate."
     return Table("solvers", caption, data, text.rename(columns={"instance": "problem"}))
@@ -249,7 +249,7 @@ def comparison(analysis: Analysis) -> Table:
         "second": found["second"],
         "at an equal": found["on"],
         **{name: found[name].map(count) for name in ("problems", "wins", "losses")},
-        "factor": _with_interval(found["factor"], found["factor_low"], found["factor_high"]),
+        "factor": with_interval(found["factor"], found["factor_low"], found["factor_high"]),
         "p, these problems": found["p_runs"].map(number),
         "p, across problems": found["p_problems"].map(number),
         "better": [
@@ -274,7 +274,7 @@ def pooled(analysis: Analysis) -> Table:
     outcomes = rows["ert"].map(count) + [
         f" ({k}/{m})" for k, m in rows[["successes", "runs"]].values
     ]
-    text = _pivot(rows.assign(outcome=outcomes), ["n", "function"], "solver")
+    text = pivot(rows.assign(outcome=outcomes), ["n", "function"], "solver")
     return Table("ert", caption, found, text.sort_values("n", kind="stable"))
 
 
@@ -317,7 +317,7 @@ def published(analysis: Analysis) -> Iterator[Table]:
             if cell["row"] == "x":
                 of_x = {"source": f"{source}, V of x", "outcome": _variances(cell["x_var"])}
                 records.append(place | of_x)
-        text = _pivot(pd.DataFrame(records), ["row", "source"], "problem")
+        text = pivot(pd.DataFrame(records), ["row", "source"], "problem")
         order = pd.Index(found["row"].unique()).get_indexer(text["row"])
         columns = ["row", "source", *(name for name in PROBLEMS.values() if name in text)]
         spread = "" if table == 4 else " Ours is E ± the standard deviation."
@@ -337,7 +337,7 @@ def _ours(cell: dict[Any, Any]) -> str:
     return f"{mean} ± {number(cell['fun_var'] ** 0.5, 1 if cell['fun_var'] < 1e-4 else 2)}"
 
 
-def _with_interval(
+def with_interval(
     values: pd.Series, lows: pd.Series, highs: pd.Series, marks: Any = None
 ) -> list[str]:
     marks = [""] * len(values) if marks is None else marks
@@ -361,7 +361,7 @@ def _rates(rows: pd.DataFrame) -> list[str]:
     ]
 
 
-def _pivot(long: pd.DataFrame, keys: list[str], across: str) -> pd.DataFrame:
+def pivot(long: pd.DataFrame, keys: list[str], across: str) -> pd.DataFrame:
     """The column `outcome` by `keys` and `across`, both in their order of appearance."""
     rows: dict[tuple[Any, ...], dict[Any, Any]] = {}
     for record in long[[*keys, across, "outcome"]].to_dict("records"):

@@ -9,7 +9,9 @@ from rpvm.stats.basins import minimisers
 from rpvm.stats.benchmarking import ecdf, ert
 from rpvm.stats.budget import budget_effects
 from rpvm.stats.candidates import best_points
+from rpvm.stats.option_effects import option_indices
 from rpvm.stats.paired import compare
+from rpvm.stats.ranking import best_settings
 from rpvm.stats.sensitivity import sobol_indices
 from rpvm.stats.shares import variance_shares
 from rpvm.stats.solvers import compare_solvers, performance_ratios
@@ -17,6 +19,7 @@ from rpvm.stats.solvers import compare_solvers, performance_ratios
 __all__ = [
     "advise",
     "best_points",
+    "best_settings",
     "best_splits",
     "budget_effects",
     "compare",
@@ -24,6 +27,7 @@ __all__ = [
     "ecdf",
     "ert",
     "minimisers",
+    "option_indices",
     "performance_ratios",
     "sobol_indices",
     "variance_shares",

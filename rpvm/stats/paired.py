@@ -11,6 +11,7 @@ from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError, unknown
 from rpvm.stats.benchmarking import pooled_problems
 from rpvm.stats.design import Design, Names, Tables
+from rpvm.stats.scatters import drawn_scatters
 
 LEVEL = 0.05
 Measure = Literal["value", "evaluations"]
@@ -104,10 +105,10 @@ def _neighbours(design: Design) -> list[tuple[int, int]]:
 
 
 def _lone_pairs(design: Design) -> list[tuple[int, int]]:
-    """Each solver outside every grid against all other cells that are no mere variation."""
+    """Each solver that is neither on a grid nor drawn, against all that are no mere variation."""
     lone = design.unvaried
-    for grid in design.grids:
-        lone = np.setdiff1d(lone, grid.rows)
+    for rows in [one.rows for one in design.grids] + [one.rows for one in drawn_scatters(design)]:
+        lone = np.setdiff1d(lone, rows)
     rivals = design.by_instance(design.unvaried)
     return [
         (min(row, rival), max(row, rival))

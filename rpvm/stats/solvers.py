@@ -18,6 +18,7 @@ from rpvm.stats.benchmarking import pooled_problems
 from rpvm.stats.design import Design, Names, Tables
 from rpvm.stats.intervals import TAIL
 from rpvm.stats.paired import LEVEL, holm
+from rpvm.stats.scatters import drawn_scatters
 from rpvm.stats.selection import contenders, rivals
 
 _EXACT_UP_TO, _DRAWN_UP_TO, _DRAWS = 14, 200, 19_999
@@ -86,13 +87,25 @@ def comparison_for(design: Design, lines: pd.DataFrame, chosen: bool = False) ->
                 records.append((first, second, "target", *_to_the_target(pairs)))
     table = pd.DataFrame(records, columns=_COLUMNS)
     tried = len(names) if chosen else max(len({*design.describe(contenders(design))}), len(names))
+    possible = math.comb(tried, 2) if chosen else _possible_pairs(design, lines, tried)
     for name in ("p_runs", "p_problems"):
-        untested = np.ones(2 * math.comb(tried, 2) - len(table))  # Picking the best is testing.
+        untested = np.ones(2 * possible - len(table))  # Picking the best is testing.
         table[name] = holm(np.r_[table[name].to_numpy(dtype=float), untested])[: len(table)]
     shown = table["p_runs"] <= LEVEL
     side = np.where(table["score"] > 0, "first", "second")
     across = shown & (table["p_problems"] <= LEVEL)
     return table.assign(better=np.where(shown, side, ""), across_problems=across)
+
+
+def _possible_pairs(design: Design, lines: pd.DataFrame, tried: int) -> int:
+    """Drawn settings of which only the best is compared could not have met each other."""
+    shown, within = lines["line"], 0
+    for scatter in drawn_scatters(design):
+        own = design.cells["solver"].iloc[np.intersect1d(contenders(design), scatter.rows)]
+        tried += scatter.size - own.nunique()  # Any k_max could have been picked.
+        if shown[shown.index.isin(scatter.rows)].nunique() == 1:
+            within += math.comb(scatter.size, 2)
+    return max(math.comb(tried, 2) - within, math.comb(shown.nunique(), 2))
 
 
 def arrived(design: Design, runs: pd.DataFrame) -> Mask:

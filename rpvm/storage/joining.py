@@ -228,7 +228,9 @@ class _Join:
                         held = {k: v for k, v in base.items() if k not in grid + block.drawn}
                         label = block.label if name == block.method else name
                         new = block.model_copy(update={"label": label, "grid": grid, "cells": []})
-                        same = key_of(name, sorted(grid), sorted(block.vary), held, sorted(block.drawn))
+                        same = key_of(
+                            name, sorted(grid), sorted(block.vary), held, sorted(block.drawn)
+                        )
                         cells_of[name] = blocks.setdefault(same, new).cells
                     cells_of[name].append(source.moves[key][0])
         for block in blocks.values():

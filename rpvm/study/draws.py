@@ -6,8 +6,6 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
 from rpvm.methods.options import Options, PositiveCount

@@ -8,9 +8,12 @@ from matplotlib.patches import Patch
 
 from rpvm.report.plots.axes import share_ticks
 from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
+from rpvm.report.plots.scatters import draw_option_indices
 from rpvm.report.plots.style import colour, ink_on, small, style
 from rpvm.report.plots.text_fit import fit, width
 from rpvm.stats.design import Design, Names
+from rpvm.stats.option_effects import indices_for
+from rpvm.stats.scatters import scatters_of
 from rpvm.stats.shares import CHANCE, INTERACTIONS, shares_for
 from rpvm.storage.results import Results
 
@@ -27,10 +30,14 @@ def importance(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """`rpvm.stats.variance_shares` as a bar for each problem, in a panel for each of six sweeps."""
-    return draw_importance(
-        shares_for(Design(results, problems, tolerance)), Frame(width, ax, panel)
-    )
+    """`rpvm.stats.variance_shares` as a bar for each problem, in a panel for each of six sweeps.
+
+    In a study without a sweep, `rpvm.stats.option_indices` in a panel for each problem.
+    """
+    design, frame = Design(results, problems, tolerance), Frame(width, ax, panel)
+    if not design.sweeps and (scatters := scatters_of(design)):
+        return draw_option_indices(indices_for(design, scatters), frame)
+    return draw_importance(shares_for(design), frame)
 
 
 @style()

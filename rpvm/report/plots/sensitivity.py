@@ -11,9 +11,11 @@ from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError, unknown
 from rpvm.report.plots.axes import gap_axis, label_levels, room_below
 from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
+from rpvm.report.plots.scatters import draw_option_gaps
 from rpvm.report.plots.style import legend_keys, line_styles, style
 from rpvm.report.plots.text_fit import fit
 from rpvm.stats.design import UNSET, Design, Names, Sweep
+from rpvm.stats.scatters import scatters_of
 from rpvm.stats.selection import MOST_LINES
 from rpvm.storage.results import Results
 
@@ -41,9 +43,14 @@ def sensitivity(
     """The median and the quartiles of the gap against each swept option, on one scale a problem.
 
     On a grid, all lines of a panel hold the other options at the same values, which its title
-    names: those that do best over all of the lines.
+    names: those that do best over all of the lines. In a study without a sweep, each setting of
+    the first solver that has `rpvm.stats.option_indices` is a point.
     """
-    return draw_sensitivity(Design(results, problems, tolerance), options, Frame(width, ax, panel))
+    design, frame = Design(results, problems, tolerance), Frame(width, ax, panel)
+    if not design.sweeps and (scatters := scatters_of(design)):
+        names = [*_chosen({name: [] for name in scatters[0].options}, options)]
+        return draw_option_gaps(design, scatters[0], names, frame=frame)
+    return draw_sensitivity(design, options, frame)
 
 
 def _sweeps_by_option(design: Design) -> dict[str, list[Sweep]]:

@@ -1,0 +1,75 @@
+"""Which option matters among settings that form no grid: Sobol indices of the logarithmic gap."""
+
+import numpy as np
+import pandas as pd
+
+from rpvm.arrays import Floats
+from rpvm.stats.design import Design, Names, Tables
+from rpvm.stats.scatters import Crossing, Scatter, crossing_of, is_ordered, scatters_of
+from rpvm.stats.sobol import Indices, indices_of
+
+ALL_PROBLEMS = "all problems"
+_MOST_ROWS = 100_000
+_BY_OPTION = ["first", "first_low", "first_high", "total", "total_low", "total_high", "influential"]
+_BY_PROBLEM = ["explained", "noise", "verdict", "note"]
+
+
+def option_indices(
+    results: Tables, *, problems: Names = None, tolerance: float | None = None
+) -> pd.DataFrame:
+    """Sobol indices of log10(gap), for settings that `count` drew, or nine or more single ones.
+
+    `first` is the share of the variance between settings that an option has alone, and `total`
+    that with its interactions. Both have 95 % intervals, and `influential` says whether an effect
+    is shown. They are NaN unless `verdict` is "ok", and `note` says why. The `instance` "all
+    problems" is the mean of log10(gap) over the problems. Gaps within the target count as equal,
+    and a failed run as the problem's worst. Empty for grids, which have `variance_shares`.
+    """
+    design = Design(results, problems, tolerance)
+    return indices_for(design, scatters_of(design))
+
+
+def indices_for(design: Design, scatters: list[Scatter], most: int | None = None) -> pd.DataFrame:
+    """Of all problems together, and of the first `most`."""
+    records = [
+        (
+            *(scatter.label, instance, option),
+            *(getattr(found, name)[place] for name in _BY_OPTION),
+            *(getattr(found, name) for name in _BY_PROBLEM),
+        )
+        for scatter in scatters
+        for instance, found in _by_problem(design, scatter, most)
+        for place, option in enumerate(scatter.options)
+    ]
+    return pd.DataFrame(
+        records, columns=["solver", "instance", "option", *_BY_OPTION, *_BY_PROBLEM]
+    )
+
+
+def log_gaps_by_problem(
+    design: Design, crossing: Crossing, most: int | None = None
+) -> tuple[list[str], Floats]:
+    """By (setting, problem, repeat), with the problems' names. The mean of several comes first."""
+    logs = crossing.of(design.log_gaps)
+    if len(crossing.instances) < 2:
+        return crossing.instances, logs
+    together = logs.mean(axis=1, keepdims=True)
+    return [ALL_PROBLEMS, *crossing.instances[:most]], np.hstack([together, logs[:, :most]])
+
+
+def _by_problem(design: Design, scatter: Scatter, most: int | None) -> list[tuple[str, Indices]]:
+    if not (crossing := crossing_of(design, scatter.rows)).instances:
+        return []
+    names, logs = log_gaps_by_problem(design, crossing, most)
+    logs = logs[..., : max(_MOST_ROWS // len(logs), 2)]
+    # A repeat's seed moves all settings alike. That is no noise in their differences.
+    logs = (logs - logs.mean(axis=0)).round(12)
+    rows = crossing.rows[:, 0]
+    ordered = np.array([is_ordered(design, option, rows) for option in scatter.options])
+    columns = [
+        (design.numbers(option) if is_number else design.codes(option))[rows]
+        for option, is_number in zip(scatter.options, ordered, strict=True)
+    ]
+    inputs = np.repeat(np.array(columns, dtype=float).T, logs.shape[2], axis=0)
+    outputs = logs.transpose(0, 2, 1).reshape(len(inputs), -1)
+    return list(zip(names, indices_of(inputs, outputs, scatter.options, ~ordered), strict=True))
