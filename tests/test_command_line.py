@@ -42,7 +42,7 @@ def test_problems_lists_them_all(capsys):
     assert set(rpvm.problems.names()) <= set(capsys.readouterr().out.split())
 
 
-@pytest.mark.parametrize("name", ["budget", "paper", "peers", "table4"])
+@pytest.mark.parametrize("name", ["budget", "options", "paper", "peers", "table4"])
 def test_shipped_studies_are_found_from_anywhere(tmp_path, monkeypatch, capsys, name):
     monkeypatch.chdir(tmp_path)
     assert command("run", name, "--dry-run") == 0

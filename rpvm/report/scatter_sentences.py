@@ -49,17 +49,18 @@ def about_scatters(analysis: Analysis) -> Iterator[str]:
         whose = f"For {scatter.label}: " * (len(analysis.scatters) > 1)
         yield from (whose + one for one in _exceptions(_by_problem(analysis, scatter)))
         cheapest, dearest = ranking["nfev_mean"].agg(["min", "max"])
-        if dearest > _UNLIKE_COSTS * cheapest:
+        if dearest > _UNLIKE_COSTS * cheapest and ranking["gap"].nunique() > 1:
             yield (
                 f"The {_these(scatter)} spend from {count(cheapest)} to {count(dearest)} "
                 "evaluations in a run. So an option can matter, and a setting can lead, merely by "
                 "spending more."
             )
-        if analysis.rivals.index.isin(scatter.rows).any():
-            yield (
-                f"What is compared with other solvers is the best of {_these(scatter)}. The tests "
-                "allow for that choice, but the factors and rates may flatter it."
-            )
+    rivals = analysis.rivals.index
+    if names := listed(one.label for one in analysis.scatters if rivals.isin(one.rows).any()):
+        yield (
+            f"Where solvers are compared, the settings of {names} are the best of many. The tests "
+            "allow for that choice, but the factors and rates may be too good."
+        )
 
 
 def _these(scatter: Scatter) -> str:
@@ -85,10 +86,9 @@ def _leader(indices: pd.DataFrame) -> str | None:
 def _what_matters(scatter: Scatter, indices: pd.DataFrame, scope: str) -> str:
     opening = f"Among {_these(scatter)} {scope}"
     if (verdict := indices["verdict"].iloc[0]) != "ok":
-        return (
-            f"{opening}, no option is given a share of the variance: {_WHY_NONE[verdict]}."
-            + _REMEDIES.get(verdict, "")
-        )
+        remedy = "" if scatter.drawn and verdict == "dependent" else _REMEDIES.get(verdict, "")
+        why = _WHY_NONE[verdict]
+        return f"{opening}, no option is given a share of the variance: {why}.{remedy}"
     shown, others = indices[indices["influential"]], indices[~indices["influential"]]
     if shown.empty:
         return f"{opening}, no option is shown to have an effect."
@@ -115,8 +115,10 @@ def _interval(index: dict[Any, Any]) -> str:
 
 
 def _exceptions(by_problem: list[pd.DataFrame]) -> Iterator[str]:
-    """Where single problems differ from all together."""
+    """The caveats of the indices, and where single problems differ from all together."""
     overall, *single = by_problem
+    if overall["verdict"].iloc[0] == "ok" and (caveat := overall["note"].iloc[0]):
+        yield caveat
     known, told = {*overall.loc[overall["influential"], "option"]}, dict[str, list[str]]()
     for indices in single:
         verdict, leader = indices["verdict"].iloc[0], _leader(indices)
@@ -150,11 +152,15 @@ def _best(analysis: Analysis, ranking: pd.DataFrame, scope: str) -> str:
             "gap than each of the others."
         )
     else:
+        rest = f"any of {count(len(kept))} may be"
+        if len(kept) == len(ranking):
+            rest = "these repeats rule none out"
         text = (
-            f"No setting is shown to be the best {scope}. The smallest gap is that of "
-            f"{best['name']}, but any of {count(len(kept))} settings may be the best."
+            f"No setting is shown to be the best {scope}: {rest}. The first by its gap is "
+            f"{best['name']}."
         )
-    return f"{text} {_promise(best)} {_cost(best, kept, ranking['nfev_mean'])}".strip()
+    promise = _promise(best) if perfect < len(ranking) else ""
+    return " ".join(filter(None, [text, promise, _cost(best, kept, ranking["nfev_mean"])]))
 
 
 def _promise(best: pd.Series) -> str:

@@ -77,8 +77,9 @@ def draw_option_gaps(
         else:
             x, groups, middles = _along_numbers(axes, design.numbers(option)[rows])
         axes.plot(x, 10**own, **dot)
-        joined = {} if is_ordered(design, option, rows) else {"linestyle": "none"}
-        axes.plot(middles, 10 ** (np.bincount(groups, own) / np.bincount(groups)), **trend | joined)
+        line = "-" if is_ordered(design, option, rows) else "none"
+        heights = 10 ** (np.bincount(groups, own) / np.bincount(groups))
+        axes.plot(middles, heights, linestyle=line, **trend)
         value_axis(axes, 10**own, 0)
         axes.set_xlabel(fit(option, canvas.size[0]))
         axes.set_ylabel(_GAP if canvas.is_first_column(place) else "")
@@ -105,7 +106,8 @@ def _along_numbers(axes: Axes, x: Floats) -> tuple[Floats, Ints, Floats]:
     _number_axis(axes, x)
     count = min(max(len(x) // _SMALLEST_GROUP, 2), _MOST_GROUPS)
     groups = np.unique(np.searchsorted(np.sort(x), x) * count // len(x), return_inverse=True)[1]
-    return x, groups.astype(np.int64), pd.Series(x).groupby(groups).median().to_numpy(dtype=float)
+    middles = pd.Series(x).groupby(groups).median()
+    return x, groups.astype(np.int64), np.asarray(middles, dtype=np.float64)
 
 
 def _number_axis(axes: Axes, x: Floats) -> None:
