@@ -1,4 +1,4 @@
-"""The exact analysis of variance of a full grid."""
+"""Sobol's indices of a full grid, from its exact analysis of variance."""
 
 from functools import reduce
 
@@ -6,75 +6,88 @@ import numpy as np
 from scipy import fft, special
 
 from rpvm.arrays import Floats, Mask
+from rpvm.stats.estimates import MOST_UNEXPLAINED_WITH_NOISE, Estimate
+from rpvm.stats.intervals import TAIL
 from rpvm.stats.paired import LEVEL
+from rpvm.stats.points import Points, Response
 
-_ROUNDING = 1e-20
+_ROUNDING = 1e-18
+_CELLS_TO_SHOW_NOISE = 32
 
 
-def grid_indices(
-    means: Floats, shares: list[Floats], noise: Floats | None, freedom: int
-) -> tuple[Floats, Floats, Mask]:
-    """First-order and total indices, each as estimate, low and high; and which inputs matter.
+def grid_estimate(points: Points, response: Response) -> Estimate:
+    shares = [marginal.shares for marginal in points.marginals]
+    means, noise = np.zeros((2, *map(len, shares)))
+    means[points.cells] = response.means
+    if response.freedom:
+        counts = response.counts
+        own = response.squares / np.maximum(counts - 1, 1)
+        noise[points.cells] = np.where(counts > 1, own, response.noise) / counts
+        bounds, influential = _analysis(means, shares, noise, response.freedom)
+        bounds[:, 1] *= influential
+        return Estimate(1.0, bounds, influential) if influential.any() else Estimate(0.0)
+    bounds, influential = _analysis(means, shares, noise, 0)
+    rough, freedom = _roughness(means)
+    if rough < _ROUNDING or not influential.all():  # Noise would give every input an effect.
+        return Estimate(1.0, bounds, influential)
+    if_noise, influential = _analysis(means, shares, noise + rough, freedom)
+    if means.size < _CELLS_TO_SHOW_NOISE:
+        return Estimate(1.0, bounds, influential)
+    if rough > MOST_UNEXPLAINED_WITH_NOISE:
+        return Estimate(max(1 - rough, 0))
+    bounds[:, 1] = np.minimum(bounds[:, 1], if_noise[:, 1]) * influential
+    bounds[:, 2] = np.maximum(bounds[:, 2], if_noise[:, 2])
+    return Estimate(1 - rough, bounds, influential)
 
-    `means` has an axis for each input. `noise` has the variance of each mean, if repeats show it,
-    and `freedom` the degrees of freedom of its estimate.
-    """
-    n = means.ndim
-    own = [np.expand_dims(s, [j for j in range(n) if j != i]) for i, s in enumerate(shares)]
-    weights = reduce(np.multiply, own)
-    whole = means - np.vdot(weights, means)
-    known = np.zeros(means.shape) if noise is None else noise
 
-    def square(effect: Floats, leverage: Floats) -> tuple[float, float, float]:
-        """The mean square without noise, the noise's part of it, and that part's freedom."""
-        parts = weights * leverage * known
+def _roughness(values: Floats) -> tuple[float, int]:
+    """The mean square of the finest quarter of the interactions, and their number."""
+    degrees = [
+        np.arange(size) / size + values.ndim * (np.arange(size) > 0) for size in values.shape
+    ]
+    count = max(values.size // 4, 1)
+    finest = np.argsort(reduce(np.add.outer, degrees), axis=None, kind="stable")[-count:]
+    squares = np.square(np.asarray(fft.dctn(values, norm="ortho")).ravel()[finest])
+    return float(squares.mean()) if np.median(squares) > _ROUNDING else 0.0, count
+
+
+def _analysis(
+    means: Floats, shares: list[Floats], noise: Floats, freedom: int
+) -> tuple[Floats, Mask]:
+    """`noise` has the variance of each mean, and `freedom` is that of its estimate."""
+    n, noisy = means.ndim, bool(noise.any())
+    own = np.ix_(*shares)
+    weights: Floats = reduce(np.multiply, own)
+    whole, weighted_noise = means - np.vdot(weights, means), weights * noise
+    mean_square = float(np.vdot(weights * whole, whole))
+
+    def from_noise(leverage: Floats) -> tuple[float, float]:
+        """What noise adds to an effect's mean square, and with how many degrees of freedom."""
+        parts = weighted_noise * leverage
         bias = float(parts.sum())
-        # Satterthwaite's reduction for unequal variances
-        evenness = bias**2 / max(float(np.vdot(parts, parts)) * parts.size, 1e-300)
-        return float((weights * effect**2).sum()) - bias, bias, float(leverage.sum()) * evenness
+        evenness = bias**2 / (np.vdot(parts, parts) * parts.size)  # after Satterthwaite
+        return bias, max(float(np.broadcast_to(leverage, parts.shape).sum() * evenness), 1)
 
-    variance, all_bias, all_freedom = square(whole, 1 - weights)
-    if variance <= 0:
-        return np.full((3, n), np.nan), np.full((3, n), np.nan), np.zeros(n, dtype=bool)
-    indices, p = np.zeros((2, 3, n)), np.ones((2, n))
-    t = special.stdtrit(max(freedom, 1), 0.975)
+    all_bias, all_count = from_noise(1 - weights) if noisy else (0.0, 0.0)
+    variance = max(mean_square - all_bias, _ROUNDING)
+    bounds, p = np.zeros((2, 3, n)), np.ones((2, n))
     for i in range(n):
-        others = tuple(j for j in range(n) if j != i)
-        main = (weights * whole).sum(axis=others, keepdims=True) / own[i]
+        main = (weights * whole).sum(axis=tuple(set(range(n)) - {i}), keepdims=True) / own[i]
         total = whole - (own[i] * whole).sum(axis=i, keepdims=True)
-        leverages = weights / own[i] - weights, np.broadcast_to(1 - own[i], means.shape)
-        for kind, (effect, leverage) in enumerate(zip((main, total), leverages, strict=True)):
-            part, bias, count = square(effect, leverage)
-            share = float(np.clip(part / variance, 0, 1))
-            spread = 4 * (np.square(weights * (effect - share * whole)) * known).sum()
-            if bias:
+        for kind, effect in enumerate((main, total)):
+            square = float((weights * np.square(effect)).sum())
+            if not noisy:
+                share, margin = square / variance, 1e-12
+                p[kind, i] = square < _ROUNDING
+            else:
+                bias, count = from_noise(1 - own[i] if kind else weights / own[i] - weights)
+                share = float(np.clip((square - bias) / variance, 0, 1))
+                # The delta method, with terms for the noise's own squares and for its estimate
+                spread = 4 * np.vdot(weights * weighted_noise, np.square(effect - share * whole))
                 spread += 2 * ((1 - share) * bias) ** 2 / count
-                spread += 2 * (share * (all_bias - bias)) ** 2 / max(all_freedom - count, 1)
+                spread += 2 * (share * (all_bias - bias)) ** 2 / max(all_count - count, 1)
                 spread += 2 * (bias - share * all_bias) ** 2 / freedom
-                p[kind, i] = special.fdtrc(count, freedom, max(1 + part / bias, 0))
-            margin = t * np.sqrt(spread) / variance + 1e-12
-            indices[kind, :, i] = np.clip([share, share - margin, share + margin], 0, 1)
-    matters = indices[1, 0] > _ROUNDING
-    if noise is None and matters.all():  # An input without any effect shows that there is no noise.
-        matters = _beyond_noise(whole)
-        indices[:, 1] *= matters
-    elif known.any():
-        matters = p.min(axis=0) < LEVEL / (4 * n)
-    return indices[0], indices[1], matters
-
-
-def _beyond_noise(values: Floats) -> Mask:
-    """F tests of each input's simplest terms against its others. Noise would make all alike."""
-    n, orders, degrees = values.ndim, np.zeros(values.shape), np.zeros(values.shape)
-    for i, size in enumerate(values.shape):
-        values = fft.dct(values, norm="ortho", axis=i)
-        degree = np.expand_dims(np.arange(size), [j for j in range(n) if j != i])
-        orders, degrees = orders + (degree > 0), degrees + degree
-    squares, p = np.square(values), np.ones(n)
-    for i in range(n):
-        own, order, degree = (np.delete(a, 0, axis=i) for a in (squares, orders, degrees))
-        for simple in (order == 1, order <= 2, degree <= 3):
-            if 0 < (count := int(simple.sum())) < own.size:
-                ratio = own[simple].mean() / max(own[~simple].mean(), _ROUNDING)
-                p[i] = min(p[i], special.fdtrc(count, own.size - count, ratio))
-    return p < LEVEL / (4 * n)
+                margin = special.stdtrit(freedom, 1 - TAIL) * np.sqrt(spread) / variance + 1e-12
+                p[kind, i] = special.fdtrc(count, freedom, square / bias)
+            bounds[kind, :, i] = share, share - margin, share + margin
+    return np.clip(bounds, 0, 1), p.min(axis=0) < LEVEL / (2 * n)

@@ -13,15 +13,19 @@ _LEAST_CORRELATION = 0.05
 _MOST_NEIGHBOURS = 1000
 
 
-def dependence(inputs: Floats, names: Sequence[str], unordered: Mask) -> str:
-    """What shows that the inputs are not independent, or "". Rows come shuffled."""
+def dependence(inputs: Floats, names: Sequence[str], unordered: Mask, even: bool) -> str:
+    """What shows that the inputs are not independent, or "". Rows come shuffled.
+
+    `even` says that each input's values are evenly spread. Few Sobol points in many variables are,
+    and they have curved patterns in some pairs, which do little harm.
+    """
     count, n = inputs.shape
     if n < 2:
         return ""
     if varies_one_at_a_time(inputs):
         return "the points vary one variable at a time"
     ranks = _ranks(inputs)
-    scores, owner = _scores(ranks, unordered, degree=2)
+    scores, owner = _scores(ranks, unordered, degree=1 if even else 2)
     member = np.eye(n)[owner]
     pairs = np.triu_indices(n, 1)
     squares = (member.T @ np.square(scores.T @ scores) @ member)[pairs]
@@ -38,7 +42,7 @@ def varies_one_at_a_time(inputs: Floats) -> bool:
     for column in inputs.T:
         values, counts = np.unique(column, return_counts=True)
         base.append(values[counts.argmax()])
-    return bool(((inputs != base).sum(axis=1) <= 1).all())
+    return len(base) > 1 and bool(((inputs != base).sum(axis=1) <= 1).all())
 
 
 def lie_in_a_region(inputs: Floats, failed: Mask, unordered: Mask) -> bool:
@@ -50,7 +54,7 @@ def lie_in_a_region(inputs: Floats, failed: Mask, unordered: Mask) -> bool:
         squares = np.square(masks @ scores)
         each = squares @ np.eye(inputs.shape[1])[owner] / np.bincount(owner)
         beside = (masks * masks[:, nearest]).sum(axis=1)
-        return np.c_[each.max(axis=1), each.sum(axis=1), beside]
+        return np.column_stack([each.max(axis=1), each.sum(axis=1), beside])
 
     nearest = np.concatenate(
         [_distances(ranks, start, start + 500).argmin(axis=1) for start in range(0, count, 500)]
@@ -97,7 +101,7 @@ def _clustered(ranks: Floats) -> bool:
 
     def nearness(points: Floats) -> Floats:
         nearest = _distances(points, 0, _MOST_NEIGHBOURS).min(axis=1)
-        return np.sqrt(np.maximum(nearest, 0))
+        return np.asarray(np.sqrt(np.maximum(nearest, 0)))
 
     seen = nearness(ranks)
     expected = np.array([nearness(rng.permuted(ranks, axis=0)) for _ in range(3)])

@@ -9,7 +9,7 @@ from pandas.api.types import infer_dtype
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
-from rpvm.stats.sobol import Indices, indices_of, no_indices
+from rpvm.stats.sobol import DRAW_INDEPENDENTLY, Indices, indices_of, no_indices
 
 _FIELDS = [
     *("first", "total", "total_low", "total_high", "first_low", "first_high", "influential"),
@@ -17,8 +17,7 @@ _FIELDS = [
 ]
 _NUMBERS = {"floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty"}
 _JOURNAL = (
-    "A solver chose these points, so the variables are not independent. "
-    "Draw a sample in which all vary independently."
+    f"A solver chose these points, so the variables are not independent. {DRAW_INDEPENDENTLY}"
 )
 
 

@@ -1,155 +1,229 @@
 """A Gaussian process whose variance splits exactly into the effects of its inputs.
 
-Its kernel is 1 + Σ aᵢ + s Π (1 + kᵢ). Each aᵢ and kᵢ is a weighted sum of products of input i's
-features, which have mean 0 (Durrande and others, 2013). The weights maximise the posterior density.
+Its kernel is 1 + Σ aᵢ + s Π (1 + kᵢ), an ANOVA kernel. Each aᵢ and kᵢ is a weighted sum of products
+of input i's features, which have mean 0. The weights are those of the highest posterior density.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from rpvm.arrays import Floats, Mask
 
 _LEAST_NUGGET = 1e-7
-_NEGLIGIBLE = 1e-4
-_FIRST_POINTS = 256
-_STEPS = 60
+_LONGEST_STEP = 2.0
+_FIRST_POINTS, _MORE_POINTS = 256, 512
+_MOST_JOINED = 14
+_FEW_POINTS, _FOLDS = 100, 6
+_CLEAR_EFFECT, _LEAST_GAIN = 30, 15
+# A row of the parameters has a logarithm for each input, and the last three are common to all.
+# Columns: the prior's mean and standard deviation, and the bounds.
+_PRIOR = np.array(
+    [
+        [-3.0, 5.0, -20.0, 5.0],  # the size of aᵢ
+        [-3.0, 5.0, -20.0, 5.0],  # the size of kᵢ
+        [0.2, 1.0, -2.0, 4.0],  # the width of aᵢ's spectrum
+        [0.2, 1.0, -2.0, 4.0],  # the width of kᵢ's spectrum
+        [-3.0, 5.0, -20.0, 5.0],  # the weight in kᵢ of the input's main effect
+        [0.0, 3.0, -10.0, 8.0],  # the variance of the product
+        [-3.0, 8.0, np.log(_LEAST_NUGGET), 1.0],  # the nugget
+        [1.0, 1.0, -0.5, 3.5],  # the smoothness
+    ]
+)
 
 
 @dataclass(frozen=True)
-class Weights:
-    """The variances of the features' coefficients, a row for each input."""
+class Data:
+    """Rows come shuffled. An input's features are padded with zeros, at least one of them."""
 
-    alone: Floats
-    joint: Floats
-    scale: float
-    nugget: float
-
-
-@dataclass(frozen=True)
-class Fit:
     features: Floats  # (inputs, points, features)
-    weights: Weights
-    inverse: Floats  # of the covariance of the points
-    alpha: Floats  # the inverse times the values
+    grams: Floats  # for each input, the means of its features' products
+    degrees: Floats  # of each feature, and 0 for padding
+    values: Floats  # with variance 1
+    noise: Floats  # the known variance of each value
+
+    def head(self, count: int) -> "Data":
+        return self.part(slice(count))
+
+    def part(self, rows: slice | Mask) -> "Data":
+        features, values, noise = self.features[:, rows], self.values[rows], self.noise[rows]
+        return replace(self, features=features, values=values, noise=noise)
+
+
+def factor(features: Floats, weights: Floats) -> Floats:
+    """1 + kᵢ between all points."""
+    used = weights > 0
+    padded = np.ones((len(features), used.sum() + 1))
+    padded[:, 1:] = features[:, used] * np.sqrt(weights[used])
+    return np.asarray(padded @ padded.T.copy())  # Without the copy, NumPy takes a slower routine.
+
+
+class Fit:
+    """The process with parameters `x`, in which only the inputs in `joined` interact."""
+
+    def __init__(self, data: Data, x: Floats, joined: Mask) -> None:
+        self.data, self.x, self.joined = data, x, joined
+        n = len(joined)
+        self._prior = np.repeat(_PRIOR, [n] * 5 + [1] * 3, axis=0).T
+        rows = np.exp(x[:-3]).reshape(5, n, 1)
+        variance, self.nugget, smoothness = np.exp(x[-3:])
+        shapes, self._by_width, self._by_smoothness = _spectra(data.degrees, rows[2:4], smoothness)
+        self.alone, self.joint = rows[:2] * shapes
+        self.joint[:, -1] = rows[4, :, 0] * data.grams[:, -1, -1]
+        self.joint[~joined] = 0
+        self.scale = float(variance / np.prod(1 + self.joint.sum(axis=1)))
+
+        self._product = np.full((len(data.values),) * 2, self.scale)
+        for i in np.flatnonzero(joined):
+            self._product *= factor(data.features[i], self.joint[i])
+        self._flat = np.hstack(list(data.features))
+        weighted = self._flat * np.sqrt(self.alone.ravel())
+        covariance = weighted @ weighted.T + 1 + self._product
+        diagonal = np.diag_indices_from(covariance)
+        covariance[diagonal] *= 1 + 1e-11  # more than rounding takes away
+        covariance[diagonal] += self.nugget + data.noise
+        self._root = linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+        self.alpha = linalg.cho_solve((self._root, True), data.values, check_finite=False)
+        off = (x - self._prior[0]) / self._prior[1]
+        self.loss = (self.alpha @ data.values + off @ off) / 2 + np.log(np.diag(self._root)).sum()
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """Of the covariance of the values."""
+        half = linalg.lapack.dpotri(self._root, lower=1)[0]
+        inverse: Floats = half + half.T
+        inverse[np.diag_indices_from(inverse)] /= 2
+        return inverse
 
     @property
     def left_out_errors(self) -> Floats:
         return np.asarray(self.alpha / np.diag(self.inverse))
 
+    def remaining(self, prior: float, covariance: Floats) -> float:
+        """The posterior variance of what has this variance, and this covariance with the values."""
+        known = linalg.solve_triangular(self._root, covariance, lower=True, check_finite=False)
+        return max(prior - float(known @ known), 0.0)
 
-def factor(features: Floats, weights: Floats) -> Floats:
-    """1 + kᵢ between all points."""
-    ones = np.ones((len(features), 1))
-    return np.asarray(np.hstack([features * weights, ones]) @ np.hstack([features, ones]).T)
+    def improved(self, steps: int) -> "Fit":
+        """Damped Newton steps, with the average information in place of the Hessian."""
+        fit, damping = self, 0.3
+        low, high = self._prior[2:]
+        for _ in range(steps):
+            gradient, information = fit._slopes()
+            free = ~((fit.x <= low) & (gradient > 0) | (fit.x >= high) & (gradient < 0))
+            for _ in range(4):
+                # The second term keeps steps short where the curvature is slight.
+                added = damping + np.abs(gradient) / _LONGEST_STEP
+                step = np.zeros(len(free))
+                system = (information + np.diag(added))[np.ix_(free, free)]
+                step[free] = np.linalg.solve(system, gradient[free])
+                x = np.clip(fit.x - np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), low, high)
+                trial = Fit(self.data, x, self.joined)
+                if trial.loss < fit.loss:
+                    break
+                damping = 5 * damping + 0.5
+            else:
+                break
+            gain, fit, damping = fit.loss - trial.loss, trial, damping / 3
+            if gain < 0.1:
+                break
+        return fit
+
+    def _slopes(self) -> tuple[Floats, Floats]:
+        """The loss's gradient and its average information, from tr(K⁻¹ dK) and dK α."""
+        features, alpha, inverse = self.data.features, self.alpha, self.inverse
+        n, count, width = features.shape
+        # For each feature's weight: dK α, and below it the trace.
+        each = np.zeros((2, n, count + 1, width))
+        each[0, :, :-1] = features * (alpha @ features)[:, None]
+        each[0, :, -1] = np.einsum("pf,pf->f", self._flat, inverse @ self._flat).reshape(n, width)
+        for i in np.flatnonzero(self.joined):
+            own = features[i]
+            others = factor(own, self.joint[i])
+            np.divide(self._product, others, out=others)
+            each[1, i, :-1] = own * (others @ (alpha[:, None] * own))
+            others *= inverse
+            each[1, i, -1] = np.einsum("pf,pf->f", own, others @ own)
+        each *= np.array([self.alone, self.joint])[:, :, None]
+        product = np.append(self._product @ alpha, np.vdot(inverse, self._product))
+        nugget = self.nugget * np.append(alpha, np.trace(inverse))
+        lost = self.joint / (1 + self.joint.sum(axis=1, keepdims=True))  # by the scale
+        sizes = each[..., :-1].sum(axis=3)
+        sizes[1] -= np.outer(lost[:, :-1].sum(axis=1), product)
+        widths = np.einsum("kipf,kif->kip", each, self._by_width)
+        mains = each[1, ..., -1] - np.outer(lost[:, -1], product)
+        smoothness = np.einsum("kipf,kif->p", each, self._by_smoothness)
+        rows = np.vstack([*sizes, *widths, mains, product, nugget, smoothness])
+        moves, traces = rows[:, :-1], rows[:, -1]
+        mean, spread = self._prior[:2]
+        gradient = (traces - moves @ alpha) / 2 + (self.x - mean) / spread**2
+        return gradient, moves @ inverse @ moves.T / 2 + np.diag(spread**-2)
 
 
-def fit(features: Floats, degrees: Floats, values: Floats, noise: Floats) -> Fit:
-    """`values` have variance 1, and `noise` is the known variance of each. Rows come shuffled.
+def fit(data: Data) -> Fit:
+    """With many points, a part of them chooses the weights, and the inputs that may interact."""
+    n = len(data.features)
+    start = np.repeat(_PRIOR[:, 0], [n] * 5 + [1] * 3)
+    found = Fit(data.head(_FIRST_POINTS), start, np.ones(n, dtype=bool))
+    if len(data.values) <= _FIRST_POINTS:
+        return found.improved(20)
+    found = found.improved(6 if n > _MOST_JOINED else 10)
+    sizes = found.joint.sum(axis=1)
+    joined = sizes >= min(np.sort(sizes)[-_MOST_JOINED:][0], sizes.max() / 10)
+    found = Fit(data.head(_MORE_POINTS), found.x, joined).improved(3)
+    return Fit(data, found.x, joined)
 
-    `degrees` has the degree of each feature, and 0 for the padding of an input that has fewer.
+
+def squared_errors(found: Fit) -> Floats:
+    """Of each value's prediction from the others.
+
+    The weights have seen that value, which matters among few points. There they are chosen afresh.
     """
-    n = len(features)
-    first = slice(_FIRST_POINTS)
-    posterior = _Posterior(features[:, first], degrees, values[first], noise[first])
-    found = posterior.maximise(posterior.centre, _STEPS)
-    if len(values) > _FIRST_POINTS:
-        more = slice(512)
-        posterior = _Posterior(features[:, more], degrees, values[more], noise[more])
-        found = posterior.maximise(found, 100 // (n + 4) + 2)
-    whole = _Posterior(features, degrees, values, noise)
-    weights = whole.weights(found)
-    inverse = _invert(whole.covariance(weights)[0])[0]
-    return Fit(features, weights, inverse, inverse @ values)
+    data, errors = found.data, found.left_out_errors
+    if len(errors) <= _FEW_POINTS:
+        for fold in range(_FOLDS):
+            out = np.arange(len(errors)) % _FOLDS == fold
+            errors[out] = Fit(data, fit(data.part(~out)).x, found.joined).left_out_errors[out]
+    return np.square(errors)
 
 
-class _Posterior:
-    """Of logarithms: each input's two sizes and two widths, then scale, nugget and smoothness."""
+def sharpened(found: Fit) -> Fit:
+    """With main effects as features, where that helps: a product's interactions have their shapes.
 
-    def __init__(self, features: Floats, degrees: Floats, values: Floats, noise: Floats) -> None:
-        self.features, self.degrees, self.values, self.noise = features, degrees, values, noise
-        n = self.n = len(features)
-        self.flat = np.hstack(list(features))
-        counts = [2 * n, 2 * n, 1, 1, 1]
-        self.centre = np.repeat([np.log(0.3 / n), 0.7, 0.0, -3.0, 1.0], counts)
-        self.spread = np.repeat([5.0, 1.0, 3.0, 8.0, 1.0], counts)
-        self.low = np.repeat([-20.0, -2.0, -10.0, np.log(_LEAST_NUGGET), -0.5], counts)
-        self.high = np.repeat([5.0, 4.0, 8.0, 1.0, 3.5], counts)
-
-    def maximise(self, start: Floats, steps: int) -> Floats:
-        unit = np.sqrt(self.spread)
-
-        def scaled(x: Floats) -> tuple[float, Floats]:
-            loss, slope = self.loss(x * unit)
-            return loss, slope * unit
-
-        found = optimize.minimize(
-            scaled,
-            start / unit,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(self.low / unit, self.high / unit),
-            options={"maxfun": steps, "maxiter": steps, "ftol": 1e-5, "maxcor": 20},
-        )
-        return np.asarray(found.x * unit)
-
-    def _spectra(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """Matérn's spectra with sum 1, and their logarithms' slopes in width and smoothness."""
-        widths, smoothness = np.exp(x[2 * self.n : -3]).reshape(2, -1, 1), np.exp(x[-1])
-        ratio = np.square(self.degrees / widths / smoothness**0.5)
-        decay = -smoothness * np.log1p(ratio)
-        shape = np.exp(decay - decay[..., :1]) * (self.degrees > 0)
-        shape /= shape.sum(axis=2, keepdims=True)
-        by_width = 2 * smoothness * ratio / (1 + ratio)
-        by_smoothness = decay + by_width / 2
-        for slope in (by_width, by_smoothness):
-            slope -= (shape * slope).sum(axis=2, keepdims=True)
-        return shape, by_width, by_smoothness
-
-    def weights(self, x: Floats) -> Weights:
-        sizes = np.exp(x[: 2 * self.n]).reshape(2, -1, 1)
-        alone, joint = sizes * self._spectra(x)[0]
-        return Weights(alone, joint, np.exp(x[-3]) / np.prod(1 + sizes[1]), np.exp(x[-2]))
-
-    def covariance(self, weights: Weights) -> tuple[Floats, Floats]:
-        product = np.full((len(self.values),) * 2, weights.scale)
-        for features, joint in zip(self.features, weights.joint, strict=True):
-            product *= factor(features, joint)
-        covariance = factor(self.flat, weights.alone.ravel())
-        covariance += product
-        covariance[np.diag_indices_from(covariance)] += weights.nugget + self.noise
-        return covariance, product
-
-    def loss(self, x: Floats) -> tuple[float, Floats]:
-        weights = self.weights(x)
-        covariance, product = self.covariance(weights)
-        inverse, log_determinant = _invert(covariance)
-        alpha = inverse @ self.values
-        slope = (inverse - np.outer(alpha, alpha)) / 2  # Rasmussen and Williams, equation 5.9
-        alone = (self.flat * (slope @ self.flat)).sum(axis=0).reshape(self.n, -1)
-        product *= slope
-        joint = [
-            (features * (product / factor(features, own) @ features)).sum(axis=0)
-            for features, own in zip(self.features, weights.joint, strict=True)
-        ]
-        each = np.array([alone * weights.alone, joint * weights.joint])
-        _, by_width, by_smoothness = self._spectra(x)
-        by_size, by_scale, sizes = each.sum(axis=2), product.sum(), weights.joint.sum(axis=1)
-        by_size[1] -= by_scale * sizes / (1 + sizes)
-        rest = [by_scale, weights.nugget * np.trace(slope), (each * by_smoothness).sum()]
-        gradient = np.r_[by_size.ravel(), (each * by_width).sum(axis=2).ravel(), rest]
-        off = (x - self.centre) / self.spread
-        loss = (alpha @ self.values + log_determinant + off @ off) / 2
-        return float(loss), gradient + off / self.spread
+    Those features come from the values, so the result's left-out errors are too small.
+    """
+    least = _CLEAR_EFFECT * np.square(found.left_out_errors).mean() / len(found.alpha)
+    before = Fit(found.data.head(_FIRST_POINTS), found.x, found.joined)
+    for steps in (4, 2, 1):
+        data = _with_main_effects(found, least)
+        after = Fit(data.head(_FIRST_POINTS), found.x, found.joined).improved(steps)
+        if after.loss > before.loss - _LEAST_GAIN:
+            break
+        before = after
+        found = after if len(data.values) <= _FIRST_POINTS else Fit(data, after.x, after.joined)
+    return found
 
 
-def _invert(covariance: Floats) -> tuple[Floats, float]:
-    """The inverse, and the logarithm of the determinant."""
-    covariance[np.diag_indices_from(covariance)] *= 1 + 1e-11  # more than rounding can take away
-    root = linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
-    log_determinant = 2 * float(np.log(np.diag(root)).sum())
-    half = linalg.lapack.dpotri(root, lower=1, overwrite_c=1)[0]
-    inverse = half + half.T
-    inverse[np.diag_indices_from(inverse)] /= 2
-    return inverse, log_determinant
+def _with_main_effects(found: Fit, least: float) -> Data:
+    """Each main effect with at least that variance becomes its input's last feature."""
+    data = found.data
+    terms = (found.alpha @ data.features) * (found.alone + found.scale * found.joint)
+    variances = np.einsum("if,ifg,ig->i", terms, data.grams, terms)
+    change = np.tile(np.eye(terms.shape[1]), (len(terms), 1, 1))
+    change[..., -1] = terms / np.sqrt(np.where(variances > least, variances, np.inf))[:, None]
+    grams = change.transpose(0, 2, 1) @ data.grams @ change
+    return replace(data, features=data.features @ change, grams=grams)
+
+
+def _spectra(degrees: Floats, widths: Floats, smoothness: float) -> tuple[Floats, Floats, Floats]:
+    """Matérn's spectra with sum 1, and their logarithms' slopes in width and in smoothness."""
+    ratio = np.square(degrees / widths) / smoothness
+    decay = -smoothness * np.log1p(ratio)
+    shapes = np.exp(decay - decay[..., :1]) * (degrees > 0)
+    shapes /= shapes.sum(axis=2, keepdims=True)
+    by_width = 2 * smoothness * ratio / (1 + ratio)
+    slopes = np.array([by_width, decay + by_width / 2])
+    slopes = (slopes - (shapes * slopes).sum(axis=3, keepdims=True)) * (degrees > 0)
+    return shapes, slopes[0], slopes[1]
