@@ -162,10 +162,16 @@ class Outline:
         self.source, self._home = source, home
         self.problems = [ProblemEntry(p, i, spec, source) for i, p in enumerate(spec.problems)]
         self.doubts = [doubt for entry in self.problems for doubt in entry.doubts]
-        self.solvers = [e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source)]
+        self.solvers = [
+            e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source, spec.seed)
+        ]
         self.samples = read_samples(spec.samples, source)
         if not (self.solvers or self.samples):
             raise source.fault("solvers is an empty list, so there is nothing to run", "solvers")
+        self._count_cells()
+
+    def _count_cells(self) -> None:
+        spec, source = self.spec, self.source
         self.sizes = sum(e.size for e in self.problems), sum(e.size for e in self.solvers)
         runs = self.sizes[0] * self.sizes[1] * spec.repeats
         cells = self.sizes[0] * (self.sizes[1] + len(self.samples))
@@ -181,6 +187,7 @@ class Outline:
         instances = self._instances(collector)
         seen: dict[str, tuple[str, str]] = {}
         by_entry = [list(entry.settings(collector, seen)) for entry in self.solvers]
+        self._count_cells()  # What `count` means to a user's solver shows once that is loaded.
         settings = _distinct([setting for found in by_entry for setting in found])
         for instance in instances:
             self._check_methods(instance, settings)
@@ -242,5 +249,6 @@ def _block(entry: SolverEntry, settings: list[Setting], workload: Workload) -> B
         label=entry.label,
         grid=entry.grid,
         vary=list(entry.vary),
+        drawn=entry.drawn,
         cells=list(dict.fromkeys(keys)),
     )
