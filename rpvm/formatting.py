@@ -51,6 +51,13 @@ def percent(share: float) -> str:
     return ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
+def fine_percent(share: float) -> str:
+    """With the digits that tell 99.7% from 99.9%."""
+    if not 0 < share < 1:
+        return percent(share)
+    return f"{share:.{max(0, math.ceil(-math.log10(10 * min(share, 1 - share))))}%}"
+
+
 def point(x: Floats | None, most: int = 6) -> str:
     if x is None:
         return MISSING

@@ -88,7 +88,7 @@ def run(
         bool, typer.Option("--dry-run", help="Count the work and estimate its time.")
     ] = False,
     retry_failed: Annotated[
-        bool, typer.Option("--retry-failed", help="Make stored runs that failed again.")
+        bool, typer.Option("--retry-failed", help="Make runs and points that failed again.")
     ] = False,
     no_report: Annotated[
         bool, typer.Option("--no-report", help="Write the tables, but no figures or page.")
@@ -96,7 +96,8 @@ def run(
 ) -> None:
     """Run a study, or go on with one. It runs the code that the file names.
 
-    Exits with 0 if all runs succeeded, 1 if some failed, 2 on bad input, 130 if interrupted.
+    Exits with 0 if all runs succeeded, 1 if some failed or no point of a sample worked, 2 on bad
+    input, and 130 if interrupted.
     """
     with _exit_codes():
         from rpvm.api.study import Study
@@ -110,7 +111,9 @@ def run(
         from rpvm.report.analysis import Analysis
 
         printing.results(Analysis(results), None if no_report else results.location)
-        if results.read("summary", ["failed"])["failed"].any():
+        shares = results.yields
+        nothing_works = len(shares) and shares["failed"].eq(shares["points"]).any()
+        if results.read("summary", ["failed"])["failed"].any() or nothing_works:
             raise typer.Exit(_FAILED)
 
 

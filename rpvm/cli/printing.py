@@ -56,13 +56,41 @@ def _number(value: float | None, form: str) -> str:
 
 def results(analysis: Analysis, report: str | None) -> None:
     """`report` is the folder into which one has been written."""
-    from rpvm.report import model_tables, scatter_tables, tables
-    from rpvm.report.answers import answer
-    from rpvm.report.requirements import requirements, so_far
     from rpvm.report.sentences import further_findings
 
     found = analysis.results
     _say("", printable(found.info.title), "")
+    if analysis.has_runs:
+        _runs(analysis)
+    _samples(analysis)
+    _say(*(f"• {printable(sentence)}" for sentence in further_findings(analysis)), "")
+    names = ["runs", "summary", "traces"] * analysis.has_runs
+    names += ["samples", "sample_summary", "yields"] * bool(found.info.samples)
+    if not found.joined:
+        _say(f"Tables:  {found.location}/ {', '.join(f'{name}.parquet' for name in names)}")
+    if report:
+        _say(f"Figures: {report}/figures", f"Report:  {report}/report.html")
+
+
+def _samples(analysis: Analysis) -> None:
+    from rpvm.report.samples.sentences import described
+    from rpvm.report.samples.tables import overview, tables_of
+
+    for name, groups in analysis.samples.by_name.items():
+        for group in groups[:1]:
+            own = tables_of(group, "")
+            kinds = ("requirements", "margins") if group.margins else ("outputs", "requirements")
+            whole = overview(analysis.samples, name, "")
+            _say(printable(f"Sample {name}: {described(group)}"), "")
+            for table in [whole] if whole else [own[kind] for kind in kinds if kind in own]:
+                _say(text_table(table.text.drop(columns=["V", "5%", "95%"], errors="ignore")), "")
+
+
+def _runs(analysis: Analysis) -> None:
+    from rpvm.report import model_tables, scatter_tables, tables
+    from rpvm.report.answers import answer
+    from rpvm.report.requirements import requirements, so_far
+
     if sentences := answer(analysis):
         _say(*map(printable, sentences), "")
     if analysis.info.absolute and len(pooled := tables.pooled(analysis).text):
@@ -86,11 +114,6 @@ def results(analysis: Analysis, report: str | None) -> None:
         one for one in (*best, requirements(analysis)) if len(one.text) and not one.folded
     ):
         _say(text_table(table.text), "")
-    _say(*(f"• {printable(sentence)}" for sentence in further_findings(analysis)), "")
-    if not found.joined:
-        _say(f"Tables:  {found.location}/ runs.parquet, summary.parquet, traces.parquet")
-    if report:
-        _say(f"Figures: {report}/figures", f"Report:  {report}/report.html")
 
 
 def _grids(design: Design) -> bool:
@@ -170,8 +193,11 @@ def _summary_table(shown: pd.DataFrame, summary: pd.DataFrame) -> Table:
 
 def estimate(work: Estimate, workers: int | None) -> None:
     stale = f" ({work.stale:,} of them stale)" if work.stale else ""
-    _say(f"{work.runs:,} runs in {work.cells:,} cells, {work.runs_to_do:,} to do{stale}.")
-    if work.runs_to_do:
+    if work.runs:
+        _say(f"{work.runs:,} runs in {work.cells:,} cells, {work.runs_to_do:,} to do{stale}.")
+    if work.points:
+        _say(f"{work.points:,} points in samples, {work.points_to_do:,} to do.")
+    if work.runs_to_do or work.points_to_do:
         count = cores() if workers is None else max(workers, 1)
         shared = f", or {duration(work.seconds / count)} on {count} workers" if count > 1 else ""
         _say(f"About {work.evaluations:,} evaluations.")

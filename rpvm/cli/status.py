@@ -43,7 +43,7 @@ def watch(folder: str) -> None:
             if terminal.is_terminal:
                 parts = (Text(p) if isinstance(p, str) else p for p in _parts(folder, state))
                 live.update(Group(*parts), refresh=True)
-            elif (news := (state.counts, state.problems)) != shown:
+            elif (news := (state.counts, state.problems, state.samples)) != shown:
                 terminal.print(*_parts(folder, state), "", sep="\n")
                 shown = news
             usual = _TERMINAL_SECONDS if terminal.is_terminal else _LOG_SECONDS
@@ -65,7 +65,7 @@ def _parts(folder: str, state: Status) -> list[Any]:
         for name, one in state.problems.items():
             table.add_row(printable(name), *(f"{number:,}" for number in one[:-1]), _best(one.best))
         parts += ["", table]
-    if state.has_models and state.planned <= _MOST_RUNS:
+    if state.has_models and 0 < state.planned <= _MOST_RUNS:
         analysis = Analysis(load(folder), with_every_point=True)
         parts += [*_failures(analysis), *_best_points(analysis)]
     return parts
@@ -73,10 +73,15 @@ def _parts(folder: str, state: Status) -> list[Any]:
 
 def _lines(state: Status) -> Iterator[str]:
     done = sum(state.counts.values())
-    phase = "finished" if done == state.planned else "stopped; run it again to go on"
+    whole = done == state.planned and all(s.done == s.planned for s in state.samples.values())
+    phase = "finished" if whole else "stopped; run it again to go on"
     counts = ", ".join(f"{number:,} {name}" for name, number in state.counts.items() if number)
     yield f"{state.title}: {f'running ({state.driver})' if state.driver else phase}"
-    yield f"{done:,} of {state.planned:,} runs done" + (f": {counts}" if counts else "")
+    for name, one in state.samples.items():
+        failed = f", {one.failed:,} failed" * bool(one.failed)
+        yield f"Sample {name}: {one.done:,} of {counted(one.planned, 'point')} done{failed}"
+    if state.planned or not state.samples:
+        yield f"{done:,} of {state.planned:,} runs done" + (f": {counts}" if counts else "")
     if state.problems:
         evaluations = sum(one.evaluations for one in state.problems.values())
         best = [one.best for one in state.problems.values()]

@@ -74,9 +74,9 @@ class OnRay(Workers):
     def __init__(self, payload: Payload[Any], name: str, may_grow: bool) -> None:
         self.name = name
         self._may_grow = may_grow
-        self.load(payload)
         self._nodes = Nodes()
         self._flights: dict[Any, _Flight] = {}
+        self.load(payload)
         self._last_entry: Any = ray.remote(max_retries=0, num_cpus=0)(last_entry)
         self._variants: dict[Needs, Any] = {}
         self._errors_in_a_row = 0
@@ -86,7 +86,10 @@ class OnRay(Workers):
         self.driver_has_cpus = bool(own.get("CPU"))
 
     def load(self, payload: Payload[Any]) -> None:
-        self._stored = StoredPayload.of(payload)
+        """An earlier stage may have left calls that nobody waits for."""
+        for handle in self._flights:
+            ray.cancel(handle, force=True)
+        self._stored, self._flights = StoredPayload.of(payload), {}
 
     def slots(self, needs: Needs) -> int:
         return self._nodes.slots(needs)

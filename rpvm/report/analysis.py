@@ -7,6 +7,7 @@ import pandas as pd
 from rpvm.arrays import Floats
 from rpvm.formatting import assigned, point
 from rpvm.report.published import beside_published
+from rpvm.report.samples.analysis import SampleAnalysis, samples_of
 from rpvm.stats.advice import advice_for
 from rpvm.stats.basins import minimisers_for
 from rpvm.stats.budget import effects_for
@@ -40,11 +41,24 @@ class Analysis:
         with_every_point: bool = False,
     ) -> None:
         """`with_every_point` gives `best_points` for finished problems without requirements too."""
-        self._every_point = with_every_point
-        self.results, self.design = results, Design(results, problems, tolerance)
-        self.info = self.design.info
+        self._every_point, self._problems = with_every_point, problems
+        self.has_runs = not (isinstance(results, Results) and results.summary.empty)
+        """Without any, it has `samples` alone."""
+        self.results, self._tolerance = results, tolerance
+        self.info = self.design.info if self.has_runs else results.info
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.results, self._problems, self._tolerance)
+
+    @cached_property
+    def detail(self) -> Design:
         first = self.design.instances[:MOST_PROBLEMS]
-        self.detail = self.design if first == self.design.instances else self.design.only(first)
+        return self.design if first == self.design.instances else self.design.only(first)
+
+    @cached_property
+    def samples(self) -> SampleAnalysis:
+        return samples_of(self.results, self._problems)
 
     def name_of(self, cells: pd.Series) -> list[str]:
         """The short solver names of some cell ids."""

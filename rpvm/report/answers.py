@@ -27,6 +27,8 @@ _MOST_RIVALS = 3
 
 def answer(analysis: Analysis) -> list[str]:
     """The study's own question, if it has one."""
+    if not analysis.has_runs:
+        return []
     return [*on_budget(analysis)] or [*on_scatters(analysis), *on_solvers(analysis)]
 
 

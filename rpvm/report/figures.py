@@ -48,15 +48,12 @@ PlannedFigure = tuple[
 ]  # a file stem, what it shows, and how to draw it
 
 
-def pictures(analysis: Analysis, meanwhile: Callable[[], object]) -> dict[str, list[Picture]]:
-    """The study's figures by kind. A kind that does not suit it has none.
-
-    `meanwhile` is called once, while the last figures are being saved.
-    """
+def planned_figures(analysis: Analysis) -> dict[str, list[PlannedFigure]]:
+    """Those of the runs, by kind."""
     design, suite = analysis.design, bool(analysis.info.absolute)
     rivals = bool(len(analysis.rivals))
     pages = [] if suite else _pages(analysis.detail)  # A suite's instances are read together.
-    plans: dict[str, list[PlannedFigure]] = {
+    return {
         "budget": [("budget", "All problems", partial(draw_budget, analysis.detail))],
         "trade_off": [("trade-off", "All problems", partial(draw_trade_off, analysis))],
         "evaluations": [("evaluations", "All problems", partial(draw_evaluations, analysis))],
@@ -85,6 +82,15 @@ def pictures(analysis: Analysis, meanwhile: Callable[[], object]) -> dict[str, l
         ]
         * (rivals and len(design.instances) > 1),
     }
+
+
+def pictures(
+    plans: dict[str, list[PlannedFigure]], meanwhile: Callable[[], object]
+) -> dict[str, list[Picture]]:
+    """A kind that does not suit the study has none.
+
+    `meanwhile` is called once, while the last figures are being saved.
+    """
     drawn: list[tuple[str, str, str, float]] = []
 
     def figures() -> Iterator[Figure]:

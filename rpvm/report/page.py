@@ -3,6 +3,7 @@
 import base64
 import os
 from functools import cache, partial
+from typing import Any
 
 import jinja2
 
@@ -12,9 +13,10 @@ from rpvm.report import failures, model_tables, scatter_tables, tables
 from rpvm.report.analysis import Analysis
 from rpvm.report.answers import answer
 from rpvm.report.exports import SUFFIXES, format_table
-from rpvm.report.figures import pictures
+from rpvm.report.figures import pictures, planned_figures
 from rpvm.report.model_sentences import failed_folders
 from rpvm.report.requirements import requirements, so_far
+from rpvm.report.samples.sections import sample_figures, sections_of
 from rpvm.report.sentences import further_findings
 from rpvm.stats.design import Names
 from rpvm.storage.report_files import replace_report
@@ -33,31 +35,39 @@ def write_report(
 
 
 def write_page(analysis: Analysis, folder: Folder) -> None:
-    text = cache(partial(_text, analysis))
-    drawn = pictures(analysis, meanwhile=text)
+    text, sections = cache(partial(_text, analysis)), sections_of(analysis.samples)
+    plans = planned_figures(analysis) if analysis.has_runs else {}
+    drawn = pictures(sample_figures(sections) | plans, meanwhile=text)
     found, files, findings = text()
+    files |= _exports({table.name: table for one in sections for table in one.tables})
     every = [picture for kind in drawn.values() for picture in kind]
     files |= {f"figures/{picture.name}.png": picture.png for picture in every}
     files |= {f"figures/{picture.name}.pdf": picture.pdf for picture in every}
-    failed = int(analysis.design.cells["failed"].sum())
-    page = _template().render(
-        analysis=analysis,
+    page = _template("report.html" if analysis.has_runs else "sample_report.html").render(
         info=analysis.info,
-        answer=answer(analysis),
         findings=findings,
         pictures=drawn,
-        tables=found,
+        samples=sections,
         most_rows=tables.MOST_ROWS,
-        failed=failures.tally(analysis).head(tables.MOST_ROWS) if failed else None,
-        examples=failures.examples(analysis) if failed else [],
-        skipped=failures.skipped(analysis),
-        failed_folders=failed_folders(analysis),
+        **_of_runs(analysis) | {"tables": found} if analysis.has_runs else {},
     )
     replace_report(folder, files | {"report.html": page.encode(errors="backslashreplace")})
 
 
+def _of_runs(analysis: Analysis) -> dict[str, Any]:
+    failed = int(analysis.design.cells["failed"].sum())
+    return {
+        "analysis": analysis,
+        "answer": answer(analysis),
+        "failed": failures.tally(analysis).head(tables.MOST_ROWS) if failed else None,
+        "examples": failures.examples(analysis) if failed else [],
+        "skipped": failures.skipped(analysis),
+        "failed_folders": failed_folders(analysis),
+    }
+
+
 def _text(analysis: Analysis) -> tuple[dict[str, tables.Table], dict[str, bytes], list[str]]:
-    found = _tables(analysis)
+    found = _tables(analysis) if analysis.has_runs else {}
     return found, _exports(found), further_findings(analysis)
 
 
@@ -95,7 +105,7 @@ def _exports(found: dict[str, tables.Table]) -> dict[str, bytes]:
     }
 
 
-def _template() -> jinja2.Template:
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("rpvm.report", "templates"),
         autoescape=True,
@@ -105,4 +115,4 @@ def _template() -> jinja2.Template:
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     environment.filters |= {"counted": formatting.counted, "number": formatting.number}
-    return environment.get_template("report.html")
+    return environment.get_template(name)

@@ -15,6 +15,7 @@ from rpvm.report.failures import causes, examples
 from rpvm.report.model_sentences import agreement, failed_folders, trust, warnings_about, with_error
 from rpvm.report.option_sentences import on_options
 from rpvm.report.requirements import on_best_points, on_evaluations
+from rpvm.report.samples.sentences import headlines
 from rpvm.report.scatter_sentences import about_scatters, on_scatters
 from rpvm.stats.advice import CONFIDENCE
 from rpvm.stats.ends import NEARLY_AS_GOOD
@@ -31,12 +32,20 @@ def findings(results: Results, *, tolerance: float | None = None) -> list[str]:
 
 def further_findings(analysis: Analysis) -> list[str]:
     """Those that follow the answer."""
+    around, others = headlines(analysis.samples)
+    if not analysis.has_runs:
+        return [*analysis.info.notes, *warnings_about(analysis), *others, *around]
     sentences = [*analysis.info.notes, *warnings_about(analysis), *_unfinished(analysis)]
-    sentences += [*on_best_points(analysis), *_failures(analysis), *about_scatters(analysis)]
+    sentences += [
+        *on_best_points(analysis),
+        *around,
+        *_failures(analysis),
+        *about_scatters(analysis),
+    ]
     if len(analysis.leaders):
         for topic in (_minima, trust, _references, _paper, _basins, _solvers, on_options, _budget):
             sentences += topic(analysis)
-    return sentences
+    return sentences + others
 
 
 def _unfinished(analysis: Analysis) -> Iterator[str]:

@@ -114,8 +114,8 @@ class Progress:
             return
         began = time.monotonic()
         made, failed, evaluations, best, instance, left, lacking = look()
-        if math.isnan(left):  # The pace so far tells.
-            left = (began - self._began) * (self._total - made) / max(made, 1)
+        if math.isnan(left) and made:  # The pace so far tells.
+            left = (began - self._began) * (self._total - made) / made
         usual = _BAR_SECONDS if self._bar else _LINE_SECONDS
         self._next_update = began + max(usual, 50 * (time.monotonic() - began))
         parts = [f"{made:,} of {self._total:,} {self._noun}s"]
@@ -125,12 +125,12 @@ class Progress:
             parts.append(
                 f"best {best:.6g}" + f" on {self.labels[instance]}" * (len(self.labels) > 1)
             )
-        parts += [f"about {duration(left)} left"] * bool(left or not lacking)
+        parts += [f"about {duration(left)} left"] if left > 0 or (left == 0 and not lacking) else []
         text = printable(", ".join(parts + [f"waiting for a node with {one}" for one in lacking]))
         if self._bar:
             # The bar shows time and not runs, since the longest runs go first.
             spent = time.monotonic() - self._began
-            share = spent / (spent + left)
+            share = 0.0 if math.isnan(left) else spent / (spent + left)
             self._bar.update(self._bar.task_ids[0], completed=share, description=text, refresh=True)
         else:
             self.note(text)

@@ -134,5 +134,5 @@ class SampleDriver(Driver[SampleQueue]):
         lacking = [
             str(n) for n, q in self._queues.items() if q.awaits_news and not workers.slots(n)
         ]
-        left = self.seconds_left(workers.slots)
+        left = self.seconds_left(workers.slots) if self.knows_time or self.made else math.nan
         return ProgressLine(self.made, self.failed, 0, math.inf, 0, left, lacking)

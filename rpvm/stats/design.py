@@ -76,7 +76,8 @@ class Design:
             raise InputError(f"results must come from rpvm.load or Study.run, not be a {given}")
         self.results = results
         self.info = results.info
-        summary = results.summary
+        if (summary := results.summary).empty:
+            raise InputError("these results have samples, and no runs of a solver")
         if problems is not None:
             columns = ("instance",) if exact else ("instance", "problem")
             summary = summary[_matching(summary[list(columns)], problems)]

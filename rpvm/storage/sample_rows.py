@@ -227,6 +227,9 @@ class SampleIndex:
 
     def __init__(self, parts: SampleParts) -> None:
         self._tables, self.damaged = read_rows(parts, None, ["key", "point", "repeat", "status"])
+        self.forget_claims()
+
+    def forget_claims(self) -> None:
         self._claims: dict[str, list[SampleInfo]] = {}
         self.claimed = self.stored = self.failed = 0
         """Counts of the rows that have been claimed."""

@@ -1,6 +1,6 @@
 """How far a study is, read from its folder without disturbing its driver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,10 @@ from rpvm.journal.present import present_rows
 from rpvm.storage.index import ABSENT, Index
 from rpvm.storage.results import misses_of, stored_manifest
 from rpvm.storage.rows import OK
+from rpvm.storage.sample_rows import SampleIndex
 from rpvm.storage.store import Store
 from rpvm.study.info import Activity, Launch
+from rpvm.study.sample_info import SampleInfo
 
 
 class ProblemStatus(NamedTuple):
@@ -27,6 +29,14 @@ class ProblemStatus(NamedTuple):
     planned: int
     evaluations: int
     best: float
+
+
+class SampleStatus(NamedTuple):
+    """Counts of points. One that several instances share counts once."""
+
+    done: int
+    failed: int
+    planned: int
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class Status:
     problems: dict[str, ProblemStatus]
     has_models: bool = False
     activity: Activity | None = None
+    samples: dict[str, SampleStatus] = field(default_factory=dict)
 
 
 def status_of(location: str) -> Status:
@@ -52,7 +63,7 @@ def status_of(location: str) -> Status:
     index, launches = Index(store, manifest), store.launches()
     tally = np.zeros((len(manifest.instances), 4), dtype=np.int64)
     kinds = index.status != ABSENT, index.status > OK, index.status >= ABSENT
-    owners = [cell.instance for cell in manifest.cells]
+    owners = np.array([cell.instance for cell in manifest.cells], dtype=np.int64)
     journal = Parts(store.folder, in_study=True)
     evaluations, lowest = _evaluations(journal, index)
     np.add.at(tally, owners, np.column_stack([*(kind.sum(axis=1) for kind in kinds), evaluations]))
@@ -72,16 +83,30 @@ def status_of(location: str) -> Status:
         launches[-1] if launches else None,
         {
             one.label: ProblemStatus(*tally[place].tolist(), best=float(best[place]))  # type: ignore[misc]
-            for place, one in enumerate(manifest.instances)
+            for place, one in enumerate(manifest.instances if manifest.cells else ())
         },
         bool(models),
         store.activity() if driver else None,
+        _samples(store, manifest.info.samples),
     )
+
+
+def _samples(store: Store, infos: list[SampleInfo]) -> dict[str, SampleStatus]:
+    if not infos:
+        return {}
+    found, index = {}, SampleIndex(store.samples)
+    for name in dict.fromkeys(one.name for one in infos):
+        index.forget_claims()
+        for one in (one for one in infos if one.name == name):
+            index.claim(one)
+        found[name] = SampleStatus(index.stored, index.failed, index.claimed)
+    return found
 
 
 def _evaluations(journal: Parts, index: Index) -> tuple[Ints, Floats]:
     """For each cell, how many there have been, and their best value."""
-    cells = index.manifest.cells
+    if not (cells := index.manifest.cells):
+        return np.zeros(0, np.int64), np.zeros(0)
     versions, repeats = {cell.key: cell.version for cell in cells}, index.manifest.info.repeats
     required = any(model.goal.requirements for model in index.manifest.info.models)
     columns = ["fun", "ineq", "eq", *["outputs"] * required]

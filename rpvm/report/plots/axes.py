@@ -64,9 +64,16 @@ def number_ticks(axis: Axis, values: Floats, logarithmic: bool) -> None:
         axis.axes.set(**{f"{'y' if axis is axis.axes.yaxis else 'x'}scale": "log"})
         decade_ticks(axis, low, high, 5)
         return
-    ticks = np.asarray(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
+    round_ticks(axis, low, high, 4)
+
+
+def round_ticks(axis: Axis, low: float, high: float, most: int) -> Floats:
+    """With as many digits as tell them apart."""
+    ticks = np.asarray(MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high))
     ticks = ticks[(low <= ticks) & (ticks <= high)]
-    axis.set_ticks(ticks, [number(tick * (abs(tick) > 1e-9 * (high - low)), 5) for tick in ticks])
+    digits = 5 if high - low > 1e-3 * abs(high) else 13
+    axis.set_ticks(ticks, [number(t * (abs(t) > 1e-9 * (high - low)), digits) for t in ticks])
+    return ticks
 
 
 def value_axis(axes: Axes, values: Floats, least: float, logarithmic: bool = True) -> None:

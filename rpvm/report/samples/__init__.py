@@ -1,0 +1,1 @@
+"""What the report says of samples. It speaks to the model's owner, of outputs and variables."""

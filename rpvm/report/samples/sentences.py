@@ -1,0 +1,160 @@
+"""The findings on a sample."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rpvm.formatting import count, counted, fine_percent, listed, number, percent
+from rpvm.report.samples.analysis import MOST_OUTPUTS, SampleAnalysis, Sampled
+from rpvm.report.samples.phrases import digits_for, interval, share_of
+from rpvm.report.samples.requirement_sentences import on_requirements
+from rpvm.sampling.designs import DRAWN, GRID, ONE_AT_A_TIME, TABLE
+from rpvm.stats.sampled import ALL
+
+_DESIGNS = {
+    "sobol": "from Sobol’s sequence",
+    "lhs": "of a Latin hypercube",
+    "random": "drawn at random",
+    GRID: "on a grid",
+    ONE_AT_A_TIME: "that change one variable at a time",
+    TABLE: "from a table",
+}
+_TOLD_OUTPUTS, _SLIGHT = 3, 0.01
+
+
+def described(group: Sampled) -> str:
+    info = group.info
+    around = f" around {'the best' if info.at_centre else 'one'} point" * bool(info.centre)
+    repeats = f", each evaluated {info.repeats} times" * (info.repeats > 1)
+    return f"{counted(info.count, 'point')} {_DESIGNS[info.design]}{around}{repeats}."
+
+
+def headlines(samples: SampleAnalysis) -> tuple[list[str], list[str]]:
+    """For the top of a report: the first findings on scatter, and those on other samples."""
+    around, others = list[str](), [*_unfinished(samples)]
+    named = len(samples.by_name) > 1 or bool(samples.info.planned)
+    for name, groups in samples.by_name.items():
+        if len(groups) == 1:
+            own = findings(groups[0])[: (3 if groups[0].scatters else 2) if named else None]
+        else:
+            own = [*_across_instances(samples, name)] if groups else []
+        own = [f"Sample “{name}”. {' '.join(own)}"] if named and own else own
+        (around if groups and groups[0].scatters else others).extend(own)
+    return around, others
+
+
+def _unfinished(samples: SampleAnalysis) -> Iterator[str]:
+    done = {(r["sample"], r["instance"]): r["points"] for r in samples.yields.to_dict("records")}
+    for name in samples.by_name:
+        infos = [one for one in samples.infos if one.name == name]
+        if lacking := listed(one.instance for one in infos if not one.count):
+            yield f"The sample “{name}” is left out on {lacking}, for lack of a feasible point."
+        distinct = [*{one.key or one.instance: one for one in infos}.values()]
+        made = sum(done.get((name, one.instance), 0) for one in distinct)
+        if made < (planned := sum(one.planned for one in distinct)):
+            progress = f"{count(made)} of its {counted(planned, 'point')} are done"
+            yield f"The sample “{name}” is unfinished: {progress}."
+
+
+def _across_instances(samples: SampleAnalysis, name: str) -> Iterator[str]:
+    """The range of the shares, and the first findings on the instance that does worst."""
+    groups, rows = samples.by_name[name], samples.rows_of(samples.yields, name)
+    whole = rows[rows["requirement"] == ALL].sort_values("share", kind="stable").to_dict("records")
+    if has_limits := len(whole) < len(rows):
+        what = "yield" if groups[0].scatters else "share of points that meet all requirements"
+        low, high = (f"{share_of(row)} on {row['instance']}" for row in (whole[0], whole[-1]))
+        yield f"The {what} ranges from {low} to {high}."
+    group = next((one for one in groups if one.info.instance == whole[0]["instance"]), groups[0])
+    if own := findings(group)[has_limits:][:2]:
+        yield f"On {group.title}: {' '.join(own)}"
+
+
+def findings(group: Sampled) -> list[str]:
+    if group.failures == group.rows:
+        return [f"All {counted(group.rows, 'point')} have failed.", _first_cause(group)]
+    parts = [*on_requirements(group), *_failures(group)]
+    parts += _outputs(group) if not (group.scatters and group.requirements) else []
+    parts += _doubts_on_indices(group)
+    if group.outside:
+        parts.append(f"Some points lie beyond the bounds of {listed(group.outside)}.")
+    if len(group.summary) > MOST_OUTPUTS:
+        parts.append(f"Figures and indices cover the first {MOST_OUTPUTS} outputs.")
+    return parts
+
+
+def _failures(group: Sampled) -> Iterator[str]:
+    if not group.failures:
+        return
+    share = fine_percent(group.failures / group.rows)
+    where = "No range of one variable is shown to hold more of them than chance would."
+    if group.regions and (region := group.regions[0]).shown:
+        one = group.inputs[region.variable]
+        low, high = one.text(region.low), one.text(region.high)
+        side = f"≤ {high}" if region.low <= one.values.min() else f"≥ {low}"
+        side = f"= {low}" if region.low == region.high else side
+        some = "All" if region.failed == group.failures else count(region.failed)
+        rate = fine_percent(region.failed / region.points)
+        where = f"{some} of them have {one.name} {side}, where {rate} of the points fail."
+    opening = f"{count(group.failures)} of {counted(group.rows, 'point')} failed ({share})."
+    yield " ".join([opening, *[where] * (group.failures > 1), _first_cause(group)])
+
+
+def _first_cause(group: Sampled) -> str:
+    return f"The {'commonest ' * (len(group.causes) > 1)}cause is: {group.causes[0].text}"
+
+
+def _outputs(group: Sampled) -> Iterator[str]:
+    for name in [*group.outputs][:_TOLD_OUTPUTS]:
+        row: Any = group.summary.loc[name]
+        if row["min"] == row["max"]:
+            yield f"{name} is {number(row['min'], 6)} at every point."
+        elif row["points"]:
+            yield f"{name} {_size(row, group.info.design in DRAWN)}. {_depends(group, name)}".strip()
+    claimed = [one for one in group.indices.values() if one.verdict != "constant"]
+    if claimed and all(one.verdict == "ok" for one in claimed):
+        most = zip(group.inputs, np.max([one.total_high for one in claimed], axis=0), strict=True)
+        if slight := [one.name for one, high in most if high < _SLIGHT]:
+            verb = "has" if len(slight) == 1 else "each have"
+            scope = "every output’s" if len(claimed) > 1 else "the"
+            yield f"{listed(slight, 8)} {verb} less than {percent(_SLIGHT)} of {scope} variance."
+
+
+def _size(row: Any, drawn: bool) -> str:
+    digits = digits_for(row)
+    if not drawn:
+        return f"ranges from {number(row['min'], digits)} to {number(row['max'], digits)}"
+    ends = interval(row["mean_low"], row["mean_high"], lambda value: number(value, digits))
+    mean = number(row["mean"], digits) + ends * bool(row["trusted"])
+    return f"has a mean of {mean} and a standard deviation of {number(row['std'], 3)}"
+
+
+def _depends(group: Sampled, name: str) -> str:
+    order = group.mattering(name)[:3]
+    if group.info.design == ONE_AT_A_TIME and len(order) > 1:
+        swings = [(group.inputs[i].name, group.swing(name, i)) for i in order]
+        each = listed(f"{variable} (by {number(by, 3)})" for variable, by in swings if by)
+        return f"From the centre, it moves most with {each}." * bool(each)
+    found = group.indices.get(name)
+    if not found or found.verdict != "ok":
+        return ""
+    if not found.influential.any():
+        return "No variable is shown to affect it."
+    each = listed(f"{group.inputs[i].name} ({percent(found.total[i])})" for i in order)
+    noise = f" Noise makes {percent(found.noise)} of its variance." * bool(found.noise > _SLIGHT)
+    return f"By total index, it depends most on {each}.{noise}"
+
+
+def _doubts_on_indices(group: Sampled) -> Iterator[str]:
+    """Why an output has none, or what limits them. Outputs with one note are told together."""
+    notes: dict[tuple[bool, str], list[str]] = {}
+    for name, found in group.indices.items():
+        if found.note and found.verdict != "constant":
+            notes.setdefault((found.verdict == "ok", found.note), []).append(name)
+    ordered = sorted(notes.items(), key=lambda pair: pair[0][0])
+    for (claimed, note), names in ordered[:_TOLD_OUTPUTS]:
+        which = f" for {listed(names)}" * (len(names) < len(group.indices))
+        opening = f"On the indices{which}: " * bool(which)
+        yield (opening if claimed else f"No indices are claimed{which}. ") + note
+    if rest := [name for _, names in ordered[_TOLD_OUTPUTS:] for name in names]:
+        yield f"The table of indices has notes on {listed(rest)} too."
