@@ -55,7 +55,8 @@ def fine_percent(share: float) -> str:
     """With the digits that tell 99.7% from 99.9%."""
     if not 0 < share < 1:
         return percent(share)
-    return f"{share:.{max(0, math.ceil(-math.log10(10 * min(share, 1 - share))))}%}"
+    nearest_end = float(f"{min(share, 1 - share):.2g}")
+    return f"{share:.{max(0, math.ceil(-math.log10(10 * nearest_end) - 1e-9))}%}"
 
 
 def point(x: Floats | None, most: int = 6) -> str:

@@ -20,6 +20,7 @@ from rpvm.errors import InputError
 from rpvm.evaluate.evaluator import Asker, Evaluator, Licence, Terms, answers_to
 from rpvm.evaluate.open_sample import Health, OpenSample, Piece, Points
 from rpvm.evaluate.workers import Workers
+from rpvm.files.kept_folders import SampleFolders
 from rpvm.goal.constraint_system import misses_at
 from rpvm.goal.constraints import Rules, read_constraints
 from rpvm.goal.goal import Goal, read_goal, with_any_value
@@ -233,7 +234,7 @@ class _Sampling:
         if self._journal:
             reuse = Reuse(True, keywords.loss, keywords.eval_timeout, by_seed)
             replay = stack.enter_context(self._journal.held(self._seed, reuse, make))
-        folders = kept_folders(self._journal) if objective.is_program else None
+        folders = kept_folders(self._journal, SampleFolders) if objective.is_program else None
         self._health.gives_up = keywords.on_error != "skip"
         for repeat in range(keywords.repeats):
             points = Points(self._x, objective.width, repeat, sample_seed(self._seed, repeat))

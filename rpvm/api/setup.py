@@ -267,13 +267,13 @@ class Setup:
             )
 
 
-def kept_folders(journal: Any) -> KeptFolders:
+def kept_folders(journal: Any, kind: type[KeptFolders] = KeptFolders) -> KeptFolders:
     """Beside the journal, if there is one."""
     from rpvm.files.folder import Folder  # Loads PyArrow.
 
     if journal:
-        return KeptFolders(journal.folder, JOURNAL_PLACE)
-    return KeptFolders(Folder(tempfile.mkdtemp(prefix="rpvm-folders-")), "")
+        return kind(journal.folder, JOURNAL_PLACE)
+    return kind(Folder(tempfile.mkdtemp(prefix="rpvm-folders-")), "")
 
 
 def _evidence(agreement: Agreement, stop: Stop, nfev: int) -> str:

@@ -36,7 +36,7 @@ class KeptFolders:
     def keep(self, call: Call, answer: Answer) -> Answer:
         """Write the answer's files, and give it the name of their folder in their place."""
         name = f"{self._place}/{_FAILED * bool(answer.failure)}{self._run}"
-        name = f"{name}evaluation-{call.before + 1}".lstrip("/")
+        name = f"{name}{self._numbered(call)}".lstrip("/")
         if answer.failure:
             self._failures_wanted = self._failures_wanted and len(self.failures()) < MOST_FAILURES
             if not self._failures_wanted:
@@ -45,6 +45,9 @@ class KeptFolders:
         for file, content in (answer.files or {}).items():
             self._root.write(f"{name}/{file}", content)
         return answer._replace(files=None, folder=name)
+
+    def _numbered(self, call: Call) -> str:
+        return f"evaluation-{call.before + 1}"
 
     def hold(self, folder: str) -> None:
         self._holders.count[folder] += 1
@@ -68,3 +71,10 @@ class KeptFolders:
 
     def location(self, folder: str) -> str:
         return f"{self._root.location}/{folder}"
+
+
+class SampleFolders(KeptFolders):
+    """Those of a sample's first failures, by the numbers that its table gives the points."""
+
+    def _numbered(self, call: Call) -> str:
+        return f"point-{call.before}"

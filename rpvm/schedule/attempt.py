@@ -113,14 +113,13 @@ class Attempt:
             driver.drive(workers, keep, store.write_activity, go_on)
 
         ordinary = all(instance.needs == Needs() for instance in plan.workload.instances)
-        quick = driver.knows_time and driver.seconds_left() < _RAY_START_SECONDS
         try:
             with self.progress.counting(to_do, driver.noun):
                 if placement.workers == 0:
                     drive(nearby)
-                elif placement.open and ordinary and quick:
+                elif placement.open and ordinary and driver.may_end_within(_RAY_START_SECONDS):
                     # The estimate may prove wrong. Then Ray takes over.
-                    drive(nearby, lambda: driver.seconds_left() < 2 * _RAY_START_SECONDS)
+                    drive(nearby, lambda: driver.may_end_within(2 * _RAY_START_SECONDS))
                 if driver.unfinished and not driver.hopeless:
                     nearby.abandon()
                     workers = self._workers_for(plan)

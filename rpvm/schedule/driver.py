@@ -64,6 +64,10 @@ class Driver(ABC, Generic[Q]):
     def unfinished(self) -> bool:
         return any(queue.unfinished for queue in self._queues.values())
 
+    def may_end_within(self, seconds: float) -> bool:
+        """On one core."""
+        return self.seconds_left() < seconds
+
     @abstractmethod
     def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float: ...
 

@@ -16,6 +16,7 @@ from rpvm.schedule.progress import Progress, ProgressLine
 from rpvm.study.sample_info import SampleInfo
 
 _MOST_CALLS_A_TASK, _MOST_POINTS_A_TASK = 2000, 20_000
+_QUICK_SECONDS = 0.01
 _CALL_SECONDS = 1e-4
 """What a call costs beside the model."""
 
@@ -114,7 +115,18 @@ class SampleDriver(Driver[SampleQueue]):
             by_needs[job.calls.terms.needs].append(job)
         queues = {needs: SampleQueue(own, costs, progress) for needs, own in by_needs.items()}
         super().__init__(queues, journal, progress)
-        self.knows_time = all(job.instance in costs.point_seconds for job in jobs)
+        seconds = [
+            costs.call_seconds(j.instance) for j in jobs if j.instance in costs.point_seconds
+        ]
+        self._timed = len(seconds) == len(jobs)
+        # A model's first call pays for loading, which may be all that a quick one shows.
+        self._first_points = 3 * max((job.calls.points.width for job in jobs), default=0)
+        self._quick = self._timed and max(seconds, default=0.0) < _QUICK_SECONDS
+        self.knows_time = self._timed and not (self._quick and self.seconds_left() > 1)
+
+    def may_end_within(self, seconds: float) -> bool:
+        early = self._quick and self.made < self._first_points
+        return self._timed and (early or super().may_end_within(seconds))
 
     def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float:
         return sum(q.seconds_left() / max(slots(needs), 1) for needs, q in self._queues.items())

@@ -14,8 +14,8 @@ from rpvm.errors import InputError
 from rpvm.evaluate.evaluator import Asker, answers_to
 from rpvm.evaluate.open_sample import Health, OpenSample, Piece, Points
 from rpvm.evaluate.workers import Needs, Workers
-from rpvm.files.kept_folders import KeptFolders
-from rpvm.formatting import counted
+from rpvm.files.kept_folders import SampleFolders
+from rpvm.formatting import counted, file_stems
 from rpvm.goal.constraint_system import misses_at
 from rpvm.journal.replay import Lookup, Reuse
 from rpvm.journal.steps import OF_A_SAMPLE, RunName
@@ -172,7 +172,7 @@ class SampleLauncher:
         reuse = Reuse(
             True, loss or None, instance.eval_timeout, by_seed, retried, goal=instance.goal
         )
-        place = place_of(instance)
+        place = (theirs := place_of(instance)) and f"{theirs}/{file_stems([info.name])[0]}"
         for repeat in np.flatnonzero(missing.any(axis=1)).tolist():
             name = RunName(info.key, instance.version, OF_A_SAMPLE, instance.model, repeat)
             wanted = instance.own and instance.journal is not False
@@ -183,7 +183,7 @@ class SampleLauncher:
                 instance.terms(index),
                 health,
                 Lookup(self._journal, name, reuse) if wanted else None,
-                KeptFolders(self._store.folder, place, run) if place else None,
+                SampleFolders(self._store.folder, place, run) if place else None,
                 partial(self._journals, index),
                 distinct=not by_seed,
             )

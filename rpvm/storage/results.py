@@ -33,6 +33,7 @@ from rpvm.storage.sample_tables import (
     SAMPLE_TABLES,
     SampledPoints,
     plain_texts,
+    release_memory,
     write_sample_tables,
 )
 from rpvm.storage.sources import Source, When, named_apart, sources_at
@@ -223,7 +224,9 @@ def sample_rows(results: Results, sample: SampleInfo, columns: list[str]) -> pd.
     names = [one for column in columns for one in _matching(column, known) if one in known]
     chosen = (pc.field("sample") == sample.name) & (pc.field("instance") == sample.instance)
     found = pq.read_table(file, columns=names, filters=chosen, use_threads=False, pre_buffer=False)
-    return pd.DataFrame(found.to_pandas(self_destruct=True, split_blocks=True))
+    frame = pd.DataFrame(found.to_pandas(self_destruct=True, split_blocks=True))
+    release_memory(8 * frame.size)
+    return frame
 
 
 def _matching(name: str, known: list[str]) -> list[str]:

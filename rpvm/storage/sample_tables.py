@@ -41,7 +41,7 @@ class SampledPoints:
     def __init__(self, parts: SampleParts, manifest: Manifest) -> None:
         self.info, self._models = manifest.info, manifest.info.models_by_instance()
         tables, self.damaged = read_rows(parts, {one.key for one in self.info.samples})
-        self._rows = {key: joined(tables.pop(key)).combine_chunks() for key in [*tables]}
+        self._rows = {key: _in_one_piece(tables, key) for key in [*tables]}
         self._by_name = {(one.name, one.instance): one for one in self.info.samples}
 
     def of(self, sample: SampleInfo) -> tuple[SampleView, Any, Ints]:
@@ -82,6 +82,21 @@ class SampledPoints:
         return view, rows.take(places[firsts[order]]), values[order], misses[order]
 
 
+def _in_one_piece(tables: dict[str, list[Any]], key: str) -> Any:
+    """Taking rows is quick then. It goes a column at a time, so that memory does not double."""
+    rows = joined(tables.pop(key))
+    for place, field in enumerate(rows.schema):
+        rows = rows.set_column(place, field, rows.column(place).combine_chunks())
+        release_memory(rows.nbytes)
+    return rows
+
+
+def release_memory(after_bytes: int) -> None:
+    """Arrow keeps what it has freed, where NumPy cannot use it."""
+    if after_bytes > 2**24:
+        pa.default_memory_pool().release_unused()
+
+
 def write_sample_tables(points: SampledPoints, manifest: Manifest, target: Folder) -> None:
     samples, keys = manifest.info.samples, _keys(manifest)
     heads = [
@@ -104,7 +119,8 @@ def write_sample_tables(points: SampledPoints, manifest: Manifest, target: Folde
                 writer.write_table(conformed(table, schema).rename_columns(names))
                 kept.append(table.select([*filter(_is_summarised, table.column_names)]))
             if kept:
-                frame = joined(kept).to_pandas()
+                frame, kept = joined(kept).to_pandas(), []
+                release_memory(8 * frame.size)
                 labels = keys.slice(place, 1).to_pandas()
                 summaries.append(labels.merge(outputs_in(frame, sample.design), how="cross"))
                 yields.append(labels.merge(yields_in(frame, sample.design), how="cross"))

@@ -14,23 +14,24 @@ from rpvm.arrays import Floats
 from rpvm.formatting import number, shortest_distinct
 from rpvm.report.plots.axes import decade_ticks, label_levels, round_ticks, spans_decades
 from rpvm.report.plots.canvas import WHOLE, Canvas, Grid, NothingToDraw
-from rpvm.report.plots.style import colour, legend_keys, style
+from rpvm.report.plots.style import legend_keys, style
 from rpvm.report.plots.text_fit import fit
 from rpvm.report.samples.analysis import Input, Sampled, trend
 from rpvm.sampling.designs import ONE_AT_A_TIME
 
-LIMIT: dict[str, Any] = {"color": colour(1), "linewidth": 1.1, "linestyle": (0, (4, 2))}
+LIMIT: dict[str, Any] = {"color": "C1", "linewidth": 1.1, "linestyle": (0, (4, 2))}
 MOST_INPUTS = 3
-_MOST_DOTS, _MOST_FAILED_INPUTS = 1500, 4
+_MOST_DOTS, _MOST_FAILED_INPUTS = 1500, 3
 _DOTS: dict[str, Any] = {"color": "0.55", "marker": ".", "markersize": 3.5, "ls": "", "mew": 0}
 _FAILED: dict[str, Any] = {
-    "color": colour(1),
+    "color": "C1",
     "marker": "x",
     "markersize": 3.5,
     "ls": "",
     "mew": 0.8,
 }
-_MEAN: dict[str, Any] = {"color": colour(0), "linewidth": 1.8}
+_MISSED: dict[str, Any] = {"color": "C1", "alpha": 0.15, "linewidth": 0}
+_MEAN: dict[str, Any] = {"color": "C0", "linewidth": 1.8}
 
 
 def columns_for(panels: int) -> int:
@@ -112,7 +113,7 @@ def draw_distributions(group: Sampled) -> Figure:
     ]
     legend: dict[str, Artist] = {}
     if any(limits.values()):
-        legend = {"points": Patch(color=colour(0)), **legend_keys({"limit": LIMIT})}
+        legend = {**legend_keys({"limit": LIMIT}), "not allowed": Patch(**_MISSED)}
     size = (4.2, 2.0) if len(names) == 1 else (3.2, 1.5) if len(names) in (2, 4) else None
     grid = Grid(WHOLE, titles, columns_for(len(names)), size, (0.6, 0.25, 0.42, 0.3))
     canvas = Canvas(grid, legend)
@@ -121,7 +122,15 @@ def draw_distributions(group: Sampled) -> Figure:
         _histogram(axes, values[np.isfinite(values)], limits[names[place]], canvas.size[0])
         for limit in limits[names[place]]:
             axes.axvline(limit, **LIMIT)
+        _shade_misses(axes, group.allowed(names[place]))
     return canvas.figure
+
+
+def _shade_misses(axes: Axes, allowed: tuple[float, float]) -> None:
+    left, right = axes.get_xlim()
+    for start, end in ((left, min(allowed[0], right)), (max(allowed[1], left), right)):
+        if start < end:
+            axes.axvspan(start, end, **_MISSED, zorder=0)
 
 
 def _histogram(axes: Axes, values: Floats, limits: list[float], inches: float) -> None:
@@ -133,7 +142,7 @@ def _histogram(axes: Axes, values: Floats, limits: list[float], inches: float) -
         edges = np.arange(low - 0.5, high + 1)
     shares = np.histogram(along, edges)[0] / len(values)
     edges = 10.0**edges if logarithmic else edges
-    axes.stairs(shares, edges, fill=True, color=colour(0), linewidth=0)
+    axes.stairs(shares, edges, fill=True, color="C0", linewidth=0)
     scale(axes.xaxis, np.r_[edges, limits], logarithmic, 4 if inches > 2 else 3)
     axes.set_ylim(0, 1.05 * shares.max())
     _share_ticks(axes, 1.05 * shares.max())
@@ -216,9 +225,11 @@ def draw_failures(group: Sampled) -> Figure:
     """The points over the two most telling variables, and the rate of failure along several."""
     if not group.regions:
         raise NothingToDraw("no point has failed, or all have")
-    places = [region.variable for region in group.regions[:_MOST_FAILED_INPUTS]]
-    with_map = len(places) > 1
-    places = places[: 2 if len(places) < 4 else 3] if with_map else places
+    pair = [region.variable for region in group.regions[:2]]
+    places = [one.variable for one in group.regions if one.shown][:_MOST_FAILED_INPUTS] or pair[:1]
+    with_map = len(pair) > 1
+    rates = [trend(group.inputs[i].values, group.failed.astype(float)) for i in places]
+    top = max(1.1 * max(shares.max() for _, shares in rates), 1e-4)
     titles = ["Where the points lie"] * with_map + ["The share that fails"] * len(places)
     slanted = any(group.inputs[place].texts for place in places)
     size = {1: (4.2, 2.2), 3: (2.4, 1.9)}.get(len(titles), (3.2, 1.9))
@@ -231,12 +242,12 @@ def draw_failures(group: Sampled) -> Figure:
     for slot, axes in canvas.panels():
         one = group.inputs[places[max(slot - with_map, 0)]]
         if with_map and not slot:
-            _failure_map(axes, group, *places[:2])
-            input_axis(axes, group.inputs[places[1]], canvas.size[1], upright=True)
+            _failure_map(axes, group, *pair)
+            input_axis(axes, group.inputs[pair[1]], canvas.size[1], upright=True)
         else:
-            levels, rates = trend(one.values, group.failed.astype(float))
-            axes.plot(levels, rates, color=colour(1), marker="o", ls="" if one.texts else "-")
-            axes.set_ylim(-0.04 * (top := max(1.1 * rates.max(), 1e-4)), top)
+            look = "" if one.texts else "-"
+            axes.plot(*rates[slot - with_map], color="C1", marker="o", ls=look)
+            axes.set_ylim(-0.04 * top, top)
             _share_ticks(axes, top)
         input_axis(axes, one, canvas.size[0])
     return canvas.figure

@@ -1,6 +1,6 @@
 """A study's samples, each read and analysed once for its sentences, tables and figures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -12,7 +12,7 @@ from rpvm.arrays import Floats, Ints, Mask
 from rpvm.errors import InputError, unknown
 from rpvm.formatting import number, value_text
 from rpvm.goal.goal import Goal
-from rpvm.goal.requirements import Requirement
+from rpvm.goal.requirements import KINDS, Requirement
 from rpvm.model.failure import Failure
 from rpvm.model.variables import Variable
 from rpvm.sampling.designs import GRID, ONE_AT_A_TIME
@@ -22,13 +22,14 @@ from rpvm.stats.margins import Margin, margins_of
 from rpvm.stats.sampled import HIGHEST, LOWEST, numeric_outputs
 from rpvm.stats.sobol import Indices, indices_of
 from rpvm.storage.results import Results, sample_rows
+from rpvm.storage.sample_tables import release_memory
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, PARAM
 from rpvm.study.sample_info import SampleInfo
 from rpvm.text import storable
 
 MOST_IN_DETAIL, MOST_OUTPUTS = 12, 40
-_MOST_ROWS = 100_000
+_MOST_ROWS = 50_000
 """Of a larger sample, figures and indices take so many rows. A grid is kept whole."""
 
 
@@ -90,15 +91,19 @@ class Sampled:
         """Of all its instances."""
         return [*dict.fromkeys(one for goal in self.goals.values() for one in goal.requirements)]
 
-    def limits_on(self, output: str) -> list[float]:
-        return sorted(
-            {
-                limit
-                for one in self.requirements
-                for kind, limit in one.limits.items()
-                if output in (one.name, one.name + (LOWEST if kind == "min" else HIGHEST))
-            }
+    def limits_on(self, output: str, kinds: Iterable[str] = KINDS) -> list[float]:
+        found = (
+            limit
+            for one in self.requirements
+            for kind, limit in one.limits.items()
+            if kind in kinds and output == self.output_for(one.name, kind)
         )
+        return sorted({*found})
+
+    def allowed(self, output: str) -> tuple[float, float]:
+        """Beyond these, it meets the limits of no instance."""
+        lowest, highest = (self.limits_on(output, [kind]) for kind in ("min", "max"))
+        return min(lowest, default=-np.inf), max(highest, default=np.inf)
 
     def output_for(self, name: str, kind: str) -> str:
         """Of a list, the entry that does worst against such a limit."""
@@ -120,7 +125,10 @@ class Sampled:
             order = np.argsort(-found.total, kind="stable")
             shown = [i for i in order.tolist() if found.influential[i] and found.total[i] >= 0.01]
             return shown or order[:1].tolist()
-        effects = [self.swing(output, place) for place in range(len(self.inputs))]
+        values, places = self.outputs[output], range(len(self.inputs))
+        if self.info.design != ONE_AT_A_TIME:  # By ranks, so that a few far values do not decide.
+            values = np.where(np.isnan(values), np.nan, np.searchsorted(np.sort(values), values))
+        effects = [self.swing(values, place) for place in places]
         return [*np.argsort(np.negative(effects), kind="stable").tolist()]
 
     def line(self, place: int) -> Mask:
@@ -130,10 +138,10 @@ class Sampled:
             keep &= (one.values == one.values[0]) | (other == place)
         return keep
 
-    def swing(self, output: str, place: int) -> float:
-        """How far the output's mean moves over an input's range."""
+    def swing(self, values: Floats, place: int) -> float:
+        """How far an output's mean moves over an input's range."""
         line = self.line(place)
-        means = trend(self.inputs[place].values[line], self.outputs[output][line])[1]
+        means = trend(self.inputs[place].values[line], values[line])[1]
         return float(np.ptp(means)) if len(means) else 0.0
 
     def _inputs(self, rows: pd.DataFrame) -> Iterator[Input]:
@@ -236,6 +244,7 @@ class SampleAnalysis:
             self.sizes[name] = len(alike)
             for infos in [*alike.values()][:MOST_IN_DETAIL]:
                 groups.append(Sampled(results, infos, _shared_label(infos) * (len(alike) > 1)))
+                release_memory(8 * groups[-1].rows * len(infos[0].axes))
 
     def rows_of(self, table: pd.DataFrame, name: str) -> pd.DataFrame:
         """Of `summary` or `yields`."""

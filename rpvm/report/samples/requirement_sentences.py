@@ -38,7 +38,8 @@ def on_requirements(group: Sampled) -> Iterator[str]:
     if len(whole) == 1 and len(group.yields) > 2:
         missed = fine_percent(1 - (row["met"] + row["failed"]) / row["points"])
         verb = "are" if row["requirement"] == CONSTRAINTS else "is"
-        yield f"Of those, {wanted(goal, row['requirement'])} {verb} missed most, by {missed}."
+        name = wanted(goal, row["requirement"])
+        yield f"Missed most often {verb} {name}, at {missed} of the points."
     if margin := shortest(group, low["instance"], row["requirement"]):
         yield " ".join(filter(None, [_blame(group, margin), _margin(group, margin)]))
 

@@ -1,6 +1,7 @@
 """The findings on a sample."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def headlines(samples: SampleAnalysis) -> tuple[list[str], list[str]]:
     named = len(samples.by_name) > 1 or bool(samples.info.planned)
     for name, groups in samples.by_name.items():
         if len(groups) == 1:
-            own = findings(groups[0])[: (3 if groups[0].scatters else 2) if named else None]
+            own = _chief(groups[0]) if named else findings(groups[0])
         else:
             own = [*_across_instances(samples, name)] if groups else []
         own = [f"Sample “{name}”. {' '.join(own)}"] if named and own else own
@@ -66,8 +67,18 @@ def _across_instances(samples: SampleAnalysis, name: str) -> Iterator[str]:
         low, high = (f"{share_of(row)} on {row['instance']}" for row in (whole[0], whole[-1]))
         yield f"The {what} ranges from {low} to {high}."
     group = next((one for one in groups if one.info.instance == whole[0]["instance"]), groups[0])
-    if own := findings(group)[has_limits:][:2]:
-        yield f"On {group.title}: {' '.join(own)}"
+    if own := _chief(group)[has_limits and group.failures < group.rows :]:
+        yield f"Take {group.title}. {' '.join(own)}"
+
+
+def _chief(group: Sampled) -> list[str]:
+    """For a page that has more to tell. The sample's own section has the rest."""
+    if group.failures == group.rows:
+        return findings(group)
+    limits, outputs = [*on_requirements(group)], [*islice(_outputs(group), 1)]
+    failed = [f"{count(group.failures)} of {counted(group.rows, 'point')} failed."]
+    chief = limits if group.scatters and limits else limits[:1] + outputs
+    return chief + failed * bool(group.failures)
 
 
 def findings(group: Sampled) -> list[str]:
@@ -110,7 +121,8 @@ def _outputs(group: Sampled) -> Iterator[str]:
         if row["min"] == row["max"]:
             yield f"{name} is {number(row['min'], 6)} at every point."
         elif row["points"]:
-            yield f"{name} {_size(row, group.info.design in DRAWN)}. {_depends(group, name)}".strip()
+            size = _size(row, group.info.design in DRAWN)
+            yield f"{name} {size}. {_depends(group, name)}".strip()
     claimed = [one for one in group.indices.values() if one.verdict != "constant"]
     if claimed and all(one.verdict == "ok" for one in claimed):
         most = zip(group.inputs, np.max([one.total_high for one in claimed], axis=0), strict=True)
@@ -132,7 +144,7 @@ def _size(row: Any, drawn: bool) -> str:
 def _depends(group: Sampled, name: str) -> str:
     order = group.mattering(name)[:3]
     if group.info.design == ONE_AT_A_TIME and len(order) > 1:
-        swings = [(group.inputs[i].name, group.swing(name, i)) for i in order]
+        swings = [(group.inputs[i].name, group.swing(group.outputs[name], i)) for i in order]
         each = listed(f"{variable} (by {number(by, 3)})" for variable, by in swings if by)
         return f"From the centre, it moves most with {each}." * bool(each)
     found = group.indices.get(name)
