@@ -2,7 +2,7 @@
 
     python benchmarks/best_setting_claims.py [STUDIES]
 
-Each row makes so many studies of 32 drawn settings, 1,000 by default. One real study gives the
+Each row makes so many studies of 32 drawn settings, 500 by default. One real study gives the
 layout, and the final values of its runs are drawn anew for each. Errors are in decades of the gap,
 with their standard errors.
 """
@@ -88,7 +88,7 @@ def outcomes(studies, problems, repeats, mean, law):
             yield outcome(Replanted(results, runs.assign(fun=10**logs)), truths)
 
 
-def main(studies=1000):
+def main(studies=500):
     print_head(
         *("The truth", "Problems × repeats", "A winner is named", "Falsely"),
         *("A true best is ruled out", "The interval misses", "An idle option matters"),

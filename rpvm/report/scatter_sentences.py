@@ -166,6 +166,8 @@ def _best(analysis: Analysis, ranking: pd.DataFrame, scope: str) -> str:
 def _promise(best: pd.Series) -> str:
     seen, fresh = number(best["gap"]), number(best["fresh_gap"])
     text = f"Its gap is {seen} as a geometric mean"
+    if best["gap_low"] < best["gap_high"]:  # The fresh gap is right on average, and can be lucky.
+        text += f" (95% interval: {number(best['gap_low'])} to {number(best['gap_high'])})"
     if np.isnan(best["fresh_gap"]):
         text += ", which may be luck: it takes a second repeat to check that."
     elif seen == fresh:
