@@ -12,8 +12,13 @@ from rpvm.stats.points import Points, Response
 from rpvm.stats.surrogate import Data, Fit, fit, sharpened, squared_errors
 
 MOST_FITTED = 1024
-MOST_UNEXPLAINED, MOST_UNEXPLAINED_WITH_NOISE = 0.25, 0.5
-# These were chosen with `benchmarks/sensitivity.py --tuning`.
+_ROUGH, _MOST_UNEXPLAINED, MOST_UNEXPLAINED_WITH_NOISE = 0.1, 0.25, 0.5
+NO_EFFECT = (
+    "No variable's effect can be told from noise or from the fit's errors. "
+    "Sample more points, and repeat them if the model is noisy."
+)
+_RARE = "A few extreme values make most of the variance. Analyse the output's logarithm instead."
+# Chosen on the functions of `benchmarks/sensitivity.py --tuning`
 _EVIDENCE, _ALIAS_MARGIN, _LEAST_SHARE = 14, 1.5, 1e-4
 _UNSEEN_POINTS = 3
 _LEAST_FREEDOM = 10  # for the repeats' estimate of the noise to be relied on
@@ -22,6 +27,7 @@ _LEAST_FREEDOM = 10  # for the repeats' estimate of the noise to be relied on
 @dataclass(frozen=True)
 class Estimate:
     explained: float
+    note: str
     bounds: Floats | None = None  # (first and total, estimate and low and high, inputs), if claimed
     influential: Mask | None = None
 
@@ -31,7 +37,7 @@ def estimate(points: Points, response: Response) -> Estimate:
     count, spread = len(means), means.std()
     # Among many points, the fitted ones can miss the rare values that make the variance.
     if spread**2 <= max(response.means.var() / 2, 1e-20):
-        return Estimate(spread**2 / max(response.means.var(), 1e-10))
+        return Estimate(np.nan, _RARE if spread else NO_EFFECT)
     known = response.noise if response.freedom >= _LEAST_FREEDOM else 0.0
     noises = known / response.counts[:MOST_FITTED] / spread**2
     plain = fit(Data(*_padded(points.marginals, inputs), (means - means.mean()) / spread, noises))
@@ -40,21 +46,36 @@ def estimate(points: Points, response: Response) -> Estimate:
     unexplained = float(np.clip((errors.mean() - noise) / signal, 0, 1)) if noise < 1 else 1.0
     # Noise blurs that figure, and adds to the error of a fit that has the right form.
     excused = noise / signal * (np.sqrt(2 / count) + inputs.shape[1] / count)
-    if unexplained > min(MOST_UNEXPLAINED + excused, MOST_UNEXPLAINED_WITH_NOISE):
-        return Estimate(1 - unexplained)
+    if unexplained > min(_MOST_UNEXPLAINED + excused, MOST_UNEXPLAINED_WITH_NOISE):
+        return Estimate(1 - unexplained, _why_unexplained(response, 1 - unexplained))
 
     final = sharpened(plain)
     mains, totals, whole = effects_of(final)
     influential = _influential(totals, errors, noise, _aliases(plain.data))
-    if errors.mean() > 1 - 4 / count and not influential.any():
-        return Estimate(0.0)
+    if not influential.any():
+        return Estimate(1 - unexplained, NO_EFFECT)
     doubt = max(
         marginal.doubt * min(10 * total.variance / whole.variance, 1)
         for marginal, total in zip(points.marginals, totals, strict=True)
     )
     bounds = _bounds(final, mains, totals, whole, errors, doubt, unexplained, signal)
     bounds[:, 1] *= influential
-    return Estimate(1 - unexplained, bounds, influential)
+    rough = f"The fit explains {1 - unexplained:.0%} of the variance, so the indices are rough."
+    return Estimate(1 - unexplained, rough * (unexplained > _ROUGH), bounds, influential)
+
+
+def _why_unexplained(response: Response, explained: float) -> str:
+    if response.noise > _ROUGH:
+        return (
+            f"Noise makes {min(response.noise, 1):.0%} of the variance, and a fit explains only "
+            f"{explained:.0%} of the rest. Sample more points, or repeat each more often."
+        )
+    repeat = "" if response.freedom else "repeat points if the model is noisy, "
+    more = "Sample more points" if len(response.points) < MOST_FITTED else "Sample a smaller box"
+    return (
+        f"A fit explains only {explained:.0%} of the variance. "
+        f"{more}, {repeat}or take the logarithm of an output that has a long tail."
+    )
 
 
 def _bounds(

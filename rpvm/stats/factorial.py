@@ -6,13 +6,15 @@ import numpy as np
 from scipy import fft, special
 
 from rpvm.arrays import Floats, Mask
-from rpvm.stats.estimates import MOST_UNEXPLAINED_WITH_NOISE, Estimate
+from rpvm.stats.estimates import MOST_UNEXPLAINED_WITH_NOISE, NO_EFFECT, Estimate
 from rpvm.stats.intervals import TAIL
 from rpvm.stats.paired import LEVEL
 from rpvm.stats.points import Points, Response
 
 _ROUNDING = 1e-18
 _CELLS_TO_SHOW_NOISE = 32
+_FOR_THE_GRID = "The indices are for the grid's values alone"
+_NOISY = "Most of the variance looks like noise. Repeat each point, so that it can be measured."
 
 
 def grid_estimate(points: Points, response: Response) -> Estimate:
@@ -25,19 +27,23 @@ def grid_estimate(points: Points, response: Response) -> Estimate:
         noise[points.cells] = np.where(counts > 1, own, response.noise) / counts
         bounds, influential = _analysis(means, shares, noise, response.freedom)
         bounds[:, 1] *= influential
-        return Estimate(1.0, bounds, influential) if influential.any() else Estimate(0.0)
+        if not influential.any():
+            return Estimate(np.nan, NO_EFFECT)
+        return Estimate(1.0, f"{_FOR_THE_GRID}.", bounds, influential)
     bounds, influential = _analysis(means, shares, noise, 0)
     rough, freedom = _roughness(means)
     if rough < _ROUNDING or not influential.all():  # Noise would give every input an effect.
-        return Estimate(1.0, bounds, influential)
+        return Estimate(1.0, f"{_FOR_THE_GRID}.", bounds, influential)
+    # Without repeats, the finest interactions may be noise.
     if_noise, influential = _analysis(means, shares, noise + rough, freedom)
+    note = f"{_FOR_THE_GRID}, and they count any noise as an effect."
     if means.size < _CELLS_TO_SHOW_NOISE:
-        return Estimate(1.0, bounds, influential)
-    if rough > MOST_UNEXPLAINED_WITH_NOISE:
-        return Estimate(max(1 - rough, 0))
+        return Estimate(1.0, note, bounds, influential)
+    if rough > MOST_UNEXPLAINED_WITH_NOISE or not influential.any():
+        return Estimate(max(1 - rough, 0), _NOISY if influential.any() else NO_EFFECT)
     bounds[:, 1] = np.minimum(bounds[:, 1], if_noise[:, 1]) * influential
     bounds[:, 2] = np.maximum(bounds[:, 2], if_noise[:, 2])
-    return Estimate(1 - rough, bounds, influential)
+    return Estimate(1 - rough, note, bounds, influential)
 
 
 def _roughness(values: Floats) -> tuple[float, int]:

@@ -22,8 +22,6 @@ def dependence(inputs: Floats, names: Sequence[str], unordered: Mask, even: bool
     count, n = inputs.shape
     if n < 2:
         return ""
-    if varies_one_at_a_time(inputs):
-        return "the points vary one variable at a time"
     ranks = _ranks(inputs)
     scores, owner = _scores(ranks, unordered, degree=1 if even else 2)
     member = np.eye(n)[owner]
@@ -34,15 +32,26 @@ def dependence(inputs: Floats, names: Sequence[str], unordered: Mask, even: bool
     worst = np.lexsort([-squares, p])[0]
     if p[worst] < _LEVEL / len(p) and squares[worst] > _LEAST_CORRELATION**2:
         return f"{names[pairs[0][worst]]} and {names[pairs[1][worst]]} vary together"
+    # Bartlett's test finds what no pair shows, such as shares that add up to 1.
+    linear = scores[:, np.unique(owner, return_index=True)[1]]
+    volume = np.linalg.slogdet(linear.T @ linear)[1]
+    if special.chdtrc(len(p), max(-volume, 0) * (count - 1 - (2 * n + 5) / 6)) < _LEVEL:
+        return "some of them can be told from the others"
     return "the points lie in clusters or along lines" if _clustered(ranks) else ""
 
 
-def varies_one_at_a_time(inputs: Floats) -> bool:
-    base = []
-    for column in inputs.T:
-        values, counts = np.unique(column, return_counts=True)
-        base.append(values[counts.argmax()])
-    return len(base) > 1 and bool(((inputs != base).sum(axis=1) <= 1).all())
+def varies_one_at_a_time(rows: Floats) -> bool:
+    """From one base point, or from each row to the next, as in Morris's design."""
+    if rows.shape[1] < 2:
+        return False
+    tallies = [np.unique(column, return_counts=True) for column in rows.T]
+    if ((rows != [values[counts.argmax()] for values, counts in tallies]).sum(axis=1) <= 1).all():
+        return True
+    changes = rows[1:] != rows[:-1]
+    single = changes[changes.sum(axis=1) == 1].sum(axis=0)
+    # In a sorted table, most such steps are of the last variable.
+    taking_turns = single.max() < 1.2 * single.mean()
+    return bool(taking_turns and single.sum() > 0.62 * changes.any(axis=1).sum())
 
 
 def lie_in_a_region(inputs: Floats, failed: Mask, unordered: Mask) -> bool:

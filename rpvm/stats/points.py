@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rpvm.arrays import Floats, Ints, Mask
-from rpvm.stats.independence import dependence
+from rpvm.stats.independence import dependence, varies_one_at_a_time
 from rpvm.stats.marginals import Marginal, marginal_of
 
 MOST_CHECKED = 3000
@@ -63,7 +63,15 @@ class Points:
         )
 
     @cached_property
+    def one_at_a_time(self) -> bool:
+        whole = len(self.of_row) <= _MOST_RANKED
+        rows = np.column_stack(self.columns) if whole else self.inputs(slice(MOST_CHECKED))
+        return not self.is_grid and varies_one_at_a_time(rows)
+
+    @cached_property
     def dependence(self) -> str:
+        if self.one_at_a_time:
+            return "the points vary one variable at a time"
         if self.is_grid and len(self.draws) == self.count:
             return ""
         even = np.median([marginal.doubt for marginal in self.marginals]) * len(self.draws) < 0.99

@@ -10,7 +10,7 @@ from rpvm.arrays import Floats, Mask
 from rpvm.errors import InputError
 from rpvm.stats.estimates import MOST_FITTED, estimate
 from rpvm.stats.factorial import grid_estimate
-from rpvm.stats.independence import lie_in_a_region, varies_one_at_a_time
+from rpvm.stats.independence import lie_in_a_region
 from rpvm.stats.points import MOST_CHECKED, Points, Response
 
 Verdict = Literal["ok", "constant", "too few", "dependent", "unexplained", "failed"]
@@ -18,7 +18,7 @@ Verdict = Literal["ok", "constant", "too few", "dependent", "unexplained", "fail
 DRAW_INDEPENDENTLY = "Draw a sample in which all vary independently."
 _MEND = "Mend the model, or narrow the bounds to where it works."
 _MOST_FAILED, _MOST_FAILED_IN_A_REGION = 1 / 3, 0.01
-_WELL_EXPLAINED = 0.9
+_LEAST_UNUSUAL = 10
 
 
 @dataclass(frozen=True)
@@ -76,34 +76,33 @@ def _analyse(points: Points, response: Response) -> Indices:
     found = grid_estimate(points, response) if on_grid else estimate(points, response)
     count, explained = count if on_grid else min(count, MOST_FITTED), float(found.explained)
     if found.bounds is None or found.influential is None:
-        refused = no_indices(n, "unexplained", _why_unexplained(response, explained), count)
+        refused = no_indices(n, "unexplained", found.note, count)
         return replace(refused, explained=explained, noise=noise)
     rows, influential = np.zeros((6, n)), np.zeros(n, dtype=bool)
     rows[:, points.varies] = found.bounds.reshape(6, -1)
     rows[:3] = np.minimum(rows[:3], rows[3:])
     influential[points.varies] = found.influential
     a, b, c, d, e, f = rows
-    note = _caveat(response, explained, on_grid)
-    return Indices(a, b, c, d, e, f, influential, explained, noise, count, "ok", note)
+    note = found.note
+    if response.lost_rows:
+        note = f"{note} {_lost(response)}, and the indices assume that those were no different."
+    return Indices(a, b, c, d, e, f, influential, explained, noise, count, "ok", note.strip())
 
 
 def _refusal(points: Points, response: Response) -> tuple[Verdict, str] | None:
-    count, failed = len(response.points), int(response.failed.sum())
+    failed = int(response.failed.sum())
     if response.lost_rows > _MOST_FAILED * response.rows:
         return "failed", f"{_lost(response)}. {_MEND}"
     if points.count < 2:
         return "too few", "No variable varies. Sample several points."
     if response.constant and not failed:
         return "constant", "The output has the same value at every point."
-    some = points.inputs(slice(MOST_CHECKED))
-    if (failed or not points.is_grid) and not varies_one_at_a_time(some):
-        texts = [len(marginal.values) for marginal in points.marginals if marginal.unordered]
-        if (most := max(texts, default=0)) > MOST_FITTED / 8:
-            return "too few", f"A variable has {most:,} values without an order. Leave it out."
-        if count < (needed := max(20, 2 * len(points.columns) + 10, 3 * most)):
-            return "too few", f"There are only {count} distinct points. Sample at least {needed}."
+    exact = points.is_grid and not failed
+    if not exact and not points.one_at_a_time and (shortage := _shortage(points, response)):
+        return "too few", shortage
     if cause := points.dependence:
         return "dependent", f"The variables are not independent: {cause}. {DRAW_INDEPENDENTLY}"
+    some = points.inputs(slice(MOST_CHECKED))
     several = failed > _MOST_FAILED_IN_A_REGION * points.count
     if several and lie_in_a_region(some, response.failed[:MOST_CHECKED], points.unordered):
         return "failed", f"{_lost(response)}, in a region where the output is unknown. {_MEND}"
@@ -112,34 +111,22 @@ def _refusal(points: Points, response: Response) -> tuple[Verdict, str] | None:
     return None
 
 
+def _shortage(points: Points, response: Response) -> str:
+    count = len(response.points)
+    most = max((len(one.values) for one in points.marginals if one.unordered), default=0)
+    if most > MOST_FITTED / 8:
+        return f"A variable has {most:,} values without an order, too many to fit. Leave it out."
+    if count < (needed := max(20, 2 * len(points.columns) + 10, 3 * most)):
+        return f"There are only {count} distinct points. Sample at least {needed}."
+    fitted = response.means[:MOST_FITTED]
+    unusual = int((fitted != np.median(fitted)).sum())
+    if unusual < min(_LEAST_UNUSUAL, count / 4) and not response.constant:
+        return (
+            f"The output has one value at all but {unusual} of {len(fitted):,} points. "
+            "Narrow the bounds to where it varies."
+        )
+    return ""
+
+
 def _lost(response: Response) -> str:
     return f"{response.lost_rows:,} of {response.rows:,} evaluations gave no value"
-
-
-def _why_unexplained(response: Response, explained: float) -> str:
-    if response.noise > 0.1:
-        return (
-            f"Noise makes {min(response.noise, 1):.0%} of the variance, and a fit explains only "
-            f"{explained:.0%} of the rest. Sample more points, or repeat each more often."
-        )
-    repeat = "" if response.freedom else "repeat them if the model is noisy, "
-    more = "Sample more points" if len(response.points) < MOST_FITTED else "Narrow the bounds"
-    return (
-        f"A fit explains only {explained:.0%} of the variance. "
-        f"{more}, {repeat}or take the logarithm of an output that has a long tail."
-    )
-
-
-def _caveat(response: Response, explained: float, on_grid: bool) -> str:
-    sentences = []
-    if on_grid:
-        unsure = not response.freedom and explained < 0.99
-        rest = ", and any noise counts as interaction" if unsure else ""
-        sentences.append(f"The indices are for the grid's values alone{rest}.")
-    elif explained < _WELL_EXPLAINED:
-        sentences.append(
-            f"The fit explains {explained:.0%} of the variance, so the indices are rough."
-        )
-    if response.lost_rows:
-        sentences.append(f"{_lost(response)}, and the indices assume that those were no different.")
-    return " ".join(sentences)
