@@ -114,7 +114,7 @@ def harder(cases, seeds):
 
 def speed(*_):
     print()
-    print_head("Rows", "Variables", "Outputs", "Seconds")
+    print_head("Rows", "Variables", "Outputs", "Seconds of CPU")
     rng = np.random.default_rng(0)
     for rows, n, m in [(256, 8, 1), (1000, 30, 20), (1_000_000, 8, 3)]:
         x = rng.random((rows, n))
@@ -122,9 +122,9 @@ def speed(*_):
         for j in range(m):
             own = rng.permuted(0.7 ** np.arange(n))
             table[f"output_{j}"] = (1 + own * np.abs(x - 0.3)).prod(axis=1) + np.sin(3 * x @ own)
-        start = time.perf_counter()
+        start = time.process_time()
         sobol_indices(table)
-        print_row(f"{rows:,}", n, m, f"{time.perf_counter() - start:.1f}")
+        print_row(f"{rows:,}", n, m, f"{time.process_time() - start:.1f}")
 
 
 if __name__ == "__main__":

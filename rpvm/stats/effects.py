@@ -56,9 +56,8 @@ def share_of(part: Effect, whole: Effect, fit: Fit) -> tuple[float, float]:
     variance = whole.variance + whole.hidden
     share = float(np.clip((part.variance + part.hidden) / variance, 0, 1))
     prior = (1 - 2 * share) * part.prior + share**2 * whole.prior
-    return share, 2 * fit.remaining(
-        prior, part.covariance - share * whole.covariance
-    ) ** 0.5 / variance
+    known = fit.seen((part.covariance - share * whole.covariance)[:, None])[0]
+    return share, 2 * max(prior - known, 0) ** 0.5 / variance
 
 
 def _orthonormal(fit: Fit, i: int, weights: Floats) -> tuple[Floats, Floats]:
@@ -73,7 +72,7 @@ def _orthonormal(fit: Fit, i: int, weights: Floats) -> tuple[Floats, Floats]:
 def _main(fit: Fit, basis: Floats, spectrum: Floats) -> Effect:
     weighted = basis * spectrum
     terms = fit.alpha @ weighted
-    hidden = spectrum.sum() - np.vdot(weighted, fit.inverse @ weighted)
+    hidden = spectrum.sum() - fit.seen(weighted).sum()
     variance, prior = float(terms @ terms), float(terms**2 @ spectrum)
     return Effect(variance, hidden, prior, weighted @ terms, basis @ terms)
 

@@ -19,8 +19,8 @@ NO_EFFECT = (
 )
 _RARE = "A few extreme values make most of the variance. Analyse the output's logarithm instead."
 # Chosen on the functions of `benchmarks/sensitivity.py --tuning`
-_EVIDENCE, _ALIAS_MARGIN, _LEAST_SHARE = 14, 1.5, 1e-4
-_UNSEEN_POINTS = 3
+_EVIDENCE, _ALIAS_MARGIN, _LEAST_SHARE = 9, 1.5, 5e-4
+_UNSEEN_POINTS, _LEAST_MARGIN = 3, 1e-4
 _LEAST_FREEDOM = 10  # for the repeats' estimate of the noise to be relied on
 
 
@@ -90,7 +90,7 @@ def _bounds(
 ) -> Floats:
     count, variance, f = len(errors), whole.variance + whole.hidden, whole.values
     optimism = max(errors.mean() / np.square(final.left_out_errors).mean(), 1)
-    resolution = _UNSEEN_POINTS * errors.mean() / count / signal + _LEAST_SHARE
+    resolution = _UNSEEN_POINTS * errors.mean() / count / signal + _LEAST_MARGIN
     unknown = max(unexplained, whole.hidden / variance)
     bounds = np.empty((2, 3, len(mains)))
     for kind, effects in enumerate((mains, totals)):
@@ -105,7 +105,7 @@ def _bounds(
             low = (
                 share - margin - max(effect.hidden / variance, 0) - (1 - kind) * unknown * share / 2
             )
-            bounds[kind, :, i] = share, low, share + margin + unknown * (1 - share) / 2
+            bounds[kind, :, i] = share, low, share + margin + 0.75 * unknown * (1 - share)
     return np.clip(bounds, 0, 1)
 
 
@@ -113,7 +113,9 @@ def _influential(totals: list[Effect], errors: Floats, noise: float, aliases: Fl
     """Whether each effect is larger than one that the fit could make out of its own errors."""
     squares = np.square([total.values for total in totals])
     where_it_acts = squares @ errors / np.maximum(squares.sum(axis=1), 1e-300)
-    by_chance = _EVIDENCE * np.maximum(errors.mean(), where_it_acts) / len(errors)
+    evidence = _EVIDENCE + 2.5 * np.log(len(totals))  # Each input is another chance.
+    evidence *= 1 + min(4 * len(totals) / len(errors), 0.5)  # Its weights flatter the errors.
+    by_chance = evidence * np.maximum(errors.mean(), where_it_acts) / len(errors)
     by_design = _ALIAS_MARGIN * aliases * (errors.mean() - noise)
     least = np.maximum(np.maximum(by_chance, by_design), _LEAST_SHARE)
     return np.asarray(np.array([total.variance for total in totals]) > least)

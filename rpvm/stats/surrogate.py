@@ -15,7 +15,7 @@ from rpvm.arrays import Floats, Mask
 _LEAST_NUGGET = 1e-7
 _LONGEST_STEP = 2.0
 _FIRST_POINTS, _MORE_POINTS = 256, 512
-_MOST_JOINED = 14
+_ALWAYS_JOINED, _MANY_INPUTS = 9, 14
 _FEW_POINTS, _FOLDS = 100, 6
 _CLEAR_EFFECT, _LEAST_GAIN = 30, 15
 # A row of the parameters has a logarithm for each input, and the last three are common to all.
@@ -101,10 +101,10 @@ class Fit:
     def left_out_errors(self) -> Floats:
         return np.asarray(self.alpha / np.diag(self.inverse))
 
-    def remaining(self, prior: float, covariance: Floats) -> float:
-        """The posterior variance of what has this variance, and this covariance with the values."""
-        known = linalg.solve_triangular(self._root, covariance, lower=True, check_finite=False)
-        return max(prior - float(known @ known), 0.0)
+    def seen(self, columns: Floats) -> Floats:
+        """cᵀ K⁻¹ c for each column c."""
+        solved = linalg.solve_triangular(self._root, columns, lower=True, check_finite=False)
+        return np.asarray(np.einsum("pc,pc->c", solved, solved))
 
     def improved(self, steps: int) -> "Fit":
         """Damped Newton steps, with the average information in place of the Hessian."""
@@ -113,7 +113,7 @@ class Fit:
         for _ in range(steps):
             gradient, information = fit._slopes()
             free = ~((fit.x <= low) & (gradient > 0) | (fit.x >= high) & (gradient < 0))
-            for _ in range(4):
+            for _ in range(8):
                 # The second term keeps steps short where the curvature is slight.
                 added = damping + np.abs(gradient) / _LONGEST_STEP
                 step = np.zeros(len(free))
@@ -123,7 +123,7 @@ class Fit:
                 trial = Fit(self.data, x, self.joined)
                 if trial.loss < fit.loss:
                     break
-                damping = 5 * damping + 0.5
+                damping = 5 * damping + 1
             else:
                 break
             gain, fit, damping = fit.loss - trial.loss, trial, damping / 3
@@ -138,7 +138,7 @@ class Fit:
         # For each feature's weight: dK α, and below it the trace.
         each = np.zeros((2, n, count + 1, width))
         each[0, :, :-1] = features * (alpha @ features)[:, None]
-        each[0, :, -1] = np.einsum("pf,pf->f", self._flat, inverse @ self._flat).reshape(n, width)
+        each[0, :, -1] = self.seen(self._flat).reshape(n, width)
         for i in np.flatnonzero(self.joined):
             own = features[i]
             others = factor(own, self.joint[i])
@@ -169,9 +169,9 @@ def fit(data: Data) -> Fit:
     found = Fit(data.head(_FIRST_POINTS), start, np.ones(n, dtype=bool))
     if len(data.values) <= _FIRST_POINTS:
         return found.improved(20)
-    found = found.improved(6 if n > _MOST_JOINED else 10)
+    found = found.improved(5 if n > _MANY_INPUTS else 10)
     sizes = found.joint.sum(axis=1)
-    joined = sizes >= min(np.sort(sizes)[-_MOST_JOINED:][0], sizes.max() / 10)
+    joined = sizes >= min(np.sort(sizes)[-_ALWAYS_JOINED:][0], sizes.max() / 30)
     found = Fit(data.head(_MORE_POINTS), found.x, joined).improved(3)
     return Fit(data, found.x, joined)
 
@@ -196,7 +196,8 @@ def sharpened(found: Fit) -> Fit:
     """
     least = _CLEAR_EFFECT * np.square(found.left_out_errors).mean() / len(found.alpha)
     before = Fit(found.data.head(_FIRST_POINTS), found.x, found.joined)
-    for steps in (4, 2, 1):
+    costly = len(found.joined) > _MANY_INPUTS and len(found.alpha) > _MORE_POINTS
+    for steps in (3,) if costly else (4, 2, 1):
         data = _with_main_effects(found, least)
         after = Fit(data.head(_FIRST_POINTS), found.x, found.joined).improved(steps)
         if after.loss > before.loss - _LEAST_GAIN:
