@@ -12,16 +12,22 @@ from rpvm.stats.points import Points, Response
 from rpvm.stats.surrogate import Data, Fit, fit, sharpened, squared_errors
 
 MOST_FITTED = 1024
-MOST_UNEXPLAINED, MOST_UNEXPLAINED_WITH_NOISE = 0.25, 0.5
-# These were chosen with `benchmarks/sensitivity.py --tuning`.
-_EVIDENCE, _ALIAS_MARGIN, _LEAST_SHARE = 14, 1.5, 1e-4
-_UNSEEN_POINTS = 3
+_ROUGH, _MOST_UNEXPLAINED, MOST_UNEXPLAINED_WITH_NOISE = 0.1, 0.25, 0.5
+NO_EFFECT = (
+    "No variable's effect can be told from noise or from the fit's errors. "
+    "Sample more points, and repeat them if the model is noisy."
+)
+_RARE = "A few extreme values make most of the variance. Analyse the output's logarithm instead."
+# Chosen on the functions of `benchmarks/sensitivity.py --tuning`
+_EVIDENCE, _ALIAS_MARGIN, _LEAST_SHARE = 9, 1.5, 5e-4
+_UNSEEN_POINTS, _LEAST_MARGIN = 3, 1e-4
 _LEAST_FREEDOM = 10  # for the repeats' estimate of the noise to be relied on
 
 
 @dataclass(frozen=True)
 class Estimate:
     explained: float
+    note: str
     bounds: Floats | None = None  # (first and total, estimate and low and high, inputs), if claimed
     influential: Mask | None = None
 
@@ -31,7 +37,7 @@ def estimate(points: Points, response: Response) -> Estimate:
     count, spread = len(means), means.std()
     # Among many points, the fitted ones can miss the rare values that make the variance.
     if spread**2 <= max(response.means.var() / 2, 1e-20):
-        return Estimate(spread**2 / max(response.means.var(), 1e-10))
+        return Estimate(np.nan, _RARE if spread else NO_EFFECT)
     known = response.noise if response.freedom >= _LEAST_FREEDOM else 0.0
     noises = known / response.counts[:MOST_FITTED] / spread**2
     plain = fit(Data(*_padded(points.marginals, inputs), (means - means.mean()) / spread, noises))
@@ -40,21 +46,36 @@ def estimate(points: Points, response: Response) -> Estimate:
     unexplained = float(np.clip((errors.mean() - noise) / signal, 0, 1)) if noise < 1 else 1.0
     # Noise blurs that figure, and adds to the error of a fit that has the right form.
     excused = noise / signal * (np.sqrt(2 / count) + inputs.shape[1] / count)
-    if unexplained > min(MOST_UNEXPLAINED + excused, MOST_UNEXPLAINED_WITH_NOISE):
-        return Estimate(1 - unexplained)
+    if unexplained > min(_MOST_UNEXPLAINED + excused, MOST_UNEXPLAINED_WITH_NOISE):
+        return Estimate(1 - unexplained, _why_unexplained(response, 1 - unexplained))
 
     final = sharpened(plain)
     mains, totals, whole = effects_of(final)
     influential = _influential(totals, errors, noise, _aliases(plain.data))
-    if errors.mean() > 1 - 4 / count and not influential.any():
-        return Estimate(0.0)
+    if not influential.any():
+        return Estimate(1 - unexplained, NO_EFFECT)
     doubt = max(
         marginal.doubt * min(10 * total.variance / whole.variance, 1)
         for marginal, total in zip(points.marginals, totals, strict=True)
     )
     bounds = _bounds(final, mains, totals, whole, errors, doubt, unexplained, signal)
     bounds[:, 1] *= influential
-    return Estimate(1 - unexplained, bounds, influential)
+    rough = f"The fit explains {1 - unexplained:.0%} of the variance, so the indices are rough."
+    return Estimate(1 - unexplained, rough * (unexplained > _ROUGH), bounds, influential)
+
+
+def _why_unexplained(response: Response, explained: float) -> str:
+    if response.noise > _ROUGH:
+        return (
+            f"Noise makes {min(response.noise, 1):.0%} of the variance, and a fit explains only "
+            f"{explained:.0%} of the rest. Sample more points, or repeat each more often."
+        )
+    repeat = "" if response.freedom else "repeat points if the model is noisy, "
+    more = "Sample more points" if len(response.points) < MOST_FITTED else "Sample a smaller box"
+    return (
+        f"A fit explains only {explained:.0%} of the variance. "
+        f"{more}, {repeat}or take the logarithm of an output that has a long tail."
+    )
 
 
 def _bounds(
@@ -69,7 +90,7 @@ def _bounds(
 ) -> Floats:
     count, variance, f = len(errors), whole.variance + whole.hidden, whole.values
     optimism = max(errors.mean() / np.square(final.left_out_errors).mean(), 1)
-    resolution = _UNSEEN_POINTS * errors.mean() / count / signal + _LEAST_SHARE
+    resolution = _UNSEEN_POINTS * errors.mean() / count / signal + _LEAST_MARGIN
     unknown = max(unexplained, whole.hidden / variance)
     bounds = np.empty((2, 3, len(mains)))
     for kind, effects in enumerate((mains, totals)):
@@ -84,7 +105,7 @@ def _bounds(
             low = (
                 share - margin - max(effect.hidden / variance, 0) - (1 - kind) * unknown * share / 2
             )
-            bounds[kind, :, i] = share, low, share + margin + unknown * (1 - share) / 2
+            bounds[kind, :, i] = share, low, share + margin + 0.75 * unknown * (1 - share)
     return np.clip(bounds, 0, 1)
 
 
@@ -92,7 +113,9 @@ def _influential(totals: list[Effect], errors: Floats, noise: float, aliases: Fl
     """Whether each effect is larger than one that the fit could make out of its own errors."""
     squares = np.square([total.values for total in totals])
     where_it_acts = squares @ errors / np.maximum(squares.sum(axis=1), 1e-300)
-    by_chance = _EVIDENCE * np.maximum(errors.mean(), where_it_acts) / len(errors)
+    evidence = _EVIDENCE + 2.5 * np.log(len(totals))  # Each input is another chance.
+    evidence *= 1 + min(4 * len(totals) / len(errors), 0.5)  # Its weights flatter the errors.
+    by_chance = evidence * np.maximum(errors.mean(), where_it_acts) / len(errors)
     by_design = _ALIAS_MARGIN * aliases * (errors.mean() - noise)
     least = np.maximum(np.maximum(by_chance, by_design), _LEAST_SHARE)
     return np.asarray(np.array([total.variance for total in totals]) > least)
