@@ -277,3 +277,13 @@ def test_bad_arrays():
         indices_of(np.ones((3, 2)), np.ones(3), "ab")
     with pytest.raises(InputError, match="an entry for each"):
         indices_of(np.ones((3, 2)), np.ones((3, 1)), "a")
+
+
+def test_a_nearly_linear_output_has_narrow_intervals():
+    """The fit is then almost singular, and rounding must not show in them."""
+    for seed in range(12):
+        x = 1 + 0.01 * special.ndtri(sobol_points(128, 5, seed))
+        y = np.round(x[:, 0] ** 3 * x[:, 1] / (x[:, 2] + x[:, 3] ** 2), 6)
+        found, shares = analyse(x, y), np.array([9, 1, 0.25, 1, 0]) / 11.25
+        assert (found.total_low <= shares).all() and (shares <= found.total_high).all()
+        assert (found.total_high - found.total_low).max() < 0.1

@@ -87,7 +87,7 @@ def _samples(analysis: Analysis) -> None:
 
 
 def _runs(analysis: Analysis) -> None:
-    from rpvm.report import model_tables, scatter_tables, tables
+    from rpvm.report import model_tables, setting_tables, tables
     from rpvm.report.answers import answer
     from rpvm.report.requirements import requirements, so_far
 
@@ -95,11 +95,11 @@ def _runs(analysis: Analysis) -> None:
         _say(*map(printable, sentences), "")
     if analysis.info.absolute and len(pooled := tables.pooled(analysis).text):
         _say(text_table(pooled), "", "ERT over all instances, with the successes and runs.", "")
-    elif len((ranked := scatter_tables.best_settings(analysis)).text):
-        indices = scatter_tables.option_indices(analysis)
+    elif len((ranked := setting_tables.best_settings(analysis)).text):
+        indices = setting_tables.option_indices(analysis)
         _say(text_table(ranked.text), "", ranked.caption, "")
         _say(*[text_table(indices.text), "", indices.caption, ""] * bool(len(indices.text)))
-        if sum(len(one.rows) for one in analysis.scatters) < len(analysis.design.cells):
+        if sum(len(one.rows) for one in analysis.setting_groups) < len(analysis.design.cells):
             _cells(analysis.design)
     else:
         if len(analysis.design.cells) <= _FEW_CELLS or not _grids(analysis.detail):

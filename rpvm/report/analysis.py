@@ -16,8 +16,8 @@ from rpvm.stats.design import BUDGET_OPTIONS, LIMITS, Design, Names
 from rpvm.stats.ends import Ends, ends_of
 from rpvm.stats.option_effects import indices_for
 from rpvm.stats.ranking import ranking_for
-from rpvm.stats.scatters import Scatter, scatters_of
 from rpvm.stats.selection import MOST_LINES, rivals
+from rpvm.stats.setting_groups import SettingGroup, setting_groups_of
 from rpvm.stats.shares import shares_for
 from rpvm.stats.signs import turned
 from rpvm.stats.solvers import comparison_for
@@ -27,7 +27,7 @@ from rpvm.storage.results import Results
 from rpvm.study.info import Model
 
 MOST_PROBLEMS = 48
-_MOST_SCATTERS = 4
+_MOST_SETTING_GROUPS = 4
 
 
 class Analysis:
@@ -163,17 +163,17 @@ class Analysis:
         return shares_for(self.detail)
 
     @cached_property
-    def scatters(self) -> list[Scatter]:
-        return scatters_of(self.design)[:_MOST_SCATTERS] if len(self.leaders) else []
+    def setting_groups(self) -> list[SettingGroup]:
+        return setting_groups_of(self.design)[:_MOST_SETTING_GROUPS] if len(self.leaders) else []
 
     @cached_property
     def indices(self) -> pd.DataFrame:
-        return indices_for(self.design, self.scatters, MOST_PROBLEMS)
+        return indices_for(self.design, self.setting_groups, MOST_PROBLEMS)
 
     @cached_property
     def rankings(self) -> dict[str, pd.DataFrame]:
-        """By the label of each scatter."""
-        return {one.label: ranking_for(self.design, one.rows) for one in self.scatters}
+        """By the label of each group."""
+        return {one.label: ranking_for(self.design, one.rows) for one in self.setting_groups}
 
     @cached_property
     def minimisers(self) -> pd.DataFrame:
@@ -187,10 +187,10 @@ class Analysis:
     def rivals(self) -> pd.DataFrame:
         """The cells of the solvers that the study sets against each other, if it does."""
         design, lines = self.design, rivals(self.design)
-        for scatter in self.scatters:
-            if (own := lines.index.isin(scatter.rows)).all():  # They are ranked instead.
+        for group in self.setting_groups:
+            if (own := lines.index.isin(group.rows)).all():  # They are ranked instead.
                 return lines.iloc[:0]
-            if own.any() and scatter.drawn:
+            if own.any() and group.drawn:
                 return lines
         settings = design.settings.iloc[lines.index]
         differing = {*settings.columns[settings.nunique() > 1]} - {*BUDGET_OPTIONS, *LIMITS}

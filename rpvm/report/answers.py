@@ -7,7 +7,7 @@ import pandas as pd
 
 from rpvm.formatting import count, counted, listed, number, percent
 from rpvm.report.analysis import Analysis
-from rpvm.report.scatter_sentences import on_scatters
+from rpvm.report.setting_sentences import on_setting_groups
 
 _PRODUCT = "the product k_max × n_sto"
 _DECIDES = {
@@ -29,7 +29,7 @@ def answer(analysis: Analysis) -> list[str]:
     """The study's own question, if it has one."""
     if not analysis.has_runs:
         return []
-    return [*on_budget(analysis)] or [*on_scatters(analysis), *on_solvers(analysis)]
+    return [*on_budget(analysis)] or [*on_setting_groups(analysis), *on_solvers(analysis)]
 
 
 def on_budget(analysis: Analysis) -> Iterator[str]:

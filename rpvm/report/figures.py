@@ -19,8 +19,8 @@ from rpvm.report.plots.heat_maps import draw_heat_maps
 from rpvm.report.plots.importance import draw_importance
 from rpvm.report.plots.profiles import draw_data_profile, draw_performance_profile
 from rpvm.report.plots.repeats import draw_repeats
-from rpvm.report.plots.scatters import draw_costs, draw_option_gaps, draw_option_indices
 from rpvm.report.plots.sensitivity import draw_sensitivity
+from rpvm.report.plots.setting_groups import draw_costs, draw_option_gaps, draw_option_indices
 from rpvm.report.plots.spread import draw_spread
 from rpvm.report.plots.style import report_style
 from rpvm.report.plots.sweep import draw_sweep
@@ -119,11 +119,11 @@ def _named(kind: str, drawings: dict[str, Callable[[], Figure]]) -> list[Planned
 
 def _option_gaps(analysis: Analysis) -> list[PlannedFigure]:
     """Those of all problems together come first, and so are never left out."""
-    design, several = analysis.design, len(analysis.scatters) > 1
+    design, several = analysis.design, len(analysis.setting_groups) > 1
     drawings: dict[str, Callable[[], Figure]] = {
         f"{one.label}, " * several + name: partial(draw_option_gaps, design, one, only=name)
         for name in [ALL_PROBLEMS] * (len(design.instances) > 1) + design.instances
-        for one in analysis.scatters
+        for one in analysis.setting_groups
     }
     return _named("options", drawings)
 

@@ -9,7 +9,7 @@ import jinja2
 
 from rpvm import formatting
 from rpvm.files.folder import Folder
-from rpvm.report import failures, model_tables, scatter_tables, tables
+from rpvm.report import failures, model_tables, setting_tables, tables
 from rpvm.report.analysis import Analysis
 from rpvm.report.answers import answer
 from rpvm.report.exports import SUFFIXES, format_table
@@ -82,8 +82,8 @@ def _tables(analysis: Analysis) -> dict[str, tables.Table]:
             tables.budget_effects,
             tables.splits,
             tables.shares,
-            scatter_tables.best_settings,
-            scatter_tables.option_indices,
+            setting_tables.best_settings,
+            setting_tables.option_indices,
             model_tables.parameters,
         )
         found += [make(analysis) for make in makers + (tables.advice,) * analysis.gives_advice]

@@ -16,7 +16,7 @@ from rpvm.report.model_sentences import agreement, failed_folders, trust, warnin
 from rpvm.report.option_sentences import on_options
 from rpvm.report.requirements import on_best_points, on_evaluations
 from rpvm.report.samples.sentences import headlines
-from rpvm.report.scatter_sentences import about_scatters, on_scatters
+from rpvm.report.setting_sentences import about_setting_groups, on_setting_groups
 from rpvm.stats.advice import CONFIDENCE
 from rpvm.stats.ends import NEARLY_AS_GOOD
 from rpvm.storage.results import Results
@@ -40,7 +40,7 @@ def further_findings(analysis: Analysis) -> list[str]:
         *on_best_points(analysis),
         *around,
         *_failures(analysis),
-        *about_scatters(analysis),
+        *about_setting_groups(analysis),
     ]
     if len(analysis.leaders):
         for topic in (_minima, trust, _references, _paper, _basins, _solvers, on_options, _budget):
@@ -155,7 +155,9 @@ def _minima(analysis: Analysis) -> Iterator[str]:
             yield _minimum(analysis, leader, setting)
         return
     known = leaders["f_star"].notna()
-    best = "some setting" if analysis.scatters else "the best setting"  # That is another one there.
+    best = (
+        "some setting" if analysis.setting_groups else "the best setting"
+    )  # That is another one there.
     if known.any():
         yield _known_minima(leaders[known], "" if known.all() else " with a known f*", best)
     if not known.all():
@@ -209,7 +211,7 @@ def _minimum(analysis: Analysis, leader: dict[Any, Any], setting: str | None) ->
     which = f"With the best setting, {setting}, " if setting else ""
     f_star = aim.sign * leader["f_star"]
     goal = "that value" if np.isnan(f_star) else f"f* = {measured(f_star)}"
-    if analysis.scatters:  # The best of so many rates is a lucky one.
+    if analysis.setting_groups:  # The best of so many rates is a lucky one.
         own = analysis.design.cells[analysis.design.cells["instance"] == instance]
         tally = f"{count(own['successes'].sum())} of {counted(own['runs'].sum(), 'run')}"
         return f"{found} Over all settings, {tally} came within the tolerance of {goal}."
@@ -269,7 +271,7 @@ def _basins(analysis: Analysis) -> Iterator[str]:
     points = points[
         [not (name in analysis.ends and analysis.ends[name].model.named) for name in points.index]
     ]
-    whose = "a problem's own" if analysis.scatters else "the"
+    whose = "a problem's own" if analysis.setting_groups else "the"
     if names := listed(f"{name} ({count(n)} points)" for name, n in points[points > 1].items()):
         yield (
             f"Runs of {whose} best setting end at distinct points on {names}, so the mean of x "
@@ -279,7 +281,7 @@ def _basins(analysis: Analysis) -> Iterator[str]:
 
 def _solvers(analysis: Analysis) -> Iterator[str]:
     if len(analysis.budget_effects):  # Else this is the answer.
-        yield from (*on_scatters(analysis), *on_solvers(analysis))
+        yield from (*on_setting_groups(analysis), *on_solvers(analysis))
     lines = analysis.rivals
     if lines.empty or not lines["successes"].any():
         return

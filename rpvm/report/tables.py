@@ -59,7 +59,7 @@ def minima(analysis: Analysis) -> Table:
         f"The {best} value of any run, and the setting with the most successes (then the smallest "
         "gap, then the fewest evaluations). Brackets hold 95% intervals."
     )
-    if analysis.scatters:
+    if analysis.setting_groups:
         caption += " Each problem has its own best setting here, whose figures may be lucky ones."
     return Table("minima", caption, leaders[[*columns, "success_rate"]], pd.DataFrame(text))
 

@@ -1,11 +1,12 @@
 """The variances of a fitted Gaussian process's effects, and their errors, in closed form."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.stats.surrogate import Fit, factor
+from rpvm.stats.surrogate import Fit
 
 
 @dataclass(frozen=True)
@@ -30,23 +31,21 @@ def effects_of(fit: Fit) -> tuple[list[Effect], list[Effect], Effect]:
         for i, weights in enumerate(fit.alone + fit.scale * fit.joint)
     ]
     joint = {i: _orthonormal(fit, i, fit.joint[i]) for i in np.flatnonzero(fit.joined).tolist()}
-    # Integrating a product of two kernels over an input multiplies their spectra.
-    products, size = np.ones((3, len(fit.alpha), len(fit.alpha))), 1.0
+    # Π (1 + kᵢ) − 1 is built without the 1, whose rounding would swamp a nearly linear output's.
+    varying, size = np.zeros((3, len(fit.alpha), len(fit.alpha))), 1.0
     for basis, spectrum in joint.values():
         size *= 1 + spectrum.sum()
-        for power, product in enumerate(products, 1):
-            product *= factor(basis, spectrum**power)
-    totals, everything = list(mains), _joint(fit, list(products), size)
-    whole = everything.plus(_joint(fit, [np.ones_like(products[0])] * 3, 1.0), -1)
+        for product, kernel in zip(varying, _kernels(basis, spectrum), strict=True):
+            product += kernel * (1 + product)
+    totals, whole = list(mains), _joint(fit, list(varying), size - 1)
+    varying += 1
     for i, main in enumerate(mains):
         if i in joint:
             basis, spectrum = joint[i]
-            others = [factor(basis, spectrum**power) for power in (1, 2, 3)]
-            for product, other in zip(products, others, strict=True):
-                np.divide(product, other, out=other)
+            pairs = zip(varying, _kernels(basis, spectrum), strict=True)
+            involving = [product * kernel / (1 + kernel) for product, kernel in pairs]
             main = main.plus(_main(fit, basis, fit.scale * spectrum), -1)  # The product has these.
-            without = _joint(fit, others, size / (1 + spectrum.sum()))
-            totals[i] = everything.plus(without, -1).plus(main)
+            totals[i] = _joint(fit, involving, size - size / (1 + spectrum.sum())).plus(main)
         whole = whole.plus(main)
     return mains, totals, whole
 
@@ -67,6 +66,11 @@ def _orthonormal(fit: Fit, i: int, weights: Floats) -> tuple[Floats, Floats]:
     kept = spectrum > 1e-12 * spectrum[-1]
     basis = (fit.data.features[i] * root) @ vectors[:, kept] / np.sqrt(spectrum[kept])
     return basis, spectrum[kept]
+
+
+def _kernels(basis: Floats, spectrum: Floats) -> Iterator[Floats]:
+    """Integrating a product of kernels over an input multiplies their spectra."""
+    return ((basis * spectrum**power) @ basis.T for power in (1, 2, 3))
 
 
 def _main(fit: Fit, basis: Floats, spectrum: Floats) -> Effect:

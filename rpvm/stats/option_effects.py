@@ -5,7 +5,13 @@ import pandas as pd
 
 from rpvm.arrays import Floats
 from rpvm.stats.design import Design, Names, Tables
-from rpvm.stats.scatters import Crossing, Scatter, crossing_of, is_ordered, scatters_of
+from rpvm.stats.setting_groups import (
+    Crossing,
+    SettingGroup,
+    crossing_of,
+    is_ordered,
+    setting_groups_of,
+)
 from rpvm.stats.sobol import Indices, indices_of
 
 ALL_PROBLEMS = "all problems"
@@ -26,20 +32,22 @@ def option_indices(
     and a failed run as the problem's worst. Empty for grids, which have `variance_shares`.
     """
     design = Design(results, problems, tolerance)
-    return indices_for(design, scatters_of(design))
+    return indices_for(design, setting_groups_of(design))
 
 
-def indices_for(design: Design, scatters: list[Scatter], most: int | None = None) -> pd.DataFrame:
+def indices_for(
+    design: Design, setting_groups: list[SettingGroup], most: int | None = None
+) -> pd.DataFrame:
     """Of all problems together, and of the first `most`."""
     records = [
         (
-            *(scatter.label, instance, option),
+            *(group.label, instance, option),
             *(getattr(found, name)[place] for name in _BY_OPTION),
             *(getattr(found, name) for name in _BY_PROBLEM),
         )
-        for scatter in scatters
-        for instance, found in _by_problem(design, scatter, most)
-        for place, option in enumerate(scatter.options)
+        for group in setting_groups
+        for instance, found in _by_problem(design, group, most)
+        for place, option in enumerate(group.options)
     ]
     return pd.DataFrame(
         records, columns=["solver", "instance", "option", *_BY_OPTION, *_BY_PROBLEM]
@@ -57,19 +65,19 @@ def log_gaps_by_problem(
     return [ALL_PROBLEMS, *crossing.instances[:most]], np.hstack([together, logs[:, :most]])
 
 
-def _by_problem(design: Design, scatter: Scatter, most: int | None) -> list[tuple[str, Indices]]:
-    if not (crossing := crossing_of(design, scatter.rows)).instances:
+def _by_problem(design: Design, group: SettingGroup, most: int | None) -> list[tuple[str, Indices]]:
+    if not (crossing := crossing_of(design, group.rows)).instances:
         return []
     names, logs = log_gaps_by_problem(design, crossing, most)
     logs = logs[..., : max(_MOST_ROWS // len(logs), 2)]
     # A repeat's seed moves all settings alike. That is no noise in their differences.
     logs = (logs - logs.mean(axis=0)).round(12)
     rows = crossing.rows[:, 0]
-    ordered = np.array([is_ordered(design, option, rows) for option in scatter.options])
+    ordered = np.array([is_ordered(design, option, rows) for option in group.options])
     columns = [
         (design.numbers(option) if is_number else design.codes(option))[rows]
-        for option, is_number in zip(scatter.options, ordered, strict=True)
+        for option, is_number in zip(group.options, ordered, strict=True)
     ]
     inputs = np.repeat(np.array(columns, dtype=float).T, logs.shape[2], axis=0)
     outputs = logs.transpose(0, 2, 1).reshape(len(inputs), -1)
-    return list(zip(names, indices_of(inputs, outputs, scatter.options, ~ordered), strict=True))
+    return list(zip(names, indices_of(inputs, outputs, group.options, ~ordered), strict=True))

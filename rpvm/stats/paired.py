@@ -11,7 +11,7 @@ from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError, unknown
 from rpvm.stats.benchmarking import pooled_problems
 from rpvm.stats.design import Design, Names, Tables
-from rpvm.stats.scatters import drawn_scatters
+from rpvm.stats.setting_groups import drawn_setting_groups
 
 LEVEL = 0.05
 Measure = Literal["value", "evaluations"]
@@ -107,7 +107,9 @@ def _neighbours(design: Design) -> list[tuple[int, int]]:
 def _lone_pairs(design: Design) -> list[tuple[int, int]]:
     """Each solver that is neither on a grid nor drawn, against all that are no mere variation."""
     lone = design.unvaried
-    for rows in [one.rows for one in design.grids] + [one.rows for one in drawn_scatters(design)]:
+    for rows in [one.rows for one in design.grids] + [
+        one.rows for one in drawn_setting_groups(design)
+    ]:
         lone = np.setdiff1d(lone, rows)
     rivals = design.by_instance(design.unvaried)
     return [

@@ -7,7 +7,7 @@ from scipy import special
 from rpvm.arrays import Floats, Ints, Mask
 from rpvm.stats.design import Design, Names, Tables
 from rpvm.stats.paired import LEVEL
-from rpvm.stats.scatters import Crossing, crossing_of
+from rpvm.stats.setting_groups import Crossing, crossing_of
 
 _MOST_RIVALS = 16
 _COLUMNS = [

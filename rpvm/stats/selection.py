@@ -6,7 +6,7 @@ import pandas as pd
 from rpvm.arrays import Ints
 from rpvm.stats.design import Design, Names
 from rpvm.stats.ranking import ranking_for
-from rpvm.stats.scatters import Scatter, drawn_scatters
+from rpvm.stats.setting_groups import SettingGroup, drawn_setting_groups
 
 MOST_LINES = 8
 _FEW_LINES = 3
@@ -30,11 +30,11 @@ def contenders(design: Design, solvers: Names = None) -> Ints:
     return np.sort(longest.index.to_numpy())
 
 
-def with_leaders(design: Design, rows: Ints, scatters: list[Scatter]) -> Ints:
-    """`rows`, in which each scatter has its best setting alone, or a few if there is no other."""
-    for scatter in scatters:
-        if len(ranking := ranking_for(design, scatter.rows)):
-            others = np.setdiff1d(rows, scatter.rows)
+def with_leaders(design: Design, rows: Ints, setting_groups: list[SettingGroup]) -> Ints:
+    """`rows`, in which each group has its best setting alone, or a few if there is no other."""
+    for group in setting_groups:
+        if len(ranking := ranking_for(design, group.rows)):
+            others = np.setdiff1d(rows, group.rows)
             best = ranking["solver"].head(1 if len(others) else _FEW_LINES)
             rows = np.union1d(others, np.flatnonzero(design.cells["solver"].isin(best)))
     return rows
@@ -44,7 +44,7 @@ def rivals(design: Design, solvers: Names = None) -> pd.DataFrame:
     """The cells to compare, with a `line` label, on the problems that all of them have run."""
     rows = contenders(design, solvers)
     if solvers is None:
-        rows = with_leaders(design, rows, drawn_scatters(design))
+        rows = with_leaders(design, rows, drawn_setting_groups(design))
     rows = rows[design.column("runs")[rows] > 0]
     lines = design.cells.iloc[rows].assign(line=design.describe(rows))
     if solvers is None:

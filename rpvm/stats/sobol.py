@@ -8,6 +8,7 @@ import numpy as np
 
 from rpvm.arrays import Floats, Mask
 from rpvm.errors import InputError
+from rpvm.goal.objective import blas_limited
 from rpvm.stats.estimates import MOST_FITTED, estimate
 from rpvm.stats.factorial import grid_estimate
 from rpvm.stats.independence import lie_in_a_region
@@ -64,7 +65,8 @@ def indices_of(
     if not (finite := np.isfinite(inputs).all(axis=0)).all():
         raise InputError(f"variable {names[int(finite.argmin())]!r} has missing or infinite values")
     points = Points(inputs, names, unordered)
-    return [_analyse(points, Response(points, column)) for column in outputs.T]
+    with blas_limited(1):  # On matrices this small, more threads are many times slower.
+        return [_analyse(points, Response(points, column)) for column in outputs.T]
 
 
 def _analyse(points: Points, response: Response) -> Indices:

@@ -18,8 +18,8 @@ from rpvm.stats.benchmarking import pooled_problems
 from rpvm.stats.design import Design, Names, Tables
 from rpvm.stats.intervals import TAIL
 from rpvm.stats.paired import LEVEL, holm
-from rpvm.stats.scatters import drawn_scatters
 from rpvm.stats.selection import contenders, rivals
+from rpvm.stats.setting_groups import drawn_setting_groups
 
 _EXACT_UP_TO, _DRAWN_UP_TO, _DRAWS = 14, 200, 19_999
 _MOST_RUNS = 200_000
@@ -100,11 +100,11 @@ def comparison_for(design: Design, lines: pd.DataFrame, chosen: bool = False) ->
 def _possible_pairs(design: Design, lines: pd.DataFrame, tried: int) -> int:
     """Drawn settings of which only the best is compared could not have met each other."""
     shown, within = lines["line"], 0
-    for scatter in drawn_scatters(design):
-        own = design.cells["solver"].iloc[np.intersect1d(contenders(design), scatter.rows)]
-        tried += scatter.size - own.nunique()  # Any k_max could have been picked.
-        if shown[shown.index.isin(scatter.rows)].nunique() == 1:
-            within += math.comb(scatter.size, 2)
+    for group in drawn_setting_groups(design):
+        own = design.cells["solver"].iloc[np.intersect1d(contenders(design), group.rows)]
+        tried += group.size - own.nunique()  # Any k_max could have been picked.
+        if shown[shown.index.isin(group.rows)].nunique() == 1:
+            within += math.comb(group.size, 2)
     return max(math.comb(tried, 2) - within, math.comb(shown.nunique(), 2))
 
 

@@ -52,7 +52,7 @@ class Data:
         return replace(self, features=features, values=values, noise=noise)
 
 
-def factor(features: Floats, weights: Floats) -> Floats:
+def _factor(features: Floats, weights: Floats) -> Floats:
     """1 + kᵢ between all points."""
     used = weights > 0
     padded = np.ones((len(features), used.sum() + 1))
@@ -77,7 +77,7 @@ class Fit:
 
         self._product = np.full((len(data.values),) * 2, self.scale)
         for i in np.flatnonzero(joined):
-            self._product *= factor(data.features[i], self.joint[i])
+            self._product *= _factor(data.features[i], self.joint[i])
         self._flat = np.hstack(list(data.features))
         weighted = self._flat * np.sqrt(self.alone.ravel())
         covariance = weighted @ weighted.T + 1 + self._product
@@ -141,7 +141,7 @@ class Fit:
         each[0, :, -1] = self.seen(self._flat).reshape(n, width)
         for i in np.flatnonzero(self.joined):
             own = features[i]
-            others = factor(own, self.joint[i])
+            others = _factor(own, self.joint[i])
             np.divide(self._product, others, out=others)
             each[1, i, :-1] = own * (others @ (alpha[:, None] * own))
             others *= inverse

@@ -10,8 +10,8 @@ from rpvm.arrays import Ints
 from rpvm.report.plots.canvas import Canvas, Frame, Grid, NothingToDraw
 from rpvm.report.plots.style import line_styles
 from rpvm.stats.design import Design, Names
-from rpvm.stats.scatters import scatters_of
 from rpvm.stats.selection import MOST_LINES, best_few, best_of_each_method, contenders, with_leaders
+from rpvm.stats.setting_groups import setting_groups_of
 
 _MOST_FACETS = 3
 
@@ -22,7 +22,7 @@ class Facets:
     def __init__(self, design: Design, solvers: Names, frame: Frame) -> None:
         rows = contenders(design, solvers)
         if solvers is None:
-            rows = with_leaders(design, rows, scatters_of(design))
+            rows = with_leaders(design, rows, setting_groups_of(design))
         rows = rows[np.isfinite(design.column("gap_mean")[rows])]
         if not len(rows):
             raise NothingToDraw("no run has ended well yet")

@@ -8,12 +8,12 @@ from matplotlib.patches import Patch
 
 from rpvm.report.plots.axes import share_ticks
 from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
-from rpvm.report.plots.scatters import draw_option_indices
+from rpvm.report.plots.setting_groups import draw_option_indices
 from rpvm.report.plots.style import colour, ink_on, small, style
 from rpvm.report.plots.text_fit import fit, width
 from rpvm.stats.design import Design, Names
 from rpvm.stats.option_effects import indices_for
-from rpvm.stats.scatters import scatters_of
+from rpvm.stats.setting_groups import setting_groups_of
 from rpvm.stats.shares import CHANCE, INTERACTIONS, shares_for
 from rpvm.storage.results import Results
 
@@ -35,8 +35,8 @@ def importance(
     In a study without a sweep, `rpvm.stats.option_indices` in a panel for each problem.
     """
     design, frame = Design(results, problems, tolerance), Frame(width, ax, panel)
-    if not design.sweeps and (scatters := scatters_of(design)):
-        return draw_option_indices(indices_for(design, scatters), frame)
+    if not design.sweeps and (setting_groups := setting_groups_of(design)):
+        return draw_option_indices(indices_for(design, setting_groups), frame)
     return draw_importance(shares_for(design), frame)
 
 

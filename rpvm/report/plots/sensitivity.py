@@ -11,12 +11,12 @@ from rpvm.arrays import Floats, Ints
 from rpvm.errors import InputError, unknown
 from rpvm.report.plots.axes import gap_axis, label_levels, room_below
 from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
-from rpvm.report.plots.scatters import draw_option_gaps
+from rpvm.report.plots.setting_groups import draw_option_gaps
 from rpvm.report.plots.style import legend_keys, line_styles, style
 from rpvm.report.plots.text_fit import fit
 from rpvm.stats.design import UNSET, Design, Names, Sweep
-from rpvm.stats.scatters import scatters_of
 from rpvm.stats.selection import MOST_LINES
+from rpvm.stats.setting_groups import setting_groups_of
 from rpvm.storage.results import Results
 
 # By label: the ranks of an option's values, and three quartiles of the gap at each.
@@ -47,9 +47,9 @@ def sensitivity(
     the first solver that has `rpvm.stats.option_indices` is a point.
     """
     design, frame = Design(results, problems, tolerance), Frame(width, ax, panel)
-    if not design.sweeps and (scatters := scatters_of(design)):
-        names = [*_chosen({name: [] for name in scatters[0].options}, options)]
-        return draw_option_gaps(design, scatters[0], names, frame=frame)
+    if not design.sweeps and (setting_groups := setting_groups_of(design)):
+        names = [*_chosen({name: [] for name in setting_groups[0].options}, options)]
+        return draw_option_gaps(design, setting_groups[0], names, frame=frame)
     return draw_sensitivity(design, options, frame)
 
 

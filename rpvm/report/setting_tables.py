@@ -40,7 +40,7 @@ def option_indices(analysis: Analysis) -> Table:
         f"{percent(total)} [{percent(low)}, {percent(high)}]" + "†" * (not influential)
         for total, low, high, influential in numbers
     ]
-    keys = ["solver"] * (len(analysis.scatters) > 1) + ["instance"]
+    keys = ["solver"] * (len(analysis.setting_groups) > 1) + ["instance"]
     text = pivot(shown.assign(outcome=outcomes), keys, "option")
     caption = (
         "Each option's share of the variance in log gap between settings, with its interactions: "

@@ -12,7 +12,7 @@ _FEWEST_WRITTEN = 9  # Fewer are compared side by side.
 
 
 @dataclass(frozen=True)
-class Scatter:
+class SettingGroup:
     """`rows` index `Design.cells`, and differ in `options`. `size` counts their settings."""
 
     label: str
@@ -22,7 +22,7 @@ class Scatter:
     drawn: bool
 
 
-def scatters_of(design: Design) -> list[Scatter]:
+def setting_groups_of(design: Design) -> list[SettingGroup]:
     cells, blocks = design.cells, design.info.blocks
     groups = [
         (block.label or block.method, np.flatnonzero(cells["cell"].isin(block.cells)), True)
@@ -33,19 +33,19 @@ def scatters_of(design: Design) -> list[Scatter]:
     written = cells.loc[single[cells["block"].to_numpy()], "method"]
     for method, own in written.groupby(written, sort=False):
         groups += [(*group, False) for group in _of_one_solver(design, str(method), own.index)]
-    found: dict[str, Scatter] = {}
+    found: dict[str, SettingGroup] = {}
     for name, rows, drawn in groups:
         options, size = _varying(design, rows), cells["solver"].iloc[rows].nunique()
         if options and (drawn or size >= _FEWEST_WRITTEN):
             label = f"{name} #{len(found) + 1}" if name in found else name
-            found[label] = Scatter(label, options, rows, size, drawn)
+            found[label] = SettingGroup(label, options, rows, size, drawn)
     return list(found.values())
 
 
-def drawn_scatters(design: Design) -> list[Scatter]:
+def drawn_setting_groups(design: Design) -> list[SettingGroup]:
     if not any(block.drawn for block in design.info.blocks):
         return []
-    return [scatter for scatter in scatters_of(design) if scatter.drawn]
+    return [group for group in setting_groups_of(design) if group.drawn]
 
 
 def _of_one_solver(design: Design, method: str, index: pd.Index) -> list[tuple[str, Ints]]:

@@ -17,7 +17,7 @@ from rpvm.report.plots.style import colour, style
 from rpvm.report.plots.text_fit import fit
 from rpvm.stats.design import Design
 from rpvm.stats.option_effects import log_gaps_by_problem
-from rpvm.stats.scatters import Scatter, crossing_of, is_ordered
+from rpvm.stats.setting_groups import SettingGroup, crossing_of, is_ordered
 
 _MOST_LEVELS, _MOST_GROUPS, _SMALLEST_GROUP = 6, 8, 6
 _MOST_PANELS = 20
@@ -39,13 +39,13 @@ def draw_option_indices(indices: pd.DataFrame, frame: Frame = WHOLE) -> Figure:
 @style()
 def draw_option_gaps(
     design: Design,
-    scatter: Scatter,
+    group: SettingGroup,
     options: list[str] | None = None,
     only: str | None = None,
     frame: Frame = WHOLE,
 ) -> Figure:
     """A panel for each option, on all problems together and on each, or on `only` one of those."""
-    crossing, options = crossing_of(design, scatter.rows), options or [*scatter.options]
+    crossing, options = crossing_of(design, group.rows), options or [*group.options]
     names, logs = log_gaps_by_problem(design, crossing)
     panels = [(name, option) for name in names if only in (None, name) for option in options]
     if not panels:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rpvm.formatting import count, counted, listed, number, percent
 from rpvm.report.analysis import Analysis
-from rpvm.stats.scatters import Scatter
+from rpvm.stats.setting_groups import SettingGroup
 
 _MOST_OPTIONS = 6
 _LARGE = 0.1  # the share from which an option is named on a single problem
@@ -28,48 +28,48 @@ _REMEDIES = {
 }
 
 
-def on_scatters(analysis: Analysis) -> Iterator[str]:
+def on_setting_groups(analysis: Analysis) -> Iterator[str]:
     """Two answers for each."""
-    for scatter in analysis.scatters:
-        if len(ranking := analysis.rankings[scatter.label]):
-            indices, problems = _by_problem(analysis, scatter)[0], ranking["problems"].iloc[0]
+    for group in analysis.setting_groups:
+        if len(ranking := analysis.rankings[group.label]):
+            indices, problems = _by_problem(analysis, group)[0], ranking["problems"].iloc[0]
             only = f"on {indices['instance'].iloc[0]}"
             scope = f"over {counted(problems, 'problem')}" if problems > 1 else only
-            yield _what_matters(scatter, indices, scope)
+            yield _what_matters(group, indices, scope)
             yield _best(analysis, ranking, scope)
 
 
-def about_scatters(analysis: Analysis) -> Iterator[str]:
+def about_setting_groups(analysis: Analysis) -> Iterator[str]:
     """What qualifies those answers."""
-    for scatter in analysis.scatters:
-        ranking = analysis.rankings[scatter.label]
+    for group in analysis.setting_groups:
+        ranking = analysis.rankings[group.label]
         if ranking.empty:
-            yield f"The {_these(scatter)} cannot be compared until all have run one repeat."
+            yield f"The {_these(group)} cannot be compared until all have run one repeat."
             continue
-        whose = f"For {scatter.label}: " * (len(analysis.scatters) > 1)
-        yield from (whose + one for one in _exceptions(_by_problem(analysis, scatter)))
+        whose = f"For {group.label}: " * (len(analysis.setting_groups) > 1)
+        yield from (whose + one for one in _exceptions(_by_problem(analysis, group)))
         cheapest, dearest = ranking["nfev_mean"].agg(["min", "max"])
         if dearest > _UNLIKE_COSTS * cheapest and ranking["gap"].nunique() > 1:
             yield (
-                f"The {_these(scatter)} spend from {count(cheapest)} to {count(dearest)} "
+                f"The {_these(group)} spend from {count(cheapest)} to {count(dearest)} "
                 "evaluations in a run. So an option can matter, and a setting can lead, merely by "
                 "spending more."
             )
     rivals = analysis.rivals.index
-    if names := listed(one.label for one in analysis.scatters if rivals.isin(one.rows).any()):
+    if names := listed(one.label for one in analysis.setting_groups if rivals.isin(one.rows).any()):
         yield (
             f"Where solvers are compared, the settings of {names} are the best of many. The tests "
             "allow for that choice, but the factors and rates may be too good."
         )
 
 
-def _these(scatter: Scatter) -> str:
-    return f"{count(scatter.size)} {'drawn ' * scatter.drawn}settings of {scatter.label}"
+def _these(group: SettingGroup) -> str:
+    return f"{count(group.size)} {'drawn ' * group.drawn}settings of {group.label}"
 
 
-def _by_problem(analysis: Analysis, scatter: Scatter) -> list[pd.DataFrame]:
+def _by_problem(analysis: Analysis, group: SettingGroup) -> list[pd.DataFrame]:
     """The indices, each time with the largest first. Those of all problems together lead."""
-    own = analysis.indices[analysis.indices["solver"] == scatter.label]
+    own = analysis.indices[analysis.indices["solver"] == group.label]
     return [
         rows.sort_values(["influential", "total"], ascending=False)
         for _, rows in own.groupby("instance", sort=False)
@@ -83,10 +83,10 @@ def _leader(indices: pd.DataFrame) -> str | None:
     return str(top["option"]) if clear else None
 
 
-def _what_matters(scatter: Scatter, indices: pd.DataFrame, scope: str) -> str:
-    opening = f"Among {_these(scatter)} {scope}"
+def _what_matters(group: SettingGroup, indices: pd.DataFrame, scope: str) -> str:
+    opening = f"Among {_these(group)} {scope}"
     if (verdict := indices["verdict"].iloc[0]) != "ok":
-        remedy = "" if scatter.drawn and verdict == "dependent" else _REMEDIES.get(verdict, "")
+        remedy = "" if group.drawn and verdict == "dependent" else _REMEDIES.get(verdict, "")
         why = _WHY_NONE[verdict]
         return f"{opening}, no option is given a share of the variance: {why}.{remedy}"
     shown, others = indices[indices["influential"]], indices[~indices["influential"]]
