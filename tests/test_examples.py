@@ -79,3 +79,7 @@ def test_amplifier_gives_a_curve_of_designs_that_ngspice_confirms(tmp_path):
         corners = {n: [float(w[2]) for w in lines if w[:2] == [n, "="]] for n in QUANTITIES}
         assert max(corners["power"]) == design["fun"] and min(corners["gain"]) >= 20
         assert min(corners["swing"]) >= 1 and min(corners["bandwidth"]) >= design["min_bandwidth"]
+    explored = results.samples.query("sample == 'explore' and feasible")
+    assert (curve["fun"] < curve["instance"].map(explored.groupby("instance")["fun"].min())).all()
+    yields = results.yields.query("sample == 'yield'").groupby("requirement")["share"]
+    assert yields.size()["all"] == 5 and yields.max()["swing"] < 0.7  # That limit binds.

@@ -18,6 +18,10 @@ PROJECT = {
         journal = true
         [[solvers]]
         max_evals = 50
+        [[samples]]
+        around = "best"
+        scatter = 0.1
+        count = 20
     """,
     "model.py": """
         import os, pathlib, time
@@ -56,9 +60,12 @@ def test_a_job_that_is_cut_short_goes_on_to_the_laptops_rows(scratch, found, job
     assert found["exit_codes"][job] == [130, 0] and f"with {cpus} CPUs {gpus}on 2 nodes" in log, log
     assert ("near its time limit" in log) == (job == "timed-out"), log
     results = rpvm.load(scratch / job)
-    assert_same_rows(results, run(scratch / "project", scratch / "laptop"))
+    assert_same_rows(results, laptop := run(scratch / "project", scratch / "laptop"))
+    assert results.samples["fun"].tolist() == laptop.samples["fun"].tolist()
+    assert len(results.samples) == 20 and set(results.samples["host"]) <= {"left", "right"}
     assert set(results.evaluations["host"]) == {"left", "right"}
-    points, journaled = {x.tobytes().hex() for x in results.evaluations["x"]}, found["kept"][job]
+    points = {x.tobytes().hex() for x in [*results.evaluations["x"], *results.samples["x"]]}
+    journaled = found["kept"][job]
     assert 0 < len(journaled) < len(results.evaluations) == 300
     last_job = calls(scratch, job)[-1][0]
     made_later = [point for number, _, point in calls(scratch, job) if number == last_job]

@@ -40,11 +40,12 @@ from rpvm.storage.points_table import points_in, read_points, space_of_table
 from rpvm.storage.sample_rows import joined, rows_of
 from rpvm.storage.sample_tables import Frame, frame_of
 from rpvm.storage.sample_view import SampleView
+from rpvm.study.sample_info import INTERRUPTED
 from rpvm.study.seeds import sample_seed
 from rpvm.usercode.command import Command
 
 _CALLS_AHEAD, _POINTS_AT_ONCE = 4096, 50_000
-_NOT_EVALUATED = Failure("interrupted", "")
+_NOT_EVALUATED = Failure(INTERRUPTED, "")
 
 
 class _SampleKeywords(Keywords):

@@ -246,7 +246,8 @@ def numbers_of(variable: Variable, values: Sequence[Any] | Floats) -> Floats:
         wanted = (
             f"among its values {list(variable.values[:50])!r:.200}" if variable.values else wanted
         )
-        raise NoValue(place, f"{np.array(values[place], object).tolist()!r:.80} is not {wanted}")
+        given = value.item() if isinstance(value := values[place], np.generic) else value
+        raise NoValue(place, f"{given!r:.80} is not {wanted}")
     return written(variable, numbers)
 
 

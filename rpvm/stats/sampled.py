@@ -14,7 +14,7 @@ from rpvm.sampling.designs import DRAWN
 from rpvm.stats.intervals import TAIL, Moments, may_be_trusted, wilson
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT
-from rpvm.study.sample_info import MEETS
+from rpvm.study.sample_info import INTERRUPTED, MEETS
 
 ALL = "all"
 LOWEST, HIGHEST = " (lowest)", " (highest)"
@@ -60,13 +60,21 @@ def yields(table: pd.DataFrame) -> pd.DataFrame:
     return _by_sample(table, yields_in)
 
 
+def evaluated_rows(table: Any) -> pd.DataFrame:
+    """Of a table or of results. Points that Ctrl-C has left out have not failed."""
+    rows = table if isinstance(table, pd.DataFrame) else getattr(table, "samples", None)
+    if not isinstance(rows, pd.DataFrame):
+        kind = type(table).__name__
+        raise InputError(f"expected a DataFrame or results with samples, not {kind}")
+    if not rows.columns.is_unique:
+        raise InputError(f"two columns are named {rows.columns[rows.columns.duplicated()][0]!r}")
+    if "status" in rows and (left_out := rows["status"].isin([INTERRUPTED])).any():
+        return rows[~left_out]
+    return rows
+
+
 def _by_sample(table: Any, make: Callable[[pd.DataFrame, str], pd.DataFrame]) -> pd.DataFrame:
-    table = (
-        table.samples
-        if not isinstance(table, pd.DataFrame) and hasattr(table, "samples")
-        else table
-    )
-    if not isinstance(table, pd.DataFrame) or {"design", "point", "status", "feasible"} - {*table}:
+    if {"design", "point", "status", "feasible"} - {*(table := evaluated_rows(table))}:
         raise InputError("the table must come from rpvm.sample, or be the samples of a study")
     keys = [name for name in ("sample", "instance") if name in table and table[name].nunique() > 1]
     groups = table.groupby(keys, sort=False, observed=True) if keys else [((), table)]

@@ -9,6 +9,7 @@ from pandas.api.types import infer_dtype
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
+from rpvm.stats.sampled import evaluated_rows
 from rpvm.stats.sobol import DRAW_INDEPENDENTLY, Indices, indices_of, no_indices
 
 _FIELDS = [
@@ -40,15 +41,8 @@ def sobol_indices(
     `verdict` is "ok", the indices are NaN and `note` says why: for example, the variables are not
     independent, as in a solver's journal. Each `sample` and `instance` is analysed apart.
     """
-    frame = table if isinstance(table, pd.DataFrame) else getattr(table, "samples", None)
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(
-            f"expected a DataFrame or results with samples, not {type(table).__name__}"
-        )
-    if frame.empty:
+    if (frame := evaluated_rows(table)).empty:
         raise InputError("the table has no rows")
-    if not frame.columns.is_unique:
-        raise InputError(f"two columns are named {frame.columns[frame.columns.duplicated()][0]!r}")
     journal = {"cell", "method", "evaluation"} <= set(frame)
     if "x" in frame and not _prefixed(frame, "param_") and infer_dtype(frame["x"]) == "mixed":
         frame = frame.reset_index(drop=True).join(_coordinates(frame))

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -119,9 +120,14 @@ def _by_name(table: Points, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(table, columns=names)
 
 
+def _composed(text: str) -> str:
+    """An ä is one character on most systems, and two on some."""
+    return unicodedata.normalize("NFC", text)
+
+
 def _spellings(text: str) -> list[str]:
     """From the strictest to the loosest. A unit may follow a name, in brackets."""
-    bare = re.sub(r"(?<=\S)\s*(\(.*\)|\[\D.*\])$", "", text := text.strip())
+    bare = re.sub(r"(?<=\S)\s*(\(.*\)|\[\D.*\])$", "", text := _composed(text).strip())
     return [text, text.lower(), bare, re.sub(r"[\s_.\[\]-]", "", bare.lower())]
 
 
@@ -188,7 +194,7 @@ def _numbers(one: Marginal, column: pd.Series, table: Points) -> Floats:
 def _listed(variable: Variable, given: Any) -> Any:
     """The value of the list that this stands for, or else itself."""
     text = shown(given).strip()
-    for spelt in (str, str.lower):
+    for spelt in (str, lambda one: _composed(one).lower()):
         alike = [value for value in variable.values if spelt(shown(value)) == spelt(text)]
         if alike:
             return (

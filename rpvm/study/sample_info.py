@@ -1,9 +1,11 @@
 """What a results folder says about each sample of each instance."""
 
-from typing import Any
+from typing import Any, Final
 
 from pydantic import BaseModel, ConfigDict
 
+INTERRUPTED: Final = "interrupted"
+"""The status of a point that was not reached."""
 MEETS = "meets_"
 """What the column of a requirement begins with, in a sample's table."""
 CONSTRAINTS = "constraints"

@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from rpvm.arrays import Floats
-from rpvm.formatting import number
+from rpvm.formatting import number, shortest_distinct
 from rpvm.report.plots.style import SMALL
 from rpvm.report.plots.text_fit import fit, width
 from rpvm.stats.design import Design
@@ -137,6 +137,11 @@ def room_below(axes_levels: Iterable[Sequence[str]], inches: float) -> float:
     """The bottom margin that `label_levels` needs for all of these axes."""
     slanted = [level for levels in axes_levels if not upright(levels, inches) for level in levels]
     return 0.45 + min(max(map(width, slanted), default=0), 0.8) / 2
+
+
+def tick_each(axis: Axis, values: Floats) -> None:
+    axis.set_ticks(values, [number(float(text), 17) for text in shortest_distinct(values.tolist())])
+    axis.set_minor_locator(NullLocator())
 
 
 def label_levels(axis: Axis, levels: Sequence[str], first: float, inches: float) -> None:

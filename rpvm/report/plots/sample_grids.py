@@ -16,6 +16,7 @@ from rpvm.report.plots.samples import (
     columns_for,
     input_axis,
     is_long_tailed,
+    name_below,
     near_limits,
     scale,
 )
@@ -74,6 +75,7 @@ def draw_grid(group: Sampled, names: list[str]) -> Figure:
             step = math.ceil(len(ys) * 0.2 / canvas.size[1])
             axes.set_yticks(range(0, len(ys), step), [fit(up.text(y), 0.65) for y in ys[::step]])
             axes.set(xlabel=fit(across.name, canvas.size[0]), ylabel=fit(up.name, canvas.size[1]))
+        name_below(axes, canvas.size[1])
     return canvas.figure
 
 
@@ -96,8 +98,8 @@ def _lines(axes: Axes, xs: Floats, rows: dict[str, Floats], up: Input, limits: l
 
 
 def _heat_map(axes: Axes, canvas: Canvas, means: Floats, limits: list[float]) -> None:
-    logarithmic = is_long_tailed(means.ravel())
     low, high = float(np.nanmin(means)), float(np.nanmax(means))
+    logarithmic = low > 0 and is_long_tailed(means.ravel())
     high = high if high > low else low + (abs(low) or 1.0)
     norm = (LogNorm if logarithmic else Normalize)(low, high)
     colours = ListedColormap(shades(128)[::-1]).with_extremes(bad=_EMPTY)

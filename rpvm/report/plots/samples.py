@@ -1,5 +1,6 @@
 """A sample's figures: its outputs' distributions, outputs against variables, and failed points."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import NullLocator
+from matplotlib.scale import FuncScale
 
 from rpvm.arrays import Floats
-from rpvm.formatting import number, shortest_distinct
-from rpvm.report.plots.axes import decade_ticks, label_levels, round_ticks, spans_decades
+from rpvm.formatting import number
+from rpvm.report.plots.axes import decade_ticks, label_levels, round_ticks, spans_decades, tick_each
 from rpvm.report.plots.canvas import WHOLE, Canvas, Grid, NothingToDraw
 from rpvm.report.plots.style import legend_keys, style
 from rpvm.report.plots.text_fit import fit
 from rpvm.report.samples.analysis import Input, Sampled, trend
 from rpvm.sampling.designs import ONE_AT_A_TIME
 
-LIMIT: dict[str, Any] = {"color": "C1", "linewidth": 1.1, "linestyle": (0, (4, 2))}
+LIMIT: dict[str, Any] = {"color": "0.1", "linewidth": 1.1, "linestyle": (0, (4, 2))}
 MOST_INPUTS = 3
 _MOST_DOTS, _MOST_FAILED_INPUTS = 1500, 3
 _DOTS: dict[str, Any] = {"color": "0.55", "marker": ".", "markersize": 3.5, "ls": "", "mew": 0}
@@ -41,15 +42,36 @@ def columns_for(panels: int) -> int:
 def scale(axis: Axis, values: Floats, logarithmic: bool, most: int = 4) -> None:
     """Fit an axis to values, with ticks that have the digits to differ."""
     low, high = (float(np.clip(pick(values), -1e290, 1e290)) for pick in (np.nanmin, np.nanmax))
-    logarithmic, name = logarithmic and 0 < 3 * low < high, "y" if axis is axis.axes.yaxis else "x"
-    if logarithmic:
-        pad = (high / low) ** 0.05
-        axis.axes.set(**{f"{name}scale": "log", f"{name}lim": (low / pad, high * pad)})
-        decade_ticks(axis, low / pad, high * pad, most + 1)
+    name, shift = "y" if axis is axis.axes.yaxis else "x", _log_shift(values)
+    if logarithmic and low >= 0 and 0 < 3 * (low + shift) < high:
+        pad = ((high + shift) / (low + shift)) ** 0.05
+        ends = (low + shift) / pad - shift, (high + shift) * pad - shift
+        shifted = FuncScale(
+            axis, (partial(_along_log, shift=shift), partial(_from_log, shift=shift))
+        )
+        axis.axes.set(**{f"{name}scale": shifted if shift else "log", f"{name}lim": ends})
+        labels = decade_ticks(axis, shift or ends[0], ends[1], most + (not shift))
+        if shift:
+            axis.set_ticks([0, *axis.get_ticklocs()], ["0", *labels])
         return
     pad = 0.05 * (high - low) if high - low > 1e-12 * abs(high) else 0.1 * abs(high) or 1.0
     axis.axes.set(**{f"{name}lim": (low - pad, high + pad)})
     round_ticks(axis, low - pad, high + pad, most)
+
+
+def _log_shift(values: Floats) -> float:
+    """If some values are 0, the size below which a log scale turns linear. Otherwise 0."""
+    if np.nanmin(values) != 0 or not (positive := values[values > 0]).size:
+        return 0.0
+    return float(10 ** np.floor(np.log10(np.quantile(positive, 0.02))))
+
+
+def _along_log(values: Floats, shift: float) -> Floats:
+    return np.arcsinh(values / shift) if shift else np.log(values)
+
+
+def _from_log(places: Floats, shift: float) -> Floats:
+    return shift * np.sinh(places) if shift else np.exp(places)
 
 
 def input_axis(axes: Axes, one: Input, inches: float, upright: bool = False) -> None:
@@ -66,8 +88,7 @@ def input_axis(axes: Axes, one: Input, inches: float, upright: bool = False) -> 
         scale(axis, one.values, one.log or _is_geometric(one.values))
         levels = np.unique(one.values[:_MOST_DOTS])
         if len(levels) <= 4 and np.isin(one.values, levels).all():
-            axis.set_ticks(levels, shortest_distinct(levels.tolist()))
-            axis.set_minor_locator(NullLocator())
+            tick_each(axis, levels)
 
 
 def _is_geometric(values: Floats) -> bool:
@@ -81,16 +102,23 @@ def _is_geometric(values: Floats) -> bool:
     )
 
 
+def name_below(axes: Axes, inches_high: float) -> None:
+    """Room for slanted labels would otherwise bring the name closer to the next panel."""
+    if not any(label.get_rotation() for label in axes.get_xticklabels()):
+        axes.xaxis.set_label_coords(0.5, -0.25 / inches_high)
+
+
 def is_long_tailed(values: Floats) -> bool:
-    finite = values[np.isfinite(values)]
-    return spans_decades(finite) and np.median(finite) < 0.1 * finite.max()
+    others = values[np.isfinite(values) & (values != 0)]
+    return spans_decades(others) and np.median(others) < 0.1 * others.max()
 
 
 def near_limits(values: Floats, limits: list[float]) -> list[float]:
     """One that lies far off would leave no room for the values."""
     low, high = np.nanmin(values), np.nanmax(values)
     if is_long_tailed(values):
-        return [one for one in limits if low / (high / low) <= one <= high * (high / low)]
+        ratio = high / (low or _log_shift(values))
+        return [one for one in limits if low / ratio <= one <= high * ratio]
     return [one for one in limits if low - 2 * (high - low) <= one <= high + 2 * (high - low)]
 
 
@@ -135,15 +163,20 @@ def _shade_misses(axes: Axes, allowed: tuple[float, float]) -> None:
 
 def _histogram(axes: Axes, values: Floats, limits: list[float], inches: float) -> None:
     values, logarithmic = np.clip(values, -1e290, 1e290), is_long_tailed(values)
-    along = np.log10(values) if logarithmic else values
+    along = _along_log(values, shift := _log_shift(values)) if logarithmic else values
     bins, low, high = int(np.clip(2 * len(values) ** 0.4, 8, 60)), along.min(), along.max()
     edges = np.linspace(low, high, bins + 1)
     if not logarithmic and high - low <= 2 * bins and (values % 1 == 0).all():
         edges = np.arange(low - 0.5, high + 1)
     shares = np.histogram(along, edges)[0] / len(values)
-    edges = 10.0**edges if logarithmic else edges
+    edges = _from_log(edges, shift) if logarithmic else edges
     axes.stairs(shares, edges, fill=True, color="C0", linewidth=0)
-    scale(axes.xaxis, np.r_[edges, limits], logarithmic, 4 if inches > 2 else 3)
+    scale(
+        axes.xaxis,
+        np.r_[values if logarithmic else edges, limits],
+        logarithmic,
+        4 if inches > 2 else 3,
+    )
     axes.set_ylim(0, 1.05 * shares.max())
     _share_ticks(axes, 1.05 * shares.max())
 
@@ -183,6 +216,7 @@ def draw_effects(group: Sampled, names: list[str], most: int = MOST_INPUTS) -> F
             continue
         _effect(axes, group, name, place, lines)
         input_axis(axes, group.inputs[place], canvas.size[0])
+        name_below(axes, canvas.size[1])
         axes.set_ylabel(fit(name, canvas.size[1] + 0.3))
     return canvas.figure
 
@@ -197,11 +231,12 @@ def _effect(axes: Axes, group: Sampled, name: str, place: int, as_line: bool) ->
     else:
         some = _some(len(x))
         axes.plot(_spread(one, x[some]), y[some], **_DOTS, rasterized=True)
-        levels, means = trend(x, np.log(y) if logarithmic else y)
+        along = _along_log(y, shift := _log_shift(y)) if logarithmic else y
+        levels, means = trend(x, along, group.info.repeats)
         look: dict[str, Any] = (
             {"marker": "_", "markersize": 18, "mew": 2, "ls": ""} if one.texts else {}
         )
-        axes.plot(levels, np.exp(means) if logarithmic else means, **_MEAN | look)
+        axes.plot(levels, _from_log(means, shift) if logarithmic else means, **_MEAN | look)
     for limit in (limits := near_limits(values, group.limits_on(name))):
         axes.axhline(limit, **LIMIT)
     scale(axes.yaxis, np.r_[values if as_line else y[_some(len(x))], limits], logarithmic)
@@ -228,7 +263,10 @@ def draw_failures(group: Sampled) -> Figure:
     pair = [region.variable for region in group.regions[:2]]
     places = [one.variable for one in group.regions if one.shown][:_MOST_FAILED_INPUTS] or pair[:1]
     with_map = len(pair) > 1
-    rates = [trend(group.inputs[i].values, group.failed.astype(float)) for i in places]
+    rates = [
+        trend(group.inputs[i].values, group.failed.astype(float), group.info.repeats)
+        for i in places
+    ]
     top = max(1.1 * max(shares.max() for _, shares in rates), 1e-4)
     titles = ["Where the points lie"] * with_map + ["The share that fails"] * len(places)
     slanted = any(group.inputs[place].texts for place in places)
@@ -250,6 +288,7 @@ def draw_failures(group: Sampled) -> Figure:
             axes.set_ylim(-0.04 * top, top)
             _share_ticks(axes, top)
         input_axis(axes, one, canvas.size[0])
+        name_below(axes, canvas.size[1])
     return canvas.figure
 
 

@@ -7,10 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rpvm.arrays import Floats
-from rpvm.formatting import shortest_distinct
 from rpvm.goal.requirements import KINDS
 from rpvm.report.analysis import Analysis
-from rpvm.report.plots.axes import number_ticks, spans_decades, value_axis
+from rpvm.report.plots.axes import number_ticks, spans_decades, tick_each, value_axis
 from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
 from rpvm.report.plots.style import colour, legend_keys, style
 from rpvm.report.plots.text_fit import fit
@@ -64,7 +63,7 @@ def draw_trade_off(analysis: Analysis, frame: Frame = WHOLE) -> Figure:
         axes.plot(*marks[_BEST], **looks[_BEST])
         number_ticks(axes.xaxis, limits, spans_decades(limits))
         if np.diff(np.sort(limits)).min() > np.ptp(limits) / 10 and not spans_decades(limits):
-            axes.set_xticks(limits, shortest_distinct(limits.tolist()))
+            tick_each(axes.xaxis, limits)
         axes.autoscale_view(scaley=False)
         axes.set_xlim(axes.get_xlim())
         value_axis(axes, _with_room(np.r_[marks[_BEST][1], marks[_OWN][1]], curve), 0.0)

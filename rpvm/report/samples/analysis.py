@@ -28,7 +28,8 @@ from rpvm.study.info import OUTPUT, PARAM
 from rpvm.study.sample_info import SampleInfo
 from rpvm.text import storable
 
-MOST_IN_DETAIL, MOST_OUTPUTS = 12, 40
+MOST_IN_DETAIL, MOST_OUTPUTS, TOLD_OUTPUTS = 12, 40, 3
+_GROUPS = 12
 _MOST_ROWS = 50_000
 """Of a larger sample, figures and indices take so many rows. A grid is kept whole."""
 
@@ -72,10 +73,8 @@ class Sampled:
         inputs, outputs = [*self._inputs(rows)], self._ranked(dict(numeric_outputs(rows)))
         self.margins = [*self._margins(outputs)] if self.scatters else []
         self.outside = self._outside(inputs)
-        self.regions: list[Region] = []
-        if 0 < self.failures < self.rows:
-            unordered = [bool(one.texts) for one in inputs]
-            self.regions = regions_of([one.values for one in inputs], unordered, failed)
+        self.regions = _regions(inputs, failed)
+        self.missing_outputs = _missing(inputs, outputs, failed)
         self.failed_at = [one.values[failed] for one in inputs]
         kept = self._kept(rows["point"].to_numpy())
         self.failed: Mask = failed[kept]
@@ -141,7 +140,7 @@ class Sampled:
     def swing(self, values: Floats, place: int) -> float:
         """How far an output's mean moves over an input's range."""
         line = self.line(place)
-        means = trend(self.inputs[place].values[line], values[line])[1]
+        means = trend(self.inputs[place].values[line], values[line], self.info.repeats)[1]
         return float(np.ptp(means)) if len(means) else 0.0
 
     def _inputs(self, rows: pd.DataFrame) -> Iterator[Input]:
@@ -199,12 +198,12 @@ class Sampled:
         return np.asarray(chosen[point])
 
 
-def trend(x: Floats, y: Floats, most: int = 12) -> tuple[Floats, Floats]:
+def trend(x: Floats, y: Floats, repeats: int) -> tuple[Floats, Floats]:
     """The mean of y at each value of x or, if those are many, in groups of equal size."""
     x, y = x[valued := ~np.isnan(y)], y[valued]
     levels, owner = np.unique(x, return_inverse=True)
-    if len(levels) > 2 * most and len(levels) > len(x) / 4:
-        owner = x.argsort().argsort() * min(most, max(len(x) // 12, 2)) // len(x)
+    if len(levels) > 2 * _GROUPS and len(levels) * repeats > len(x) / 4:
+        owner = x.argsort().argsort() * min(_GROUPS, max(len(x) // 12, 2)) // len(x)
         levels = np.bincount(owner, x) / np.bincount(owner)
     return levels, np.bincount(owner, y) / np.bincount(owner)
 
@@ -212,6 +211,24 @@ def trend(x: Floats, y: Floats, most: int = 12) -> tuple[Floats, Floats]:
 def _rows_of(table: pd.DataFrame, infos: list[SampleInfo]) -> pd.DataFrame:
     instances = [one.instance for one in infos]
     return table[(table["sample"] == infos[0].name) & table["instance"].isin(instances)]
+
+
+def _regions(inputs: list[Input], marked: Mask) -> list[Region]:
+    if marked.all() or not marked.any():
+        return []
+    return regions_of([one.values for one in inputs], [bool(one.texts) for one in inputs], marked)
+
+
+def _missing(
+    inputs: list[Input], outputs: dict[str, Floats], failed: Mask
+) -> list[tuple[list[str], int, list[Region]]]:
+    """Outputs that are lacking at points that did not fail, with how many those are, and where."""
+    alike: dict[bytes, tuple[list[str], Mask]] = {}
+    for name, values in outputs.items():
+        if (lacking := np.isnan(values) & ~failed).any():
+            alike.setdefault(np.packbits(lacking).tobytes(), ([], lacking))[0].append(name)
+    first = [*alike.values()][:TOLD_OUTPUTS]
+    return [(names, int(lacking.sum()), _regions(inputs, lacking)) for names, lacking in first]
 
 
 def _causes(failed: pd.DataFrame) -> list[Cause]:

@@ -29,7 +29,7 @@ def on_requirements(group: Sampled) -> Iterator[str]:
         points = f"{count(low['met'])} of {counted(low['points'], 'point')}"
         yield f"The yield is {share_of(low)}: {points} meet {what}."
     else:
-        yield f"Of the points, {share_of(low)} meet {what}."
+        yield f"The share of points that meet {what} is {share_of(low)}."
     for name in dict.fromkeys(one.name for one in group.requirements):
         if group.output_for(name, "min") not in group.summary.index:
             yield f"No point gave a number for {name}, so its requirement is never met."

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from rpvm.formatting import count, counted, fine_percent, listed, number, percent
-from rpvm.report.samples.analysis import MOST_OUTPUTS, SampleAnalysis, Sampled
+from rpvm.report.samples.analysis import MOST_OUTPUTS, TOLD_OUTPUTS, SampleAnalysis, Sampled
 from rpvm.report.samples.phrases import digits_for, interval, share_of
 from rpvm.report.samples.requirement_sentences import on_requirements
 from rpvm.sampling.designs import DRAWN, GRID, ONE_AT_A_TIME, TABLE
+from rpvm.stats.failed_region import Region
 from rpvm.stats.sampled import ALL
 
 _DESIGNS = {
@@ -21,7 +22,7 @@ _DESIGNS = {
     ONE_AT_A_TIME: "that change one variable at a time",
     TABLE: "from a table",
 }
-_TOLD_OUTPUTS, _SLIGHT = 3, 0.01
+_SLIGHT = 0.01
 
 
 def described(group: Sampled) -> str:
@@ -66,9 +67,17 @@ def _across_instances(samples: SampleAnalysis, name: str) -> Iterator[str]:
         what = "yield" if groups[0].scatters else "share of points that meet all requirements"
         low, high = (f"{share_of(row)} on {row['instance']}" for row in (whole[0], whole[-1]))
         yield f"The {what} ranges from {low} to {high}."
+    elif output := next(iter(groups[0].outputs), None):
+        rows = samples.rows_of(samples.summary, name).dropna(subset="mean")
+        means = rows[rows["output"] == output].sort_values("mean").to_dict("records")
+        if len(means) > 1:
+            low, high = (
+                f"{number(r['mean'], 4)} on {r['instance']}" for r in (means[0], means[-1])
+            )
+            yield f"The mean of {output} ranges from {low} to {high}."
     group = next((one for one in groups if one.info.instance == whole[0]["instance"]), groups[0])
     if own := _chief(group)[has_limits and group.failures < group.rows :]:
-        yield f"Take {group.title}. {' '.join(own)}"
+        yield f"On {group.title}: {' '.join(own)}"
 
 
 def _chief(group: Sampled) -> list[str]:
@@ -84,7 +93,7 @@ def _chief(group: Sampled) -> list[str]:
 def findings(group: Sampled) -> list[str]:
     if group.failures == group.rows:
         return [f"All {counted(group.rows, 'point')} have failed.", _first_cause(group)]
-    parts = [*on_requirements(group), *_failures(group)]
+    parts = [*on_requirements(group), *_failures(group), *_missing_outputs(group)]
     parts += _outputs(group) if not (group.scatters and group.requirements) else []
     parts += _doubts_on_indices(group)
     if group.outside:
@@ -98,17 +107,26 @@ def _failures(group: Sampled) -> Iterator[str]:
     if not group.failures:
         return
     share = fine_percent(group.failures / group.rows)
-    where = "No range of one variable is shown to hold more of them than chance would."
-    if group.regions and (region := group.regions[0]).shown:
-        one = group.inputs[region.variable]
-        low, high = one.text(region.low), one.text(region.high)
-        side = f"≤ {high}" if region.low <= one.values.min() else f"≥ {low}"
-        side = f"= {low}" if region.low == region.high else side
-        some = "All" if region.failed == group.failures else count(region.failed)
-        rate = fine_percent(region.failed / region.points)
-        where = f"{some} of them have {one.name} {side}, where {rate} of the points fail."
     opening = f"{count(group.failures)} of {counted(group.rows, 'point')} failed ({share})."
-    yield " ".join([opening, *[where] * (group.failures > 1), _first_cause(group)])
+    yield f"{opening}{_where(group, group.regions, group.failures, 'fail')} {_first_cause(group)}"
+
+
+def _missing_outputs(group: Sampled) -> Iterator[str]:
+    for names, lacking, regions in group.missing_outputs:
+        opening = f"{counted(lacking, 'point')} gave other outputs, but lack {listed(names)}."
+        yield opening + _where(group, regions, lacking, "do so")
+
+
+def _where(group: Sampled, regions: list[Region], points: int, verb: str) -> str:
+    if not (regions and (region := regions[0]).shown):
+        return " No range of one variable is shown to hold more of them than others." * (points > 1)
+    one = group.inputs[region.variable]
+    low, high = one.text(region.low), one.text(region.high)
+    side = f"≤ {high}" if region.low <= one.values.min() else f"≥ {low}"
+    side = f"= {low}" if region.low == region.high else side
+    some = "All" if region.failed == points else count(region.failed)
+    rate = fine_percent(region.failed / region.points)
+    return f" {some} of them have {one.name} {side}, where {rate} of the points {verb}."
 
 
 def _first_cause(group: Sampled) -> str:
@@ -116,7 +134,7 @@ def _first_cause(group: Sampled) -> str:
 
 
 def _outputs(group: Sampled) -> Iterator[str]:
-    for name in [*group.outputs][:_TOLD_OUTPUTS]:
+    for name in [*group.outputs][:TOLD_OUTPUTS]:
         row: Any = group.summary.loc[name]
         if row["min"] == row["max"]:
             yield f"{name} is {number(row['min'], 6)} at every point."
@@ -153,8 +171,8 @@ def _depends(group: Sampled, name: str) -> str:
     if not found.influential.any():
         return "No variable is shown to affect it."
     each = listed(f"{group.inputs[i].name} ({percent(found.total[i])})" for i in order)
-    noise = f" Noise makes {percent(found.noise)} of its variance." * bool(found.noise > _SLIGHT)
-    return f"By total index, it depends most on {each}.{noise}"
+    noise = f" That is without noise, which makes {percent(found.noise)} of its variance."
+    return f"By total index, it depends most on {each}." + noise * bool(found.noise > _SLIGHT)
 
 
 def _doubts_on_indices(group: Sampled) -> Iterator[str]:
@@ -164,9 +182,9 @@ def _doubts_on_indices(group: Sampled) -> Iterator[str]:
         if found.note and found.verdict != "constant":
             notes.setdefault((found.verdict == "ok", found.note), []).append(name)
     ordered = sorted(notes.items(), key=lambda pair: pair[0][0])
-    for (claimed, note), names in ordered[:_TOLD_OUTPUTS]:
+    for (claimed, note), names in ordered[:TOLD_OUTPUTS]:
         which = f" for {listed(names)}" * (len(names) < len(group.indices))
         opening = f"On the indices{which}: " * bool(which)
         yield (opening if claimed else f"No indices are claimed{which}. ") + note
-    if rest := [name for _, names in ordered[_TOLD_OUTPUTS:] for name in names]:
+    if rest := [name for _, names in ordered[TOLD_OUTPUTS:] for name in names]:
         yield f"The table of indices has notes on {listed(rest)} too."
