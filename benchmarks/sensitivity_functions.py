@@ -84,6 +84,26 @@ def robot_arm(x):
     return np.hypot((x[3:6] * np.cos(angles)).sum(axis=0), (x[3:6] * np.sin(angles)).sum(axis=0))
 
 
+def wing_weight(x):
+    area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint, _ = x
+    cosine = np.cos(np.radians(sweep))
+    shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
+    loads = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
+    return 0.036 * area**0.758 * shape * loads + area * paint
+
+
+def largest_residual(x):
+    """Of a decay with an offset, against 1 / (1 + t)."""
+    fits = (x[0] * np.exp(-x[1] * t) + x[2] + x[3] * t - 1 / (1 + t) for t in np.linspace(0, 3, 7))
+    return np.max([np.abs(residual) for residual in fits], axis=0)
+
+
+def clustering(x):
+    """The distances of five towns from the nearer of two depots."""
+    towns = [(0.1, 0.2), (0.2, 0.7), (0.5, 0.4), (0.8, 0.9), (0.9, 0.3)]
+    return sum(np.hypot(x[0:4:2] - a, x[1:4:2] - b).min(axis=0) for a, b in towns)
+
+
 def listed_values(u):
     return np.array([np.floor(3 * u[0]), np.floor(8 * u[1]), u[2], u[3], np.floor(4 * u[4])])
 
@@ -116,6 +136,15 @@ REPORTED = [
         lambda u: np.exp(ndtri(u)),
         of_product(np.expm1(SIGMAS**2)),
     ),
+    Case(
+        "Wing weight",
+        11,
+        wing_weight,
+        box(
+            *[(150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18)],
+            *[(2.5, 6), (1700, 2500), (0.025, 0.08)],
+        ),
+    ),
     sobol_g("Sobol's g, 8 (kinks)", [0, 1, 4.5, 9, 99, 99, 99, 99]),
     sobol_g("Sobol's g, 6 (kinks)", [0, 0.5, 1, 2, 4, 8]),
     Case("Largest of 4 (kinks)", 5, lambda x: x[:4].max(axis=0), exact=largest_indices(4)),
@@ -132,6 +161,10 @@ REPORTED = [
         lambda x: x[1] + np.abs(x[0] ** 2 + (x[1] - 1) ** 2 - 1),
         box((-1.5, 1.5), (-0.5, 2.5)),
     ),
+    Case(
+        "Minimax fit (kinks)", 5, largest_residual, box((0, 1.5), (0, 3), (-0.3, 0.7), (-0.1, 0.1))
+    ),
+    Case("Two depots (kinks)", 5, clustering),
 ]
 TUNING = [
     Case(
