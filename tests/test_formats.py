@@ -79,3 +79,19 @@ def test_tables_of_format_1_get_a_report_without_their_store(tmp_path):
     shutil.rmtree(folder / "store")
     results = rpvm.load(folder)
     assert rpvm.report.findings(results) and results.evaluations.empty
+
+
+def test_samples_open_from_the_store(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-3-samples", tmp_path / "out")
+    had = {}
+    for name in ("samples", "sample_summary", "yields"):
+        had[name] = pd.read_parquet(folder / f"{name}.parquet")
+        (folder / f"{name}.parquet").unlink()
+    results = rpvm.load(folder)
+    for name, table in had.items():
+        found = getattr(results, name)[table.columns]
+        pd.testing.assert_frame_equal(found, table, check_dtype=False, check_categorical=False)
+    assert results.samples["fun"][:10].tolist() == [w * d for w in range(5) for d in (8, 9)]
+    assert "too few to tell how much is enough" in " ".join(rpvm.report.findings(results))
+    again = run(FIXTURES / "samples.toml", folder).samples
+    assert again["fun"][:10].equals(results.samples["fun"][:10]) and len(again) == 26

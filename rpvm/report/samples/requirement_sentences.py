@@ -91,6 +91,8 @@ def _margin(group: Sampled, margin: Margin) -> str:
         return f"{opening} The scatter is too wide to fit between both limits."
     if margin.lacking <= 0:
         return opening
+    if math.isinf(high):
+        return f"{opening} The points are too few to tell how much is enough. Raise count."
     limit = margin.design_limit
     digits = 2 + math.ceil(math.log10(max(abs(limit) / (abs(needed) or 1), 1)))
     return f"{opening} So design for {margin.name} {KINDS[margin.kind]} {number(limit, digits)}."
