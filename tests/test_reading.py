@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from study_support import run, write
 
 import rpvm
-from rpvm.goal.goal import Goal
 from rpvm.model import program_output
 from rpvm.model.failure import ProgramError
 from rpvm.model.program_output import read_result
@@ -57,7 +56,7 @@ def outcome(printed, keys, files={}, **more):  # noqa: B006
     script = f"{copies}cat ../printed.given; exit {more.pop('code', 0)}"
     model = rpvm.Command(["sh", "-c", script, "{a}"], read=keys and {"y": keys}, **more)
     variables = read_space(None, None, None, A)[1].variables
-    program = prepared(model, Path.cwd(), variables, {}, False, Goal("y")).program
+    program = prepared(model, Path.cwd(), variables, {}, False, ["y"]).program
     try:
         found = program.run({"a": 0.5}, str(folder), 0)
     except ProgramError as error:
