@@ -100,3 +100,21 @@ def test_a_swept_argument_leads_with_the_range_of_the_means(tmp_path):
     assert told(run(keys, tmp_path)).startswith(
         "The mean of fun ranges from 1 on m (load=2) to 4 on m (load=8)."
     )
+
+
+def test_a_percentage_of_zero_is_not_passed_off_as_scatter(tmp_path):
+    keys = {"around": [0, 0.5, 0.5], "scatter": "2%", "count": 8}
+    assert "There is no scatter in a, since" in told(sampled(tmp_path, **keys))
+    with pytest.warns(UserWarning, match="There is no scatter in a, since"):
+        rpvm.sample(plate, CUBE, **keys)
+
+
+def test_an_output_named_all_keeps_its_own_share(tmp_path):
+    results = sampled(tmp_path, lambda p: {"all": p["a"]}, require={"all": {"max": 0.5}})
+    assert results.yields["requirement"].tolist() == ["output_all", "all"]
+    assert "all requirements is 50%" in told(results)
+
+
+def test_two_points_are_too_few_and_texts_have_no_statistics(tmp_path):
+    assert "only 2 distinct points" in told(sampled(tmp_path / "two", count=2))
+    assert "No output is a number" in told(sampled(tmp_path / "texts", lambda p: {"mode": "x"}))

@@ -34,7 +34,7 @@ from rpvm.model.seeding import Seeding
 from rpvm.model.space import read_space, space_of
 from rpvm.sampling.designs import MOST_POINTS, TABLE, DesignOptions, points_of
 from rpvm.sampling.marginals import apart_from_drawing, marginals_of
-from rpvm.sampling.scatter import centre_of, scattered
+from rpvm.sampling.scatter import centre_of, on_percents_of_zero, scattered
 from rpvm.schedule.progress import Progress, ProgressLine
 from rpvm.storage.points_table import points_in, read_points, space_of_table
 from rpvm.storage.sample_rows import joined, rows_of
@@ -157,6 +157,8 @@ class _Sampling:
         marginals = marginals_of(x0, box, drawing, {})
         if options.around is not None:
             marginals = scattered(marginals, centre_of(marginals, options.around), options.scatter)
+        if held := [one.variable.name for one in marginals if one.percent_of_zero]:
+            warnings.warn(on_percents_of_zero(held), stacklevel=3)
         self._journal, seed = self._opened_journal(box), read_seed(given["seed"])
         seed = self._journal.seed if seed is None and self._journal else seed
         self._seed = secrets.randbits(32) if seed is None else seed

@@ -33,6 +33,8 @@ class Marginal:
     stepped: bool = False
     """Whether its choices are steps between bounds, of which a grid may take some."""
     distribution: Distribution | None = None
+    percent_of_zero: bool = False
+    """Whether it is held only because its scatter is a share of 0."""
 
     @property
     def held(self) -> bool:

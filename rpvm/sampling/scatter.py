@@ -10,7 +10,7 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
-from rpvm.formatting import number
+from rpvm.formatting import listed, number
 from rpvm.model.ranges import finite
 from rpvm.sampling.distributions import Distribution, read_distribution
 from rpvm.sampling.marginals import Marginal, about, numbers_of
@@ -61,8 +61,18 @@ def scattered(marginals: list[Marginal], centre: Floats, scatter: Any) -> list[M
                 raise InputError("its values are no numbers, so it cannot scatter")
             law = _law(scatter[name], at) if name in scatter else None
         lower, upper = (-math.inf, math.inf) if law else (at, at)
-        found.append(Marginal(one.variable, lower, upper, False, at, distribution=law))
+        lost = not (law or at) and str(scatter.get(name)).strip().endswith("%")
+        found.append(
+            Marginal(one.variable, lower, upper, False, at, distribution=law, percent_of_zero=lost)
+        )
     return found
+
+
+def on_percents_of_zero(names: list[str]) -> str:
+    return (
+        f"There is no scatter in {listed(names)}, since a percentage of 0 is 0. "
+        "Give a standard deviation in the variable's unit."
+    )
 
 
 def _law(given: Any, at: float) -> Distribution | None:

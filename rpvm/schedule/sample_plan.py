@@ -65,7 +65,13 @@ class _Points:
     def axes(self) -> list[Axis]:
         scatter = self.spec.scatter is not None
         axes = [
-            Axis(name=one.variable.name, text=one.text, varied=not one.held, log=one.log)
+            Axis(
+                name=one.variable.name,
+                text=one.text,
+                varied=not one.held,
+                log=one.log,
+                percent_of_zero=one.percent_of_zero,
+            )
             for one in self.marginals
         ]
         for axis, numbers in zip(axes, self.x.T if self.spec.kind == TABLE else (), strict=False):

@@ -42,7 +42,7 @@ def dependence(inputs: Floats, names: Sequence[str], unordered: Mask, even: bool
 
 def varies_one_at_a_time(rows: Floats) -> bool:
     """From one base point, or from each row to the next, as in Morris's design."""
-    if rows.shape[1] < 2:
+    if rows.shape[1] < 2 or len(rows) < 3:
         return False
     tallies = [np.unique(column, return_counts=True) for column in rows.T]
     if ((rows != [values[counts.argmax()] for values, counts in tallies]).sum(axis=1) <= 1).all():

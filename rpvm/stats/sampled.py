@@ -183,6 +183,7 @@ def yields_in(rows: pd.DataFrame, design: str) -> pd.DataFrame:
     names = names_behind(rows.columns)
     columns = [one for one in map(str, rows) if one.startswith(MEETS) and rows[one].notna().any()]
     each = [(names.get(one, one).removeprefix(MEETS), rows[one]) for one in columns]
+    each = [(OUTPUT + name if name == ALL else name, met) for name, met in each]
     failed, points = int((rows["status"] != "ok").sum()), rows["point"].nunique()
     records = [
         (name, len(rows), failed, *_share(met.to_numpy(dtype=bool), points * (design in DRAWN)))

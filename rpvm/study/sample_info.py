@@ -19,6 +19,7 @@ class Axis(BaseModel):
     varied: bool
     log: bool
     scatters: bool = False
+    percent_of_zero: bool = False
 
 
 class SampleInfo(BaseModel):

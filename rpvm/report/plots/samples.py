@@ -18,7 +18,7 @@ from rpvm.report.plots.canvas import WHOLE, Canvas, Grid, NothingToDraw
 from rpvm.report.plots.style import legend_keys, style
 from rpvm.report.plots.text_fit import fit
 from rpvm.report.samples.analysis import Input, Sampled, trend
-from rpvm.sampling.designs import ONE_AT_A_TIME
+from rpvm.sampling.designs import DRAWN, ONE_AT_A_TIME
 
 LIMIT: dict[str, Any] = {"color": "0.1", "linewidth": 1.1, "linestyle": (0, (4, 2))}
 MOST_INPUTS = 3
@@ -198,8 +198,8 @@ def draw_effects(group: Sampled, names: list[str], most: int = MOST_INPUTS) -> F
     if len(names) == 1 or across == 1:
         across = columns_for(len(pairs))
     lines = group.info.design == ONE_AT_A_TIME or len(group.inputs) == 1
-    lines &= group.info.repeats == 1 and group.info.design not in ("sobol", "lhs", "random")
-    looks = {} if lines else {"points": _DOTS, "mean": _MEAN}
+    lines &= group.info.repeats == 1 and group.info.design not in DRAWN
+    looks = {} if lines else {"points": _DOTS} | ({"mean": _MEAN} if _is_spread(group) else {})
     looks |= (
         {"limit": LIMIT}
         if any(near_limits(group.outputs[n], group.limits_on(n)) for n in names)
@@ -221,6 +221,11 @@ def draw_effects(group: Sampled, names: list[str], most: int = MOST_INPUTS) -> F
     return canvas.figure
 
 
+def _is_spread(group: Sampled) -> bool:
+    """Otherwise the points are the curve, and their means would cut its corners."""
+    return len(group.inputs) > 1 or group.info.repeats > 1
+
+
 def _effect(axes: Axes, group: Sampled, name: str, place: int, as_line: bool) -> None:
     one, line, values = group.inputs[place], group.line(place), group.outputs[name]
     x, y, logarithmic = one.values[line], values[line], is_long_tailed(values)
@@ -231,6 +236,7 @@ def _effect(axes: Axes, group: Sampled, name: str, place: int, as_line: bool) ->
     else:
         some = _some(len(x))
         axes.plot(_spread(one, x[some]), y[some], **_DOTS, rasterized=True)
+    if not as_line and _is_spread(group):
         along = _along_log(y, shift := _log_shift(y)) if logarithmic else y
         levels, means = trend(x, along, group.info.repeats)
         look: dict[str, Any] = (

@@ -11,6 +11,7 @@ from rpvm.report.samples.analysis import MOST_OUTPUTS, TOLD_OUTPUTS, SampleAnaly
 from rpvm.report.samples.phrases import digits_for, interval, share_of
 from rpvm.report.samples.requirement_sentences import on_requirements
 from rpvm.sampling.designs import DRAWN, GRID, ONE_AT_A_TIME, TABLE
+from rpvm.sampling.scatter import on_percents_of_zero
 from rpvm.stats.failed_region import Region
 from rpvm.stats.sampled import ALL
 
@@ -87,13 +88,16 @@ def _chief(group: Sampled) -> list[str]:
     limits, outputs = [*on_requirements(group)], [*islice(_outputs(group), 1)]
     failed = [f"{count(group.failures)} of {counted(group.rows, 'point')} failed."]
     chief = limits if group.scatters and limits else limits[:1] + outputs
-    return chief + failed * bool(group.failures)
+    return chief + _without_scatter(group) + failed * bool(group.failures)
 
 
 def findings(group: Sampled) -> list[str]:
     if group.failures == group.rows:
         return [f"All {counted(group.rows, 'point')} have failed.", _first_cause(group)]
-    parts = [*on_requirements(group), *_failures(group), *_missing_outputs(group)]
+    parts = [*on_requirements(group), *_without_scatter(group), *_failures(group)]
+    parts += _missing_outputs(group)
+    if not group.outputs:
+        parts.append("No output is a number, so there are no statistics. The table has the rows.")
     parts += _outputs(group) if not (group.scatters and group.requirements) else []
     parts += _doubts_on_indices(group)
     if group.outside:
@@ -101,6 +105,11 @@ def findings(group: Sampled) -> list[str]:
     if len(group.summary) > MOST_OUTPUTS:
         parts.append(f"Figures and indices cover the first {MOST_OUTPUTS} outputs.")
     return parts
+
+
+def _without_scatter(group: Sampled) -> list[str]:
+    names = [axis.name for axis in group.info.axes if axis.percent_of_zero]
+    return [on_percents_of_zero(names)] if names else []
 
 
 def _failures(group: Sampled) -> Iterator[str]:
