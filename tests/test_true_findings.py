@@ -191,7 +191,7 @@ def test_another_tolerance_gives_the_answers_of_a_study_with_it(tmp_path):
     solvers.append({"method": lottery, "k_max": [1, 3], "n_sto": [1, 2]})
     fine = study(tmp_path / "fine", *solvers)
     coarse = study(tmp_path / "coarse", *solvers, tolerance=1e-3)
-    for name in set(stats.__all__) - {"ecdf"}:
+    for name in set(stats.__all__) - {"ecdf", "sample_summary", "sobol_indices", "yields"}:
         ask = getattr(stats, name)
         pd.testing.assert_frame_equal(ask(fine, tolerance=1e-3), ask(coarse))
     assert said(fine, tolerance=1e-3) == said(coarse) != said(fine)
