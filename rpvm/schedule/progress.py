@@ -52,7 +52,7 @@ class Progress:
         """Of the study's instances."""
         self._console = error_console()
         self._bar: progress.Progress | None = None
-        self._total, self._began, self._next_update = 0, 0.0, 0.0
+        self._total, self._noun, self._began, self._next_update = 0, "run", 0.0, 0.0
         self._said: set[str] = set()
         self._errors: set[str] = set()
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from rpvm.formatting import fine_percent, number
@@ -18,8 +19,14 @@ def interval(low: float, high: float, text: Callable[[float], str]) -> str:
     return ""
 
 
+def percent_for(row: Any) -> Callable[[float], str]:
+    """With enough digits for the interval of this share."""
+    return partial(fine_percent, step=(row["share_high"] - row["share_low"]) / 2)
+
+
 def share_of(row: dict[Any, Any]) -> str:
-    return fine_percent(row["share"]) + interval(row["share_low"], row["share_high"], fine_percent)
+    text = percent_for(row)
+    return text(row["share"]) + interval(row["share_low"], row["share_high"], text)
 
 
 def digits_for(row: Any) -> int:

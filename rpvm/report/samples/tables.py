@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from rpvm.formatting import MISSING, count, fine_percent, number, percent
+from rpvm.formatting import MISSING, count, number, percent
 from rpvm.report.samples.analysis import SampleAnalysis, Sampled
-from rpvm.report.samples.phrases import digits_for, limit_of, wanted
+from rpvm.report.samples.phrases import digits_for, limit_of, percent_for, wanted
 from rpvm.report.samples.requirement_sentences import shortest, to_blame, weakest
 from rpvm.report.tables import MOST_ROWS, Table
 from rpvm.sampling.designs import DRAWN
@@ -76,7 +76,7 @@ def _outputs(group: Sampled) -> Parts:
 
 
 def _share(row: Any) -> str:
-    return _within(row["share"], row["share_low"], row["share_high"], fine_percent)
+    return _within(row["share"], row["share_low"], row["share_high"], percent_for(row))
 
 
 def _requirements(group: Sampled) -> Parts:
