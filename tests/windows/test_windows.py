@@ -130,3 +130,15 @@ def test_a_folder_has_one_driver_and_is_run_again_while_its_results_are_open(tmp
     first = run({"problems": problem, "solvers": {"max_evals": 1}, "repeats": 1}, tmp_path)
     assert len(run({"problems": "wolfe", "repeats": 2}, tmp_path).runs) == 2
     assert first.runs["status"].tolist() == ["ok"]
+
+
+def test_a_sample_has_the_same_rows_on_child_processes(tmp_path):
+    def model(p):
+        return {"sum": p["a"] + 2 * p["b"]}
+
+    square = {"a": [0, 1], "b": [0, 1]}
+    keys = {"problems": [{"objective": model, "variables": square}], "samples": [{"count": 64}]}
+    results = rpvm.Study(**keys).run(tmp_path, workers=2, progress=False)
+    alone = rpvm.sample(model, square, count=64, seed=0)
+    assert results.samples["output_sum"].tolist() == alone["output_sum"].tolist()
+    assert "b (80%) and a (20%)" in (tmp_path / "report.html").read_text(encoding="utf-8")
