@@ -135,8 +135,8 @@ class _Sampling:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = given
-        self._keywords = keywords = _SampleKeywords.read(_among(given, _SampleKeywords))
-        self._options = options = DesignOptions.read(_among(given, DesignOptions))
+        self._keywords = keywords = _SampleKeywords.read_among(given)
+        self._options = options = DesignOptions.read_among(given)
         self._goal = goal = read_goal(given["goal"], given["require"], bool(keywords.loss), False)
         table = read_points(options.points, Path.cwd()) if options.kind == TABLE else None
         variables, drawing = apart_from_drawing(given["variables"])
@@ -310,7 +310,3 @@ class _Sampling:
         error = InputError(failure.report) if failure.can_be_mended else failure.exception()
         error.add_note(note)
         return error
-
-
-def _among(given: Mapping[str, Any], options: Any) -> dict[str, Any]:
-    return {name: given[name] for name in options.model_fields if name in given}

@@ -108,7 +108,7 @@ class Setup:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         given = _with_own_solvers_keywords(dict(given))
-        keywords = Keywords.read({k: given[k] for k in Keywords.model_fields if k in given})
+        keywords = Keywords.read_among(given)
         self.keywords, self.deadline = keywords, time.time() + (keywords.max_time or np.inf)
         method = _read_method(given["method"])
         options = _read_options(method, given["options"], given.keys() - {"self", "options"})

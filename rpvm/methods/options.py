@@ -93,6 +93,11 @@ class Options(BaseModel):
                 raise InputError(unknown("option", fault["loc"][0], cls.model_fields)) from None
             raise InputError(explain(fault)) from None
 
+    @classmethod
+    def read_among(cls, given: Mapping[str, Any]) -> Self:
+        """From arguments of which only some are its own."""
+        return cls.read({name: given[name] for name in cls.model_fields if name in given})
+
     def changed(self) -> dict[str, Any]:
         """Those that differ from their defaults, so that a new option makes no setting another."""
         fields = type(self).model_fields

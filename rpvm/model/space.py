@@ -1,7 +1,8 @@
 """Reading a user's variables, or a start and bounds, into a box."""
 
 import math
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from numbers import Real
@@ -94,13 +95,18 @@ def _starts(x0: Any, names: list[str]) -> Mapping[str, Any]:
     return dict(zip(names, starts, strict=True))
 
 
-def _named_variable(name: str, table: Mapping[str, Any]) -> Variable:
+@contextmanager
+def about(name: Any) -> Iterator[None]:
     try:
-        return read_variable(
-            name, {key: value for key, value in table.items() if value is not None}
-        )
+        yield
     except InputError as error:
         raise InputError(f"variable {name!r}: {error}") from None
+
+
+def _named_variable(name: str, table: Mapping[str, Any]) -> Variable:
+    given = {key: value for key, value in table.items() if value is not None}
+    with about(name):
+        return read_variable(name, given)
 
 
 def read_variable(name: str, table: Mapping[str, Any]) -> Variable:

@@ -10,7 +10,8 @@ from pydantic import BeforeValidator, model_validator
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.methods.options import Options, PositiveCount, any_case
-from rpvm.sampling.marginals import Marginal, about
+from rpvm.model.space import about
+from rpvm.sampling.marginals import Marginal
 from rpvm.sampling.unit_cube import latin_points, random_points, sobol_points
 
 GRID, ONE_AT_A_TIME, TABLE = "grid", "one_at_a_time", "table"

@@ -1,8 +1,7 @@
 """Where each variable's values come from in a sample: its bounds, list or distribution."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from rpvm.errors import InputError, unknown
 from rpvm.formatting import counted, listed, number, value_text
 from rpvm.model.box import Box
 from rpvm.model.ranges import is_range
-from rpvm.model.space import numbered, read_variable
+from rpvm.model.space import about, numbered, read_variable
 from rpvm.model.variables import Variable, rounded
 from rpvm.sampling.distributions import Distribution, read_distribution
 
@@ -269,11 +268,3 @@ def written(variable: Variable, numbers: Floats) -> Floats:
     if not variable.formats:
         return numbers
     return np.array([rounded(one, variable.formats) for one in numbers.tolist()])
-
-
-@contextmanager
-def about(name: Any) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"variable {name!r}: {error}") from None

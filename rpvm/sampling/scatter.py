@@ -12,8 +12,9 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.formatting import listed, number
 from rpvm.model.ranges import finite
+from rpvm.model.space import about
 from rpvm.sampling.distributions import Distribution, read_distribution
-from rpvm.sampling.marginals import Marginal, about, numbers_of
+from rpvm.sampling.marginals import Marginal, numbers_of
 
 
 def centre_of(marginals: list[Marginal], around: Any) -> Floats:

@@ -11,8 +11,9 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
+from rpvm.model.space import about
 from rpvm.sampling.designs import DRAWN, MOST_POINTS, TABLE, check_size, points_of
-from rpvm.sampling.marginals import Marginal, about, marginals_of
+from rpvm.sampling.marginals import Marginal, marginals_of
 from rpvm.sampling.scatter import centre_of, scattered
 from rpvm.schedule.attempt import Attempt
 from rpvm.storage.naming import manifest_of

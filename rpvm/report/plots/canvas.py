@@ -96,6 +96,10 @@ class Frame:
 WHOLE = Frame()
 
 
+def columns_for(panels: int) -> int:
+    return 2 if panels == 4 else min(panels, 3 if panels <= 9 else 4)
+
+
 class Grid:
     """The sizes of equal panels. Without a width from the caller, `columns` and `size` hold.
 

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from rpvm.report.plots.axes import share_ticks
-from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
+from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw, columns_for
 from rpvm.report.plots.style import SMALL, colour, small, style
 from rpvm.report.plots.text_fit import fit, width
 
@@ -31,7 +31,7 @@ def draw_indices(table: pd.DataFrame, frame: Frame = WHOLE) -> Figure:
     most = max(map(len, panels.values()))
     indent = SMALL * max(width(str(name)) for name in table["variable"].unique())
     indent = min(indent, _LONGEST_NAME, frame.room((0.2, 0.25, 0, 0)) / 2)
-    columns = 2 if len(panels) == 4 else min(len(panels), 3 if len(panels) <= 9 else 4)
+    columns = columns_for(len(panels))
     across = {1: 4.0, 2: 2.9, 3: 2.0}.get(columns, 1.5)
     size = across, max((0.24 if most <= 10 else 0.16) * most, 0.5)
     grid = Grid(frame, [*panels], columns, size, (indent + 0.2, 0.25, 0.42, 0.45), same_height=True)

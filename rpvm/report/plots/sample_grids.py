@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 from rpvm.arrays import Floats
 from rpvm.formatting import number
 from rpvm.report.plots.axes import decade_ticks, label_levels, round_ticks
-from rpvm.report.plots.canvas import WHOLE, Canvas, Grid, NothingToDraw
+from rpvm.report.plots.canvas import WHOLE, Canvas, Grid, NothingToDraw, columns_for
 from rpvm.report.plots.samples import (
     LIMIT,
-    columns_for,
     input_axis,
     is_long_tailed,
     name_below,

@@ -14,7 +14,7 @@ from matplotlib.scale import FuncScale
 from rpvm.arrays import Floats
 from rpvm.formatting import number
 from rpvm.report.plots.axes import decade_ticks, label_levels, round_ticks, spans_decades, tick_each
-from rpvm.report.plots.canvas import WHOLE, Canvas, Grid, NothingToDraw
+from rpvm.report.plots.canvas import WHOLE, Canvas, Grid, NothingToDraw, columns_for
 from rpvm.report.plots.style import legend_keys, style
 from rpvm.report.plots.text_fit import fit
 from rpvm.report.samples.analysis import Input, Sampled, trend
@@ -33,10 +33,6 @@ _FAILED: dict[str, Any] = {
 }
 _MISSED: dict[str, Any] = {"color": "C1", "alpha": 0.15, "linewidth": 0}
 _MEAN: dict[str, Any] = {"color": "C0", "linewidth": 1.8}
-
-
-def columns_for(panels: int) -> int:
-    return 2 if panels == 4 else min(panels, 3 if panels <= 9 else 4)
 
 
 def scale(axis: Axis, values: Floats, logarithmic: bool, most: int = 4) -> None:
