@@ -8,9 +8,11 @@ import pytest
 from study_support import run
 
 import rpvm
+from rpvm.report.plots.indices import draw_indices
 from rpvm.report.plots.sample_grids import draw_grid
 from rpvm.report.plots.samples import draw_distributions, draw_effects
 from rpvm.report.samples.analysis import samples_of
+from rpvm.report.samples.tables import indices_of
 
 CUBE = {"a": [0, 1], "b": [0, 1], "<i>$c$": [0, 1]}
 
@@ -118,3 +120,11 @@ def test_an_output_named_all_keeps_its_own_share(tmp_path):
 def test_two_points_are_too_few_and_texts_have_no_statistics(tmp_path):
     assert "only 2 distinct points" in told(sampled(tmp_path / "two", count=2))
     assert "No output is a number" in told(sampled(tmp_path / "texts", lambda p: {"mode": "x"}))
+
+
+@pytest.mark.parametrize(("design", "count"), [("grid", 3), ("sobol", 64)])
+def test_the_legend_names_intervals_only_where_some_are_drawn(tmp_path, design, count):
+    group = group_of(sampled(tmp_path, lambda p: p["a"] + 2 * p["b"], design=design, count=count))
+    figure = draw_indices(indices_of(group).rename(columns={"output": "panel"}))
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert ("95% interval" in labels) == (design == "sobol")

@@ -57,7 +57,7 @@ def _legend(table: pd.DataFrame) -> dict[str, Artist]:
         "alone": Patch(color=colour(0)),
         "with interactions": Patch(color=_pale(colour(0))),
     }
-    if (table["total_high"] > table["total_low"]).any():
+    if (table["total_high"] - table["total_low"] > 1e-9).any():  # A full grid's are mere rounding.
         keys["95% interval"] = Line2D([], [], color=_INK, linewidth=1)
     doubtful = table["total"].notna() & ~table["influential"].eq(True)
     return keys | ({"no effect shown": Patch(color=_GREY)} if doubtful.any() else {})
