@@ -7,6 +7,7 @@ from rpvm.errors import InputError
 
 if TYPE_CHECKING:
     from rpvm import problems, report, stats
+    from rpvm.api.fit_result import FitResult
     from rpvm.api.minimize import minimize, scipy_method
     from rpvm.api.optimizer import Optimizer
     from rpvm.api.sample import sample
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Command",
+    "FitResult",
     "InputError",
     "Optimizer",
     "Results",
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 # Loaded on first use, so that `import rpvm` pays for neither SciPy, pandas, matplotlib nor Ray.
 _HOMES = {
     "Command": "rpvm.usercode.command",
+    "FitResult": "rpvm.api.fit_result",
     "minimize": "rpvm.api.minimize",
     "scipy_method": "rpvm.api.minimize",
     "Optimizer": "rpvm.api.optimizer",

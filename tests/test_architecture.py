@@ -13,8 +13,8 @@ from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec
 
 LAYERS = [
-    *("model", "goal", "methods", "sampling", "problems", "usercode", "files", "run", "journal"),
-    *("evaluate", "cluster", "study", "stats", "storage", "schedule", "report", "api", "cli"),
+    *("model", "goal", "methods", "sampling", "problems", "usercode", "files", "run", "fitting"),
+    *("journal", "evaluate", "cluster", "study", "stats", "storage", "schedule", "report", "api", "cli"),
 ]
 
 

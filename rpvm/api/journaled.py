@@ -14,10 +14,11 @@ from rpvm.errors import InputError
 from rpvm.files.folder import Folder
 from rpvm.files.formats import FORMAT, check_format
 from rpvm.files.lock import exclusive
+from rpvm.goal.goal import with_any_value
 from rpvm.journal.entry import Entry, answer_of
 from rpvm.journal.journal import Journal
-from rpvm.journal.replay import Lookup, Replay, Reuse
-from rpvm.journal.steps import RunName, Step, kept_steps
+from rpvm.journal.replay import Lookup, Replay, Reuse, SampleLookup
+from rpvm.journal.steps import APART, RunName, Step, kept_steps
 from rpvm.model.call import Answer, Call
 from rpvm.usercode.identity import key_of, plain
 
@@ -27,7 +28,8 @@ _ABOUT = "_run.json"
 class RunJournal:
     """Opening it refuses a journal of another run, and writes nothing.
 
-    A sample's has `notes`, which are stored with the setting and may differ the next time.
+    `notes` are stored with the setting, and may differ the next time. With any, evaluations are
+    found by their points too. A run whose notes have changed is served in that way alone.
     """
 
     def __init__(
@@ -36,11 +38,12 @@ class RunJournal:
         setting: dict[str, Any],
         seed: int | None,
         notes: dict[str, Any] | None = None,
+        of_sample: bool = False,
     ) -> None:
         if not isinstance(location, str | os.PathLike) or not os.fspath(location):
             raise InputError(f"journal must be a folder's path or URI, not {location!r:.80}")
         self.folder, self._setting = Folder(location), plain(setting)
-        self._notes = notes
+        self._notes, self._of_sample = notes or {}, of_sample
         self._about = about = described_run(self.folder)
         self.seed: int | None = about["seed"] if about else seed
         given = self._setting | ({} if seed is None else {"seed": seed})
@@ -55,21 +58,25 @@ class RunJournal:
         """While the folder is held. `make` calls the function, to check it."""
         self._journal = journal = Journal(self.folder, False, by_point=bool(self._notes))
         if not self._about:
-            about = (
-                {"rpvm_format": FORMAT} | self._setting | {"seed": seed} | plain(self._notes or {})
-            )
+            about = {"rpvm_format": FORMAT} | self._setting | {"seed": seed} | plain(self._notes)
             self.folder.write(_ABOUT, json.dumps(about).encode())
         steps = [*kept_steps(journal.runs[RunName()], reuse.skips).values()]
         if make and (valued := [step for step in steps if step.valued]):
-            self._check_function(make, valued)
+            self._check_function(make, valued, reuse)
         elif make and steps:
             reuse = reuse._replace(
                 retried=bool(np.isfinite(make(self._call_of(steps[0])[0]).values).any())
             )
         journal.files.tidy(self._warn)
-        if self._notes:
-            return Lookup(journal, RunName(), reuse)
+        if self._of_sample:
+            return SampleLookup(journal, RunName(), reuse)
+        if self._about and any(self._about.get(key) != one for key, one in self._notes.items()):
+            return self.lookup(reuse)
         return Replay(journal, RunName(), reuse, self._warn)
+
+    def lookup(self, reuse: Reuse) -> Lookup:
+        """Once it is open, for evaluations that are not among its run's steps."""
+        return Lookup(self._journal, APART, reuse)
 
     @contextmanager
     def held(self, seed: int, reuse: Reuse, make: Callable[[Call], Answer]) -> Iterator[Replay]:
@@ -96,7 +103,9 @@ class RunJournal:
             finally:
                 self._journal.files.save(last=ended())
 
-    def _check_function(self, make: Callable[[Call], Answer], valued: list[Step]) -> None:
+    def _check_function(
+        self, make: Callable[[Call], Answer], valued: list[Step], reuse: Reuse
+    ) -> None:
         """Evaluate a journaled point again. A model may be mended, but must be the same.
 
         The point is a higher one. At the start and near the minimum, changes often cancel.
@@ -104,7 +113,10 @@ class RunJournal:
         files = self._journal.files
         steps = {files.entry(step.row).fun: step for step in valued[:: 1 + len(valued) // 200]}
         call, entries = self._call_of(steps[sorted(steps)[3 * len(steps) // 4]])
-        change, doubt, failure = compare(make, call, answer_of(entries))
+        old = answer_of(entries)
+        if reuse.goal.observed or self._of_sample:  # Its values may be those of other data.
+            old = with_any_value(reuse.goal.chosen(old))
+        change, doubt, failure = compare(make, call, old)
         where = f"at x = {call.points[0].tolist()}" + " or in its block" * (len(entries) > 1)
         if change:
             raise self._refusal(f"another function: {where}, {change}")

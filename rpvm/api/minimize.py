@@ -74,6 +74,10 @@ def minimize(
     start_from: Any = None,
     goal: str | None = None,
     require: Mapping[str, Mapping[str, Any]] | None = None,
+    observed: Any = None,
+    uncertainty: str | None = None,
+    resamples: int | None = None,
+    likelihood: bool | None = None,
     **options: Any,
 ) -> OptimizeResult:
     """Search for the global minimum of `fun`, which may have kinks and many local minima.
@@ -160,6 +164,17 @@ def minimize(
     require
         Limits on outputs, as in `{"gain": {"min": 60}}`, with "min", "max" or "equal". The result's
         `requirements` has each one's `limit`, `value` and `margin`, and whether it `binds`.
+    observed
+        The data of a fit, by name: an array, a Series, or a dict with `values` or with `file` and
+        `column`, and perhaps `sigma` and `against`. `fun` then gives predictions by the same names,
+        or an array for a single series. The loss is "l2" unless another is given.
+    uncertainty
+        "linear", "profile" or "bootstrap": how to find each variable's error and 95% interval,
+        after the search. Those evaluations come on top of `max_evals`.
+    resamples
+        How many the bootstrap draws. By default 500.
+    likelihood
+        Whether the value is a negative log-likelihood, for `uncertainty`.
     **options
         The method's own options. Those of "adaptive" are `batch`, the number of points that can
         be evaluated at once, `asynchronous`, with which a free worker gets a new point without
@@ -170,7 +185,8 @@ def minimize(
     scipy.optimize.OptimizeResult
         `x` and `fun` (the best point), `success`, `status`, `message`, `maxcv`, `nfev`, `njev`,
         `nit`, `nfail`, `rounds`, `outputs`, `seed`, and `history` (the best value by evaluations).
-        After Ctrl-C it holds the best point so far, and `success` is False.
+        After Ctrl-C it holds the best point so far, and `success` is False. With `observed` or
+        `uncertainty` it is a `FitResult`.
 
     Raises
     ------
@@ -187,7 +203,7 @@ def minimize(
     setup = Setup(locals())
     with ExitStack() as stack:
         stack.enter_context(blas_limited(setup.objective.threads))
-        evaluate, loop = _evaluating(setup, workers, stack), setup.loop
+        (evaluate, analyse), loop = _evaluating(setup, workers, stack), setup.loop
         if setup.keywords.progress:
             bar = progress_bar(setup.state, setup.keywords.max_evals)
             loop.observers.append(stack.enter_context(bar))
@@ -195,6 +211,7 @@ def minimize(
             evaluate = partial(_telling_of_a_first_failure, evaluate)
         try:
             loop.solve(evaluate)
+            analyse()
         except KeyboardInterrupt:
             if np.isnan(setup.state().fun):
                 raise
@@ -246,14 +263,18 @@ def _inside_basinhopping() -> bool:
     return "scipy.optimize._basinhopping" in modules
 
 
-def _evaluating(setup: Setup, workers: Any, stack: ExitStack) -> Callable[[Batch], None]:
+def _evaluating(
+    setup: Setup, workers: Any, stack: ExitStack
+) -> tuple[Callable[[Batch], None], Callable[[], None]]:
+    """What fills the search's batches, and what then finds the errors of a fit."""
     objective, keywords, spec = setup.objective, setup.keywords, setup.spec
     # Constraints may draw too, and are not watched.
     seeding = stack.enter_context(Seeding(always=bool(spec.rules.constraints)))
     guarded = bool(spec.skips or keywords.scratch or keywords.eval_timeout or keywords.max_time)
     kept = setup.journal or setup.folders or setup.earlier
-    if stays_here(workers) and not (guarded or kept or keywords.retries):
-        return Direct(objective, seeding)
+    direct = stays_here(workers) and not (guarded or kept or keywords.retries)
+    if direct and not setup.fit:
+        return Direct(objective, seeding), lambda: None
     isolated = is_isolated(workers, guarded, keywords.eval_timeout)
     licence = Licence(0, keywords.max_concurrent) if keywords.max_concurrent else None
     terms = Terms(0, isolated, keywords.eval_timeout, keywords.retries, licence)
@@ -280,10 +301,18 @@ def _evaluating(setup: Setup, workers: Any, stack: ExitStack) -> Callable[[Batch
     if setup.earlier and not spec.noisy and not objective.vectorized:
         replay = replay or Replay(None, RunName(), reuse, print)
         offered |= _still_holding(setup, replay, make)
+
+    def analyse() -> None:
+        lookup = setup.journal.lookup(reuse._replace(skips=True)) if setup.journal else None
+        if opened := setup.fit and setup.fit.open(terms, lookup):
+            opened.complete(chosen, nearby, size)
+
+    if direct:
+        return Direct(objective, seeding), analyse
     run = OpenRun(setup.loop, terms, objective.width, setup.left, replay)
     if can_be_asynchronous(setup.loop.state):
         run.after_batch = partial(_advise_on_rounds, Idleness(), size)
-    return partial(run.fill, Evaluator(), chosen, nearby)
+    return partial(run.fill, Evaluator(), chosen, nearby), analyse
 
 
 def _telling_of_a_first_failure(evaluate: Callable[[Batch], None], batch: Batch) -> None:

@@ -13,7 +13,8 @@ from scipy.optimize import OptimizeResult
 from rpvm.api.setup import RAISE, Setup
 from rpvm.errors import InputError
 from rpvm.evaluate.evaluator import Terms
-from rpvm.evaluate.open_run import OpenRun
+from rpvm.evaluate.open_fit import OpenFit
+from rpvm.evaluate.open_run import Opened, OpenRun
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import Objective, blas_limited
 from rpvm.journal.replay import Reuse
@@ -63,6 +64,10 @@ class Optimizer:
         start_from: Any = None,
         goal: str | None = None,
         require: Mapping[str, Mapping[str, Any]] | None = None,
+        observed: Any = None,
+        uncertainty: str | None = None,
+        resamples: int | None = None,
+        likelihood: bool | None = None,
         **options: Any,
     ) -> None:
         # The function is never called: told values only pass the checks of its values.
@@ -72,12 +77,14 @@ class Optimizer:
         self._asked_at: dict[int, float] = {}
         """By their numbers, when the points that are not yet told were first given out."""
         self._run = OpenRun(setup.loop, Terms(), 1, setup.left)
+        self._reuse = Reuse(setup.spec.skips, setup.spec.loss, goal=setup.goal)
+        self._opened: Opened | OpenFit | None = None
+        """Whatever has points to be told: the search, and then the errors of a fit."""
         if kept := setup.journal:
             from rpvm.files.lock import exclusive  # Loads PyArrow.
 
             with exclusive(kept.folder):
-                reuse = Reuse(setup.spec.skips, setup.spec.loss, goal=setup.goal)
-                self._run.replay = kept.open(setup.seed, reuse)
+                self._run.replay = kept.open(setup.seed, self._reuse)
         self._advance()
 
     def __reduce__(self) -> Any:
@@ -89,7 +96,7 @@ class Optimizer:
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return self._run.opened is None
+        return self._opened is None
 
     @property
     def result(self) -> OptimizeResult:
@@ -102,9 +109,9 @@ class Optimizer:
         They stay the same until their values are told. With `asynchronous=True` each is given
         once: these are the points that fit beside those not yet told, and there may be none.
         """
-        if self._run.opened is None:
+        if self._opened is None:
             raise InputError("the run has ended, and has no more points. See its result.")
-        calls, now = self._run.opened.unsent, time.monotonic()
+        calls, now = self._opened.unsent, time.monotonic()
         self._last_asked = [c for c in calls if not (self._once and c.before in self._asked_at)]
         for call in self._last_asked:
             self._asked_at.setdefault(call.before, now)
@@ -117,11 +124,11 @@ class Optimizer:
 
         With `points`, the values are for those: any points that are not yet told, in any order.
         """
-        if self._run.opened is None:
+        if self._opened is None:
             raise InputError("the run has ended, and takes no more values. See its result.")
         if isinstance(values, Mapping | set):
             raise InputError("tell() takes a list of values, in the order of ask()'s points")
-        opened, setup = self._run.opened, self._setup
+        opened, setup = self._opened, self._setup
         values = list(values) if np.iterable(values) else [values]
         calls = self._last_asked if points is None else self._calls_at(points, opened.unsent)
         if points is None and not calls and (values or not self._once):
@@ -144,8 +151,9 @@ class Optimizer:
                     opened.take(call, answer._replace(seconds=seconds))
                 self._advance()
             except BaseException:  # Of a constraint, a callback or an own solver, or Ctrl-C.
-                opened.give_up()
-                self._run.opened = None
+                if not isinstance(opened, OpenFit):
+                    opened.give_up()
+                self._opened = None
                 setup.loop.end(Stop.FAILED)
                 raise
 
@@ -169,6 +177,7 @@ class Optimizer:
 
     def _checked(self, calls: list[Call], values: list[Any]) -> list[Answer]:
         objective, skips = self._setup.objective, self._setup.spec.skips
+        skips |= isinstance(self._opened, OpenFit)
         if objective.jac is True:
             none = np.nan, np.zeros(len(self._setup.spec.box.lower))
             values = [none if isinstance(v, float) and v != v else v for v in values]
@@ -183,8 +192,18 @@ class Optimizer:
 
     def _advance(self) -> None:
         """Go on to the next points that the journal cannot answer, or to the end."""
-        with blas_limited(self._setup.objective.threads):
-            self._run.advance()
+        setup = self._setup
+        with blas_limited(setup.objective.threads):
+            if not isinstance(self._opened, OpenFit):
+                self._run.advance()
+                self._opened = self._run.opened
+            if setup.fit and not self._opened:
+                reuse, self._asked_at = self._reuse._replace(skips=True), {}
+                lookup = setup.journal.lookup(reuse) if setup.journal else None
+                self._opened = setup.fit.open(Terms(), lookup)
+            if isinstance(self._opened, OpenFit):
+                self._opened.advance()
+                self._opened = None if self._opened.finished else self._opened
 
 
 def _answer(objective: Objective, call: Call, value: Any) -> Answer:

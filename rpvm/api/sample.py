@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from rpvm.api.journaled import RunJournal
 from rpvm.api.placement import is_isolated, placed, stays_here
-from rpvm.api.setup import Keywords, kept_folders, read_objective, read_seed
+from rpvm.api.setup import Keywords, kept_folders, read_objective, read_seed, with_observed
 from rpvm.errors import InputError
 from rpvm.evaluate.evaluator import Asker, Evaluator, Licence, Terms, answers_to
 from rpvm.evaluate.open_sample import Health, OpenSample, Piece, Points
@@ -72,6 +72,7 @@ def sample(
     constraints: Any = (),
     constraint_tol: float = 1e-8,
     loss: Loss | None = None,
+    observed: Any = None,
     noisy: bool | None = None,
     vectorized: bool = False,
     block_size: int = BLOCK_SIZE,
@@ -135,9 +136,12 @@ class _Sampling:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = given
-        self._keywords = keywords = _SampleKeywords.read_among(given)
+        keywords, observed = with_observed(_SampleKeywords.read_among(given), given["observed"])
+        self._keywords = keywords
         self._options = options = DesignOptions.read_among(given)
-        self._goal = goal = read_goal(given["goal"], given["require"], bool(keywords.loss), False)
+        self._goal = goal = read_goal(
+            given["goal"], given["require"], bool(keywords.loss), False, observed
+        )
         table = read_points(options.points, Path.cwd()) if options.kind == TABLE else None
         variables, drawing = apart_from_drawing(given["variables"])
         space = given["x0"], given["bounds"], given["integrality"], variables
@@ -147,7 +151,7 @@ class _Sampling:
             raise InputError("give variables or bounds, from which to take the points")
         x0, box = read_space(*space)
         # The goal is left to the table, so that a journal serves any.
-        reading = keywords, box.variables, Goal(), goal.sampled_names
+        reading = keywords, box.variables, Goal(observed=observed), goal.needed_by_sample
         self._objective = objective = read_objective({**given, "jac": None}, *reading)
         if objective.variables and objective.variables is not box.variables:
             x0, box = space_of(objective.variables)
@@ -183,10 +187,10 @@ class _Sampling:
             "method": "sample",
             "variables' names and kinds": [[one.name, one.meaning] for one in members],
             "count of variables": len(box.lower),
-            "loss": self._keywords.loss,
+            "loss": None if self._goal.observed else self._keywords.loss,
         }
         notes = {"variables": [one.described for one in members] or None}
-        return RunJournal(self._given["journal"], setting, None, notes)
+        return RunJournal(self._given["journal"], setting, None, notes, of_sample=True)
 
     def table(self) -> Frame:
         keywords, progress = self._keywords, Progress(self._keywords.progress)
@@ -235,7 +239,7 @@ class _Sampling:
         by_seed = keywords.noisy or keywords.repeats > 1
         replay: Replay | None = None
         if self._journal:
-            reuse = Reuse(True, keywords.loss, keywords.eval_timeout, by_seed)
+            reuse = Reuse(True, keywords.loss, keywords.eval_timeout, by_seed, goal=objective.goal)
             replay = stack.enter_context(self._journal.held(self._seed, reuse, make))
         folders = kept_folders(self._journal, SampleFolders) if objective.is_program else None
         self._health.gives_up = keywords.on_error != "skip"

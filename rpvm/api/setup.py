@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
@@ -20,10 +20,12 @@ from rpvm.api.watchers import read_callback
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.files.kept_folders import JOURNAL_PLACE, KeptFolders
+from rpvm.fitting.request import read_request
 from rpvm.goal.constraints import Rules, read_constraints
 from rpvm.goal.goal import Goal, read_goal
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import BLOCK_SIZE, Objective, blas_limited
+from rpvm.goal.observed import Observed
 from rpvm.goal.requirements import binding, missed
 from rpvm.methods import METHODS, find_method
 from rpvm.methods.options import (
@@ -48,6 +50,9 @@ from rpvm.run.spec import RunSpec, check_fit
 from rpvm.run.starts import Starts, best_starts
 from rpvm.sampling.marginals import apart_from_drawing
 from rpvm.usercode.command import Command, prepared
+
+if TYPE_CHECKING:
+    from rpvm.api.fit_stage import FitStage
 
 SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress", "rng": "seed"}
 _COUNTS = ("nfev", "njev", "nit", "nfail", "rounds")
@@ -84,6 +89,10 @@ _LATER_KEYWORDS = (
     "start_from",
     "goal",
     "require",
+    "observed",
+    "uncertainty",
+    "resamples",
+    "likelihood",
 )
 
 
@@ -101,6 +110,21 @@ class Keywords(LimitOptions):
     scratch: bool = False
     retries: Count = 0
     max_concurrent: PositiveCount | None = None
+    resamples: PositiveCount | None = None
+    likelihood: bool = False
+
+
+K = TypeVar("K", bound=Keywords)
+
+
+def with_observed(keywords: K, given: Any) -> tuple[K, Observed | None]:
+    """Observations bring their loss."""
+    if given is None:
+        return keywords, None
+    from rpvm.fitting.observations import read_observed  # Loads pandas.
+
+    observed = read_observed(given, keywords.loss, Path.cwd())
+    return keywords.model_copy(update={"loss": observed.loss}), observed
 
 
 class Setup:
@@ -108,16 +132,19 @@ class Setup:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         given = _with_own_solvers_keywords(dict(given))
-        keywords = Keywords.read_among(given)
+        keywords, observed = with_observed(Keywords.read_among(given), given["observed"])
         self.keywords, self.deadline = keywords, time.time() + (keywords.max_time or np.inf)
         method = _read_method(given["method"])
         options = _read_options(method, given["options"], given.keys() - {"self", "options"})
         has_jac = callable(given["jac"]) or given["jac"] is True
-        self.goal = goal = read_goal(given["goal"], given["require"], bool(keywords.loss), has_jac)
+        traits = bool(keywords.loss), has_jac, observed, keywords.likelihood
+        self.goal = goal = read_goal(given["goal"], given["require"], *traits)
+        asked = given["uncertainty"], keywords.resamples
+        self.request = read_request(*asked, keywords.loss, goal, in_study=False)
         x0, box, found = _read_start(given, keywords.loss, goal)
         if doubt := doubt_about(given["x0"], given["bounds"]):
             warnings.warn(doubt, OptimizeWarning, stacklevel=3)
-        self.objective = read_objective(given, keywords, box.variables, goal, goal.names)
+        self.objective = read_objective(given, keywords, box.variables, goal, goal.needed)
         if (written := self.objective.variables) and written is not box.variables:
             x0, box = space_of(written)
         self.variables = box.variables
@@ -126,8 +153,8 @@ class Setup:
         callback = None if given["callback"] is None else read_callback(given["callback"])
         limits, skips = Limits(keywords.max_evals, keywords.f_target), keywords.on_error == "skip"
         rules = Rules(self.constraints, keywords.vectorized, keywords.constraint_tol)
-        traits = bool(self.objective.jac), skips, keywords.loss, keywords.noisy
-        spec = RunSpec(method, options, x0, box, [], limits, rules, *traits, goal=goal)
+        calling = bool(self.objective.jac), skips, keywords.loss, keywords.noisy
+        spec = RunSpec(method, options, x0, box, [], limits, rules, *calling, goal=goal)
         self.earlier: tuple[Starts, dict[bytes, Answer]] | None = None
         """What `start_from` has, which holds if the function is still the same."""
         if found:
@@ -145,14 +172,19 @@ class Setup:
         if given["journal"] is not None:
             from rpvm.api.journaled import RunJournal  # Loads PyArrow.
 
-            self.journal = RunJournal(
-                given["journal"], self._setting(method, options, spec.x0, box), seed
-            )
+            notes = {"observations": observed and observed.key} if self.request else None
+            setting = self._setting(method, options, spec.x0, box)
+            self.journal = RunJournal(given["journal"], setting, seed, notes)
             seed = self.journal.seed
         self.seed = secrets.randbits(32) if seed is None else seed
         self.folders = kept_folders(self.journal) if self.objective.is_program else None
         self._observers = [partial(self._call_back, callback)] if callback else []
         self.begin(replace(spec, seeds=[self.seed]))
+        self.fit: FitStage | None = None
+        if self.request:
+            from rpvm.api import fit_stage
+
+            self.fit = fit_stage.FitStage(self)
 
     def begin(self, spec: RunSpec) -> None:
         with self._constraints_called():
@@ -176,6 +208,7 @@ class Setup:
     ) -> dict[str, Any]:
         """What a journal must agree on. Limits may differ: they end a run, and do not steer it."""
         chosen = {k: v for k, v in options.changed().items() if k != method.horizon}
+        observed, goal = self.goal.observed, replace(self.goal, observed=None)
         return {
             "method": method.name,
             "options": chosen,
@@ -184,11 +217,11 @@ class Setup:
             "jac": bool(self.objective.jac),
             "count of constraints": len(self.constraints),
             "block_size": self.objective.width,
-            "loss": self.keywords.loss,
+            "loss": "that of observed" if observed else self.keywords.loss,
             "noisy": self.keywords.noisy or None,
             "integrality": None if box.integral is None else box.integral.tolist(),
             "variables": box.variables and [one.described for one in box.variables.members],
-            "goal": self.goal.key if self.goal else None,
+            "goal": goal.key if goal else None,
         }
 
     def _call_back(self, callback: Callable[[OptimizeResult], Any]) -> None:
@@ -201,9 +234,10 @@ class Setup:
 
     def state(self) -> OptimizeResult:
         state = self.loop.state
+        best = float(self.goal.unsearched(state.best_f[0]))
         fields: dict[str, Any] = {
             "x": self.spec.box.true(self.spec.box.whole(state.best_x[0].copy())),
-            "fun": self.goal.sign * float(state.best_f[0]) if state.best_f[0] < np.inf else np.nan,
+            "fun": self.goal.sign * best if best < np.inf else np.nan,
             "maxcv": float(state.maxcv[0]),
             **{name: int(getattr(state, name)[0]) for name in _COUNTS},
         }
@@ -212,6 +246,9 @@ class Setup:
         return OptimizeResult(**fields)
 
     def result(self) -> OptimizeResult:
+        return self.fit.result(self.search_result()) if self.fit else self.search_result()
+
+    def search_result(self) -> OptimizeResult:
         outcome = self.loop.state.outcome()
         stop = Stop(outcome.stop[0]) if self.loop.done else Stop.RUNNING
         history = np.recarray(len(outcome.history_fun), [("nfev", np.int64), ("fun", float)])
@@ -223,7 +260,9 @@ class Setup:
             "success": stop.success,
             "status": int(stop),
         }
-        if (failure := self.loop.state.failures.get(0)) and stop in (Stop.FAILING, Stop.NO_VALUE):
+        if stop == Stop.NO_VALUE and (gap := self.loop.state.gaps.message(0)):
+            fields["message"] = gap
+        elif (failure := self.loop.state.failures.get(0)) and stop in (Stop.FAILING, Stop.NO_VALUE):
             counts = f"{outcome.nfail[0]:,} of {outcome.nfev[0]:,}"
             if stop == Stop.NO_VALUE and outcome.nfail[0] == outcome.nfev[0]:
                 fields["message"] = "No point had a value."

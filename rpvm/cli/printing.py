@@ -66,6 +66,7 @@ def results(analysis: Analysis, report: str | None) -> None:
     _say(*(f"• {printable(sentence)}" for sentence in further_findings(analysis)), "")
     names = ["runs", "summary", "traces"] * analysis.has_runs
     names += ["samples", "sample_summary", "yields"] * bool(found.info.samples)
+    names += ["parameters", "fits"] * found.info.has_fits
     if not found.joined:
         _say(f"Tables:  {found.location}/ {', '.join(f'{name}.parquet' for name in names)}")
     if report:
@@ -89,6 +90,7 @@ def _samples(analysis: Analysis) -> None:
 def _runs(analysis: Analysis) -> None:
     from rpvm.report import model_tables, setting_tables, tables
     from rpvm.report.answers import answer
+    from rpvm.report.fits import sections as fits
     from rpvm.report.requirements import requirements, so_far
 
     if sentences := answer(analysis):
@@ -108,12 +110,14 @@ def _runs(analysis: Analysis) -> None:
         if of_paper and len(analysis.leaders) and analysis.info.repeats > 1:
             points = tables.points(analysis)
             _say(text_table(points.text), "", points.caption, "")
-    best = [model_tables.parameters(analysis)] if analysis.ends else [so_far(analysis)]
+    best = [model_tables.best_points(analysis)] if analysis.ends else [so_far(analysis)]
     best = [*model_tables.sweeps(analysis)] if best[0].folded or analysis.trade_offs else best
     for table in (
         one for one in (*best, requirements(analysis)) if len(one.text) and not one.folded
     ):
         _say(text_table(table.text), "")
+    if (sections := fits.sections_of(analysis)) and not (table := fits.parameters(analysis, sections)).folded:
+        _say(text_table(table.text), "", *[table.caption, ""] * bool(table.caption))
 
 
 def _grids(design: Design) -> bool:

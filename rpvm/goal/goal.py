@@ -1,8 +1,9 @@
-"""`goal` and `require`: which output is minimised or maximised, and the limits on the others."""
+"""`goal`, `require` and `observed`: what is minimised or maximised, and the limits on outputs."""
 
 import difflib
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from rpvm.arrays import Floats, Mask
 from rpvm.errors import InputError, unknown
+from rpvm.goal.error_model import LikelihoodUnit
+from rpvm.goal.observed import Observed
 from rpvm.goal.requirements import Requirement, Standing, read_requirements
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import TO_MEND, Failure
@@ -26,17 +29,20 @@ _OPPOSITES = {"below": "above", "lowest": "highest", "lower": "higher", "minimum
 class Goal:
     """An answer's value is the goal's output, with its true sign. Only the loop turns that.
 
-    Where the goal is another output, the model's own "fun" is kept among the outputs, or None.
-    So an answer still holds all that the model gave, and serves any other goal.
+    Where the goal is another output, or a fit of observations, the model's own "fun" is kept among
+    the outputs, or None. So an answer still holds all that the model gave, and serves any goal.
     """
 
     output: str = FUN
     maximize: bool = False
     requirements: tuple[Requirement, ...] = ()
+    observed: Observed | None = None
+    likelihood: bool = False
+    """Whether the value that is minimised is a negative log-likelihood, by the user's word."""
 
     def __bool__(self) -> bool:
         """Whether it asks more than to minimise "fun"."""
-        return self.output != FUN or self.maximize or bool(self.requirements)
+        return self.output != FUN or self.maximize or bool(self.requirements or self.observed)
 
     @property
     def sign(self) -> float:
@@ -60,14 +66,44 @@ class Goal:
         return [self.output, *(one.name for one in self.requirements)]
 
     @property
+    def needed(self) -> list[str]:
+        """The outputs that a program's `read` must have."""
+        return self.needed_by_sample if self.observed else self.names
+
+    @property
+    def needed_by_sample(self) -> list[str]:
+        return (self.observed.outputs if self.observed else []) + self.sampled_names
+
+    @property
     def sampled_names(self) -> list[str]:
         """Those that a sample needs. It minimises nothing, so it can do without "fun"."""
         return self.names[self.output == FUN and not self.maximize :]
 
     @property
+    def unit(self) -> LikelihoodUnit | None:
+        """Set if values are to be judged by their differences."""
+        if self.observed:
+            return self.observed.unit
+        return LikelihoodUnit() if self.likelihood else None
+
+    @property
+    def size(self) -> int:
+        """How many of the numbers that a method sees at a point are ours, and not the model's."""
+        return sum(self.counts) + (self.observed.size if self.observed else 0)
+
+    def searched(self, value: Any) -> Any:
+        """A value that is minimised, as a method sees it."""
+        return self.observed.searched(value) if self.observed and self.observed.estimates else value
+
+    def unsearched(self, value: Any) -> Any:
+        observed = self.observed
+        return observed.unsearched(value) if observed and observed.estimates else value
+
+    @property
     def key(self) -> list[Any]:
         each = sorted(self.requirements, key=lambda one: one.name)
-        return [self.output, self.maximize, [[one.name, one.limits] for one in each]]
+        limits = [[one.name, one.limits] for one in each]
+        return [self.output, self.maximize, limits, *([self.observed.key] if self.observed else [])]
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -84,6 +120,8 @@ class Goal:
     def chosen(self, answer: Answer) -> Answer:
         """With this goal's values, from an answer for any goal."""
         extras = answer.extras
+        if self.observed and not answer.failure:
+            return _compared(self.observed, answer)
         if answer.failure or (self.output == FUN and not (extras and FUN in extras.outputs[0])):
             return answer
         each = [*_named(answer)]
@@ -96,12 +134,20 @@ class Goal:
 
     def checked(self, call: Call, answer: Answer) -> Answer:
         """A failure if it lacks an output that is needed."""
-        failure = None if answer.failure else self.lacking(answer, self.names)
+        failure = (
+            None if answer.failure else self.lacking(answer, self.names[bool(self.observed) :])
+        )
         return Answer.failed(call, failure, answer.seconds) if failure else answer
 
     def lacking(self, answer: Answer, names: list[str] | None = None) -> Failure | None:
         """Of these names, or of those that a sample needs. A point without a value needs none."""
-        for outputs in _named(answer):
+        for value, outputs in zip(answer.values.tolist(), _named(answer), strict=True):
+            if self.observed and math.isnan(value):
+                try:
+                    self.observed.compared(outputs)
+                except InputError as error:
+                    return Failure.of(InputError(str(error)))
+                continue
             undefined = isinstance(outputs[FUN], float) and not math.isfinite(outputs[FUN])
             undefined |= self.output in outputs and _is_nan(outputs[self.output])
             for name in () if undefined else names or self.sampled_names:
@@ -173,10 +219,21 @@ def _named(answer: Answer) -> Iterator[dict[str, Any]]:
         yield {FUN: value} | (answer.extras.outputs[place] if answer.extras else {})
 
 
+def _compared(observed: Observed, answer: Answer) -> Answer:
+    """Predictions that do not fit these observations are kept, and `checked` says what is wrong."""
+    each, none = [*_named(answer)], np.empty((len(answer.values), 0))
+    values, parts = np.full(len(each), np.nan), np.full((len(each), observed.size), np.nan)
+    for place, outputs in enumerate(each):
+        with suppress(InputError):
+            values[place], parts[place] = observed.compared(outputs)
+    extras = (answer.extras or Extras(none, none, []))._replace(outputs=each)
+    return answer._replace(values=values, parts=parts, extras=extras)
+
+
 def with_any_value(answer: Answer) -> Answer:
     """For a sample of a model without "fun": another output tells the journal that it works."""
     outputs = answer.extras.outputs if answer.extras else [{}]
-    if FUN not in outputs[0] or not np.isnan(answer.values).all():
+    if FUN not in outputs[0] or answer.parts is not None or not np.isnan(answer.values).all():
         return answer
     finite = (filter(math.isfinite, map(_entry, one.values())) for one in outputs)
     return answer._replace(values=np.array([next(each, math.nan) for each in finite]))
@@ -200,11 +257,26 @@ def _number(value: Any) -> float:
     return float(value) if isinstance(value, int | float) else math.nan
 
 
-def read_goal(goal: Any, require: Any, has_loss: bool, has_jac: bool) -> Goal:
+def read_goal(
+    goal: Any,
+    require: Any,
+    has_loss: bool,
+    has_jac: bool,
+    observed: Observed | None = None,
+    likelihood: bool = False,
+) -> Goal:
     way, _, output = " ".join(str("min fun" if goal is None else goal).split()).partition(" ")
     if not isinstance(goal, str | None) or way.lower() not in _WAYS:
         raise InputError(f'goal must read "min NAME" or "max NAME", not {goal!r:.80}')
-    found = Goal(output or FUN, _WAYS[way.lower()], read_requirements(require))
+    found = Goal(
+        output or FUN, _WAYS[way.lower()], read_requirements(require), observed, likelihood
+    )
+    if observed and (found.maximize or found.output != FUN):
+        raise InputError("with observed, the goal is the best fit: leave goal out")
+    if observed and has_jac:
+        raise InputError("with observed, the slopes come from differences: leave jac out")
+    if observed and likelihood:
+        raise InputError("with observed, the likelihood follows from sigma: leave likelihood out")
     if has_loss and (found.maximize or found.output != FUN):
         raise InputError('with loss, the goal is "min fun": give the residuals as "fun"')
     if has_jac and found.output != FUN:
@@ -220,4 +292,4 @@ def check_names(names: list[str], outputs: list[str]) -> None:
         if name == FUN and not place and FUN not in outputs:
             raise InputError(f'say which output is the goal, as in goal = "min {outputs[0]}"')
         if name not in outputs:
-            raise InputError(f"in goal or require: {unknown('output', name, outputs)}")
+            raise InputError(f"in goal, require or observed: {unknown('output', name, outputs)}")

@@ -19,7 +19,8 @@ from rpvm.goal.loss import Loss, loss_of
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import Failure
 from rpvm.model.program import Program
-from rpvm.model.returned import real_array, real_matrix, real_numbers, unpacked
+from rpvm.model.residuals import MASKED, Residuals, as_fun, read_residuals
+from rpvm.model.returned import FUN, Extras, real_numbers, unpacked
 from rpvm.model.scratch import copy_in, files_made_in
 from rpvm.model.variables import Variables
 from rpvm.model.written import last_words
@@ -118,33 +119,40 @@ class Objective:
             if not isinstance(value, tuple | list) or len(value) != 2:
                 raise InputError("with jac=True the objective must return (value, gradient)")
             value, gradient = value
+        columns = len(points) if self.vectorized else None
+        if self.goal.observed:
+            named = (
+                value if isinstance(value, Mapping) or hasattr(value, "columns") else {FUN: value}
+            )
+            extras = unpacked(dict(named), columns, predicts=True)[1]
+            return self.goal.chosen(Answer(np.full(len(points), np.nan), extras=extras))
         if not isinstance(value, float | np.ndarray) and isinstance(value, Mapping):
-            value, extras = unpacked(value, len(points) if self.vectorized else None)
-        shape = points.shape[::-1]
-        parts = self._parts(value, shape) if self.loss else None
-        values = self.checked(value, shape) if parts is None else loss_of(self.loss or "l2", parts)
-        gradient = self._gradient(gradient, points[0], values[0], parts) if call.gradient else None
+            value, extras = unpacked(as_fun(value) if self.loss else value, columns)
+        if self.loss and not (extras and FUN in extras.outputs[0]):
+            found = self._residuals(value, columns)
+            values, parts = loss_of(self.loss, found.parts), found.parts
+            extras = _counting(found.masked, extras, len(points)) if found.masked else extras
+        else:
+            found, parts, values = None, None, self.checked(value, points.shape[::-1])
+        gradient = self._gradient(gradient, points[0], values[0], found) if call.gradient else None
         answer = Answer(values, gradient, parts=parts, extras=extras)
         return self.goal.chosen(answer) if self.goal else answer
 
-    def _gradient(self, given: Any, x: Floats, value: float, parts: Floats | None) -> Floats | None:
+    def _gradient(
+        self, given: Any, x: Floats, value: float, residuals: Residuals | None
+    ) -> Floats | None:
         if callable(self.jac):
             given = self.jac(self._argument(x), *self.args, **self.kwargs)
         given = self.variables.in_order(given) if self.variables else given
-        if parts is None:
+        if residuals is None:
             return real_numbers(given, len(x), "the gradient")
-        return real_matrix(given, (parts.shape[1], len(x)), "jac") if value < np.inf else None
+        return residuals.jacobian(given, len(x)) if value < np.inf else None
 
-    def _parts(self, value: Any, shape: tuple[int, ...]) -> Floats:
-        parts = real_array(value, f"with loss={self.loss!r}, the objective's value")
-        if self.vectorized and parts.shape[-1:] != shape[1:]:
-            raise InputError(
-                f"with loss and vectorized=True, and x of shape {shape}, the objective's value "
-                f"must have shape (m, {shape[1]}), but has shape {parts.shape}"
-            )
-        if not parts.size:
+    def _residuals(self, value: Any, columns: int | None) -> Residuals:
+        found = read_residuals(value, columns, f"with loss={self.loss!r}, the objective's value")
+        if not found.parts.size:
             raise InputError(f"with loss={self.loss!r}, the objective must give some numbers")
-        return np.ascontiguousarray(parts.reshape(-1, shape[1] if self.vectorized else 1).T)
+        return found
 
     def checked(self, value: Any, shape: tuple[int, ...]) -> Floats:
         """What the function returned for an x of this shape, as a value for each point."""
@@ -154,6 +162,12 @@ class Objective:
         if isinstance(value, float):
             return np.array([value])
         return real_numbers(value, 1, "the objective's value", GIVE_LOSS)
+
+
+def _counting(masked: int, extras: Extras | None, points: int) -> Extras:
+    none = np.empty((points, 0))
+    extras = extras or Extras(none, none, [{}] * points)
+    return extras._replace(outputs=[one | {MASKED: masked} for one in extras.outputs])
 
 
 def in_own_folder(call: Call, make: Callable[[Call], Answer]) -> Answer:

@@ -9,6 +9,9 @@ from rpvm.arrays import Floats
 COCO_GAPS = 10.0 ** (np.arange(10, -41, -1) / 5)
 """The 51 targets of COCO, from 100 down to 1e-8 above the minimum."""
 
+LIKELIHOOD_TOLERANCE = 0.01
+"""In a study of fits alone: the difference in log-likelihood within which runs agree."""
+
 NOISE_MARGIN = 3
 """In standard errors: how far above f* a noisy run may end."""
 

@@ -11,7 +11,7 @@ from rpvm.files.folder import Folder
 from rpvm.journal.entry import Entry
 from rpvm.journal.parts import SAVE_SECONDS, Parts
 from rpvm.journal.rows import points_as_bytes
-from rpvm.journal.steps import RunName, Step, kept_steps
+from rpvm.journal.steps import APART, RunName, Step, kept_steps
 from rpvm.model.call import Call
 
 _NAMES = list(RunName._fields)
@@ -58,6 +58,7 @@ class Journal:
 
     def _enter(self, place: int, row: dict[str, Any], x: bytes) -> None:
         name = RunName(*map(row.get, _NAMES)) if self._in_study else RunName()
+        name = APART if row["evaluation"] < 0 else name
         failed, size = row["status"] != "ok", row["call_size"]
         valued = not failed and row["fun"] < np.inf
         reused = bool(row["reused"])
@@ -81,6 +82,7 @@ class Journal:
 
     def add(self, name: RunName, entries: list[Entry]) -> None:
         """Those of one call. A study's driver saves them itself, before the rows of its runs."""
+        entries = [one._replace(evaluation=-1) for one in entries] if name == APART else entries
         for row, one in enumerate(entries, len(self.files)):
             failed = bool(one.failure)
             self.runs[name].append(
@@ -98,7 +100,7 @@ class Journal:
     def doubt_failures(self, name: RunName) -> None:
         """Those with which a run has broken down say nothing of their points."""
         steps = self.runs[name]
-        if empty := {step.row for step in steps if not step.valued}:
+        if name != APART and (empty := {step.row for step in steps if not step.valued}):
             sound = kept_steps(steps, skips=True).values() if len(empty) < len(steps) else ()
             self._doubted |= empty - {step.row for step in sound}
 

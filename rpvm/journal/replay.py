@@ -45,6 +45,9 @@ def asked(answer: Answer, loss: Loss | None, goal: Goal) -> Answer:
 
 
 class Replay:
+    by_point = False
+    """Outside a study, a run is served by its own evaluations alone."""
+
     def __init__(
         self, journal: "Journal | None", name: RunName, reuse: Reuse, say: Callable[[str], None]
     ) -> None:
@@ -93,7 +96,8 @@ class Replay:
         if entry.parts is None and not (entry.extras or self._reuse.goal):
             return entry
         answer = self.as_asked(answer_of([entry]))
-        return entry._replace(fun=answer.values.item(), extras=answer.extras)
+        parts = None if answer.parts is None else answer.parts[0]
+        return entry._replace(fun=answer.values.item(), parts=parts, extras=answer.extras)
 
     def first_answer(self) -> Answer | None:
         entry = self._own_entry(1)
@@ -170,7 +174,14 @@ class Replay:
         self._last_finished = max(self._last_finished, last.finished)
         if new and self._journal:
             self._own.pop(0, None)
-            self._journal.add(self.name, entries)
+            self._add(entries)
+
+    def _add(self, entries: list[Entry]) -> None:
+        """Residuals from observations are not the model's, and are worked out anew when read."""
+        assert self._journal
+        if self._reuse.goal.observed:
+            entries = [entry._replace(parts=None) for entry in entries]
+        self._journal.add(self.name, entries)
 
     def _own_entry(self, number: int) -> Entry | None:
         step = self._own.get(number)
@@ -188,7 +199,7 @@ class Replay:
 
     def _others_entries(self, call: Call) -> list[Entry]:
         """A value comes before a failure at the same point."""
-        if not (journal := self._journal):
+        if not (journal := self._journal) or not (self.name.model or self.by_point):
             return []
         reuse, model, serving = self._reuse, self.name.model, list[list[Entry]]()
         for row, entries in journal.made_for(model, call):
@@ -223,15 +234,21 @@ class Replay:
 
 
 class Lookup(Replay):
-    """For a sample. It has no order of answers to keep, so any evaluation at a point serves it."""
+    """For a sample or a fit's uncertainty, which any evaluation at a point serves, in any order."""
+
+    by_point = True
 
     def __init__(self, journal: "Journal", name: RunName, reuse: Reuse) -> None:
         super().__init__(None, name, reuse, print)
         self._journal = journal
 
     def _use(self, entries: list[Entry], new: bool) -> None:
-        if self._journal and not entries[0].refers:
-            self._journal.add(self.name, entries)
+        if not entries[0].refers:
+            self._add(entries)
+
+
+class SampleLookup(Lookup):
+    """A sample's model needs no "fun"."""
 
     def _entry_as_asked(self, entry: Entry) -> Entry:
         asked = super()._entry_as_asked(entry)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from rpvm.run.batch import MANY_FAILURES, nearly_all_failed
 
 OF_A_SAMPLE = "sample"
-"""The `family` of a sample's evaluations."""
+"""The `family` of the evaluations of a sample, and of a fit's uncertainty."""
 
 
 class RunName(NamedTuple):
@@ -18,6 +18,10 @@ class RunName(NamedTuple):
     """Shared by the runs that differ in their limits alone."""
     model: Any = ""
     repeat: Any = 0
+
+
+APART = RunName(family="apart")
+"""In the journal of one run, the evaluations that are not among its steps. They are numbered -1."""
 
 
 class Step(NamedTuple):

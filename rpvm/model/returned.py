@@ -10,7 +10,9 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 
 FUN = "fun"
-_RESERVED = (FUN, "ineq", "eq")
+RESERVED = (FUN, "ineq", "eq")
+COMPLEX_PARTS = ".real", ".imag"
+"""A complex output becomes two, whose names end so."""
 _MISSPELT = {"constraints", "constraint", "inequalities", "inequality", "equalities", "equality"}
 _MISSPELT |= {"ineqs", "eqs", "cons", "ineq_constraints", "eq_constraints"}
 
@@ -31,19 +33,26 @@ class Extras(NamedTuple):
         return Extras(self.ineq[chosen], self.eq[chosen], self.outputs[chosen])
 
 
-def unpacked(given: Mapping[Any, Any], columns: int | None) -> tuple[Any, Extras]:
+def unpacked(
+    given: Mapping[Any, Any], columns: int | None, predicts: bool = False
+) -> tuple[Any, Extras]:
     """Its `fun`, and the rest. `columns` counts the points, if the function is vectorized.
 
-    Without a `fun`, the outputs have None under that name.
+    Without a `fun`, the outputs have None under that name. If the model `predicts`, its `fun` is
+    an output like the others.
     """
     for key in given:
-        if key not in _RESERVED and str(key).lower() in (*_RESERVED, *_MISSPELT):
+        if key not in RESERVED and str(key).lower() in (*RESERVED, *_MISSPELT):
             raise InputError(
-                f"in the objective's dict: {unknown('key', key, _RESERVED)} Constraints are "
+                f"in the objective's dict: {unknown('key', key, RESERVED)} Constraints are "
                 '"ineq", which is met when ≥ 0, and "eq". Give an output another name.'
             )
-    further = {key: value for key, value in given.items() if key not in _RESERVED}
-    outputs = dict(_outputs(further | ({} if FUN in given else {FUN: None}), columns))
+    further = {key: value for key, value in given.items() if key not in RESERVED}
+    if predicts:
+        further[FUN] = given.get(FUN)
+    outputs = dict(_outputs(further, columns))
+    if predicts or FUN not in given:
+        outputs.setdefault(FUN, [None] * (columns or 1))
     each = [{key: values[i] for key, values in outputs.items()} for i in range(columns or 1)]
     rows = (_rows(given.get(key), key, columns) for key in ("ineq", "eq"))
     return given.get(FUN, np.full(columns or 1, np.nan)), Extras(next(rows), next(rows), each)
@@ -74,8 +83,13 @@ def _outputs(given: Mapping[Any, Any], columns: int | None) -> Iterator[tuple[st
             yield from _outputs({f"{key}.{inner}": value[inner] for inner in value}, columns)
         elif value is None or isinstance(value, str | bool | int):
             yield str(key), [value] * (columns or 1)
+        elif not isinstance(value, float) and is_complex(value):
+            whole = np.ma.filled(np.ma.asarray(value, dtype=complex), np.nan)
+            pairs = zip(COMPLEX_PARTS, (whole.real, whole.imag), strict=True)
+            yield from _outputs({f"{key}{ending}": part for ending, part in pairs}, columns)
         else:
-            array = np.asarray(value) if isinstance(value, np.ndarray | np.generic) else None
+            plain = isinstance(value, np.ndarray | np.generic) and not np.ma.isMaskedArray(value)
+            array = np.asarray(value) if plain else None
             if array is None or array.dtype.kind not in "biuU" or array.ndim > bool(columns):
                 array = real_array(value, f"the output {key!r}", "numbers or a text")
             if columns and array.shape[-1:] == (columns,):
@@ -83,6 +97,12 @@ def _outputs(given: Mapping[Any, Any], columns: int | None) -> Iterator[tuple[st
                 yield str(key), rows.tolist()
             else:
                 yield str(key), [_plain(array)] * (columns or 1)
+
+
+def is_complex(value: Any) -> bool:
+    with suppress(Exception):  # It may be ragged, or a tensor that refuses NumPy.
+        return bool(np.iscomplexobj(value))
+    return False
 
 
 def _plain(array: Any) -> Any:

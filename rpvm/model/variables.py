@@ -13,6 +13,8 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError
 
 _MOST_DECADES = 300
+_NEAR_BOUND = 1e-3
+"""A share of the bound. Near a bound of 0, its square is a share of the range."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,26 @@ class Variable:
         if self.values and number in self._places:
             return self.values[self._places[number]]
         return round(number) if self.integer else number
+
+    def bound_at(self, number: float) -> str:
+        """ "lower" or "upper" if a number in x lies at that bound, or at that end of its list."""
+        if self.lower == self.upper or not self.is_ordered:
+            return ""
+        ends = (self.numbers[0], self.numbers[-1]) if self.values else (self.lower, self.upper)
+        span = self.coordinate(ends[1]) - self.coordinate(ends[0])
+        for side, end in zip(("lower", "upper"), ends, strict=True):
+            if self.whole:
+                near = abs(number - end) < (1 if self.integer else math.ulp(0))
+            else:
+                apart = abs(self.coordinate(number) - self.coordinate(end))
+                near = abs(number - end) <= _NEAR_BOUND * (abs(end) or _NEAR_BOUND * min(span, 1))
+                near &= apart <= _NEAR_BOUND / 10 * span and apart < math.inf
+                near &= (
+                    self.in_logarithms or span < math.inf or apart <= _NEAR_BOUND**2 * abs(end or 1)
+                )
+            if near:
+                return side
+        return ""
 
     def column(self, numbers: Floats) -> Any:
         return np.array([*map(self.value, numbers.tolist())]) if self.whole else numbers.copy()

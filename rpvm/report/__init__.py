@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from rpvm.report.plots.benchmarking import ecdf, ert_by_dimension
     from rpvm.report.plots.budget import budget
     from rpvm.report.plots.convergence import convergence
+    from rpvm.report.plots.fits import fit
     from rpvm.report.plots.heat_maps import heat_maps
     from rpvm.report.plots.importance import importance
     from rpvm.report.plots.profiles import data_profile, performance_profile
@@ -41,6 +42,7 @@ __all__ = [
     "export",
     "export_coco",
     "findings",
+    "fit",
     "format_table",
     "heat_maps",
     "importance",
@@ -60,6 +62,7 @@ _HOMES = {
     "data_profile": "plots.profiles",
     "ecdf": "plots.benchmarking",
     "ert_by_dimension": "plots.benchmarking",
+    "fit": "plots.fits",
     "heat_maps": "plots.heat_maps",
     "importance": "plots.importance",
     "performance_profile": "plots.profiles",

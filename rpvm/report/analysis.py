@@ -5,6 +5,7 @@ from functools import cached_property
 import pandas as pd
 
 from rpvm.arrays import Floats
+from rpvm.fitting.fit import Fit
 from rpvm.formatting import assigned, point
 from rpvm.report.published import beside_published
 from rpvm.report.samples.analysis import SampleAnalysis, samples_of
@@ -14,6 +15,7 @@ from rpvm.stats.budget import effects_for
 from rpvm.stats.candidates import BestPoint, Candidates, best_points_in, candidates_of
 from rpvm.stats.design import BUDGET_OPTIONS, LIMITS, Design, Names
 from rpvm.stats.ends import Ends, ends_of
+from rpvm.stats.fits import fits_of
 from rpvm.stats.option_effects import indices_for
 from rpvm.stats.ranking import ranking_for
 from rpvm.stats.selection import MOST_LINES, rivals
@@ -82,6 +84,10 @@ class Analysis:
     @cached_property
     def ends(self) -> dict[str, Ends]:
         return ends_of(self.detail)
+
+    @cached_property
+    def fits(self) -> dict[str, Fit]:
+        return fits_of(self.design) if self.has_runs else {}
 
     @cached_property
     def swept(self) -> list[Swept]:

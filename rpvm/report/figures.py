@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 
 from rpvm.formatting import file_stems, listed
 from rpvm.report.analysis import Analysis
+from rpvm.report.fits.sections import MOST_DRAWN, MOST_IN_FRONT, FitSection
 from rpvm.report.plots.benchmarking import draw_ecdf, draw_ert_by_dimension
 from rpvm.report.plots.budget import draw_budget
-from rpvm.report.plots.canvas import NothingToDraw
+from rpvm.report.plots.canvas import WHOLE, NothingToDraw
 from rpvm.report.plots.convergence import draw_convergence
 from rpvm.report.plots.evaluations import draw_evaluations
+from rpvm.report.plots.fits import DRAWINGS
 from rpvm.report.plots.heat_maps import draw_heat_maps
 from rpvm.report.plots.importance import draw_importance
 from rpvm.report.plots.profiles import draw_data_profile, draw_performance_profile
@@ -60,7 +62,7 @@ def planned_figures(analysis: Analysis) -> dict[str, list[PlannedFigure]]:
         "sweep": _named("sweep", {s.problem: partial(draw_sweep, s) for s in analysis.swept}),
         "repeats": _named(
             "repeats",
-            {k: partial(draw_repeats, analysis.detail, e) for k, e in analysis.ends.items()},
+            {k: partial(draw_repeats, analysis.detail, e, with_parts=k not in analysis.fits) for k, e in analysis.ends.items()},
         ),
         "ecdf": [("ecdf", "All problems", partial(draw_ecdf, design))] * suite,
         "dimension": [("ert-by-dimension", "All problems", partial(draw_ert_by_dimension, design))]
@@ -82,6 +84,17 @@ def planned_figures(analysis: Analysis) -> dict[str, list[PlannedFigure]]:
         ]
         * (rivals and len(design.instances) > 1),
     }
+
+
+def fit_figures(sections: list[FitSection]) -> dict[str, list[PlannedFigure]]:
+    """A kind for each figure of each fit. Of many fits, only the data or residuals are drawn."""
+    plans: dict[str, list[PlannedFigure]] = {}
+    for one in sections[:MOST_DRAWN]:
+        first = "data" if one.fit.curves else "residuals"
+        for kind, draw in DRAWINGS.items():
+            name, wanted = f"{kind}-{one.stem}", len(sections) <= MOST_IN_FRONT or kind in (first, "profiles")
+            plans[name] = [(f"fit-{name}", one.name, partial(draw, one.fit, WHOLE))] * wanted
+    return plans
 
 
 def pictures(

@@ -8,7 +8,7 @@ import pandas as pd
 from rpvm.files.kept_folders import KeptFolders
 from rpvm.formatting import count, listed, number, value_text
 from rpvm.report.analysis import Analysis
-from rpvm.stats.ends import Ends
+from rpvm.stats.ends import NEARLY_AS_GOOD, NEARLY_AS_LIKELY, Ends
 from rpvm.study.info import written_note
 
 _LIMITS = {"budget": "max_evals", "time": "max_time", "iterations": "k_max"}
@@ -21,7 +21,7 @@ def warnings_about(analysis: Analysis) -> Iterator[str]:
 
 def trust(analysis: Analysis) -> Iterator[str]:
     every = list(analysis.ends.values())
-    for topic in (_noise, _limits, _unpinned, _bounds):
+    for topic in (_noise, _limits, _disagreement, _bounds):
         yield from topic(every)
     if "start_from" in analysis.info.options and analysis.info.repeats > 1:
         yield (
@@ -35,11 +35,14 @@ def trust(analysis: Analysis) -> Iterator[str]:
 
 def agreement(ends: Ends) -> str:
     """At looser tolerances, if more runs agree there."""
-    steps = [(f"{100 * share:g}%", count(runs)) for share, runs in ends.looser().items()]
-    first = [
-        f"{runs} of {len(ends.runs):,} runs are within {share} of it" for share, runs in steps[:1]
-    ]
-    return "".join(first + [f", and {runs} within {share}" for share, runs in steps[1:][-1:]])
+    factor, sign, it = (1, "", "its log-likelihood") if ends.model.unit else (100, "%", "it")
+    steps = [(f"{factor * by:g}{sign}", count(runs)) for by, runs in ends.looser().items()]
+    first = [f"{runs} of {len(ends.runs):,} runs are within {by} of {it}" for by, runs in steps[:1]]
+    return "".join(first + [f", and {runs} within {by}" for by, runs in steps[1:][-1:]])
+
+
+def nearly_as_good(ends: Ends) -> str:
+    return f"{NEARLY_AS_LIKELY:g} in log-likelihood" if ends.model.unit else f"{NEARLY_AS_GOOD:.0%}"
 
 
 def _on(chosen: list[Ends], every: list[Ends]) -> str:
@@ -92,24 +95,30 @@ def _limits(every: list[Ends]) -> Iterator[str]:
             )
 
 
-def _unpinned(every: list[Ends]) -> Iterator[str]:
+def _disagreement(every: list[Ends]) -> Iterator[str]:
     chosen = [ends for ends in every if ends.loose]
-    names = {e.model.variables[j].name: span(e, j) for e in chosen for j in e.loose}
+    names = {e.model.variables[j].name: difference(e, j) for e in chosen for j in e.loose}
     which = listed(name if len(chosen) > 1 else f"{name} ({text})" for name, text in names.items())
     if chosen and all(ends.model.noisy for ends in chosen):
-        yield f"Uncertain from noise{_on(chosen, every)}: {which}."
+        yield f"Under the noise{_on(chosen, every)}, runs that end about as good differ in {which}."
     elif chosen:
-        yield f"Runs that end about as good do not pin down {which}{_on(chosen, every)}."
+        yield f"Runs that end about as good differ in {which}{_on(chosen, every)}."
     elif len(every) == 1 and every[0].confirmed:
-        yield f"The {every[0].good.sum():,} runs that end about as good agree on every variable."
+        yield (
+            f"The {every[0].good.sum():,} runs that end about as good agree on every variable. "
+            "That tells of the search, and not of how well any data determine them."
+        )
 
 
-def span(ends: Ends, place: int) -> str:
-    """The values of one variable in the runs that end about as good as the best."""
+def difference(ends: Ends, place: int) -> str:
+    """How far apart the good runs end in one variable. A range would pass for an interval."""
     variable = ends.model.variables[place]
     numbers = np.unique([*ends.points[ends.good, place], ends.best["x"][place]]).tolist()
-    texts = list(dict.fromkeys(value_text(variable.value(one), 4) for one in numbers))
-    return listed(texts) if variable.values or len(texts) == 1 else f"{texts[0]} to {texts[-1]}"
+    if variable.values:
+        return f"with {listed(value_text(variable.value(one), 4) for one in numbers)}"
+    if variable.log and numbers[-1] > 2 * numbers[0] > 0:
+        return f"by a factor of {number(numbers[-1] / numbers[0])}"
+    return f"by up to {number(numbers[-1] - numbers[0])}"
 
 
 def _bounds(every: list[Ends]) -> Iterator[str]:

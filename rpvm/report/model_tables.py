@@ -7,33 +7,33 @@ import pandas as pd
 
 from rpvm.formatting import count, listed, number, shortest_distinct, value_text
 from rpvm.report.analysis import Analysis
-from rpvm.report.model_sentences import span, with_error
+from rpvm.report.model_sentences import difference, nearly_as_good, with_error
 from rpvm.report.requirements import verdict
 from rpvm.report.tables import MOST_ROWS, Table
 from rpvm.stats.candidates import BestPoint
-from rpvm.stats.ends import NEARLY_AS_GOOD, Ends
+from rpvm.stats.ends import Ends
 
 _MOST_UNFOLDED = 3
 
 
-def parameters(analysis: Analysis) -> Table:
+def best_points(analysis: Analysis) -> Table:
+    """Without any fit, it is the table `parameters`."""
     every = analysis.ends.values()
     lines = [(ends.instance, *line) for ends in every for line in _lines(ends)]
-    data = pd.DataFrame(
-        lines, columns=["problem", "kind", "name", "value", "text", "range", "remark"]
-    )
-    text = data[["problem", "name", "text", "range", "remark"]].head(MOST_ROWS)
-    text.columns = pd.Index(["problem", "name", "at the best point", "in runs about as good", ""])
+    data = pd.DataFrame(lines, columns=["problem", "kind", "name", "value", "text", "runs", "remark"])
+    text = data[["problem", "name", "text", "runs", "remark"]].head(MOST_ROWS)
+    text.columns = pd.Index(["problem", "name", "at the best point", "agreement of the search", ""])
     text = text.loc[:, (text != "").any()].drop(columns=["problem"] * (len(every) == 1))
     caption = "The best point of any run."
     if any(ends.confirmed for ends in every):
+        nearly = listed(dict.fromkeys(nearly_as_good(ends) for ends in every))
         caption += (
-            " Runs are about as good within the tolerance or, if no two are, within "
-            f"{NEARLY_AS_GOOD:.0%}. "
-            "Their range tells of the search, and not of errors in the data."
+            f" Runs are compared if they end within the tolerance or, if no two do, within {nearly}."
+            " Their agreement tells of the search, and not of how well any data determine a variable."
         )
     folded = len(every) > (1 if analysis.trade_offs else _MOST_UNFOLDED)
-    return Table("parameters", caption, data.drop(columns="text"), text, folded)
+    name = "best-points" if analysis.fits else "parameters"
+    return Table(name, caption, data.drop(columns="text"), text, folded)
 
 
 def _lines(ends: Ends) -> Iterator[tuple[Any, ...]]:
@@ -49,15 +49,12 @@ def _lines(ends: Ends) -> Iterator[tuple[Any, ...]]:
         mean,
         kind * (goal.extreme != kind),
     )
-    loose = "uncertain from noise" if ends.model.noisy else "not pinned down"
     for place, (name, value) in enumerate(ends.model.space.params(best["x"]).items()):
-        remarks = [f"at its {sides[name]} bound"] if name in sides else []
-        if ends.confirmed:
-            agreed = "agrees, from one start" if name in ends.with_one_start else "pinned down"
-            fixed = ends.model.variables[place].lower == ends.model.variables[place].upper
-            remarks.insert(0, loose if place in ends.loose else "fixed" if fixed else agreed)
-        within = span(ends, place) if ends.confirmed else ""
-        yield "variable", name, value, value_text(value), within, ", ".join(remarks)
+        fixed = ends.model.variables[place].lower == ends.model.variables[place].upper
+        remark = "fixed" if fixed else f"at its {sides[name]} bound" if name in sides else ""
+        runs = "runs agree" + ", from one start" * (name in ends.with_one_start)
+        runs = f"runs differ {difference(ends, place)}" if place in ends.loose else runs
+        yield "variable", name, value, value_text(value), runs * (ends.confirmed and not fixed), remark
     for name, value in ends.outputs.items():
         if name != goal.output:
             yield "output", name, value, value_text(value), "", "output"

@@ -13,11 +13,12 @@ from rpvm.report import failures, model_tables, setting_tables, tables
 from rpvm.report.analysis import Analysis
 from rpvm.report.answers import answer
 from rpvm.report.exports import SUFFIXES, format_table
-from rpvm.report.figures import pictures, planned_figures
+from rpvm.report.figures import fit_figures, pictures, planned_figures
+from rpvm.report.fits import sections as fit_sections
 from rpvm.report.model_sentences import failed_folders
 from rpvm.report.requirements import requirements, so_far
 from rpvm.report.samples.sections import sample_figures, sections_of
-from rpvm.report.sentences import further_findings
+from rpvm.report.sentences import further_findings, other_findings
 from rpvm.stats.design import Names
 from rpvm.storage.report_files import replace_report
 from rpvm.storage.results import Results, report_folder
@@ -35,9 +36,10 @@ def write_report(
 
 
 def write_page(analysis: Analysis, folder: Folder) -> None:
-    text, sections = cache(partial(_text, analysis)), sections_of(analysis.samples)
+    sections, fits = sections_of(analysis.samples), fit_sections.sections_of(analysis)
+    text = cache(partial(_text, analysis, fits))
     plans = planned_figures(analysis) if analysis.has_runs else {}
-    drawn = pictures(sample_figures(sections) | plans, meanwhile=text)
+    drawn = pictures(sample_figures(sections) | fit_figures(fits) | plans, meanwhile=text)
     found, files, findings = text()
     files |= _exports({table.name: table for one in sections for table in one.tables})
     every = [picture for kind in drawn.values() for picture in kind]
@@ -48,6 +50,8 @@ def write_page(analysis: Analysis, folder: Folder) -> None:
         findings=findings,
         pictures=drawn,
         samples=sections,
+        fits=fits[: fit_sections.MOST_DRAWN],
+        fits_first=_fits_come_first(analysis),
         most_rows=tables.MOST_ROWS,
         **_of_runs(analysis) | {"tables": found} if analysis.has_runs else {},
     )
@@ -66,9 +70,19 @@ def _of_runs(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _text(analysis: Analysis) -> tuple[dict[str, tables.Table], dict[str, bytes], list[str]]:
+def _fits_come_first(analysis: Analysis) -> bool:
+    """Not in a study of solvers, nor where a sweep or many problems are the subject."""
+    few = 0 < len(analysis.fits) <= fit_sections.MOST_IN_FRONT
+    return few and not (answer(analysis) or analysis.trade_offs)
+
+
+def _text(
+    analysis: Analysis, fits: list[fit_sections.FitSection]
+) -> tuple[dict[str, tables.Table], dict[str, bytes], list[str]]:
     found = _tables(analysis) if analysis.has_runs else {}
-    return found, _exports(found), further_findings(analysis)
+    found |= {one.name: one for one in fit_sections.tables_of(analysis, fits) if len(one.data)}
+    many = len(fits) > fit_sections.MOST_IN_FRONT  # A few have their findings in their sections.
+    return found, _exports(found), (further_findings if many else other_findings)(analysis)
 
 
 def _tables(analysis: Analysis) -> dict[str, tables.Table]:
@@ -84,7 +98,7 @@ def _tables(analysis: Analysis) -> dict[str, tables.Table]:
             tables.shares,
             setting_tables.best_settings,
             setting_tables.option_indices,
-            model_tables.parameters,
+            model_tables.best_points,
         )
         found += [make(analysis) for make in makers + (tables.advice,) * analysis.gives_advice]
         found += [tables.pooled(analysis)]

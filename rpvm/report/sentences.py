@@ -12,13 +12,13 @@ from rpvm.model.failure import Failure
 from rpvm.report.analysis import Analysis
 from rpvm.report.answers import answer, on_solvers
 from rpvm.report.failures import causes, examples
-from rpvm.report.model_sentences import agreement, failed_folders, trust, warnings_about, with_error
+from rpvm.report.fits.sections import findings as fit_findings
+from rpvm.report.model_sentences import agreement, failed_folders, nearly_as_good, trust, warnings_about, with_error
 from rpvm.report.option_sentences import on_options
 from rpvm.report.requirements import on_best_points, on_evaluations
 from rpvm.report.samples.sentences import headlines
 from rpvm.report.setting_sentences import about_setting_groups, on_setting_groups
 from rpvm.stats.advice import CONFIDENCE
-from rpvm.stats.ends import NEARLY_AS_GOOD
 from rpvm.storage.results import Results
 
 _ONE_BY_ONE = 3  # up to this many problems get sentences of their own
@@ -32,6 +32,10 @@ def findings(results: Results, *, tolerance: float | None = None) -> list[str]:
 
 def further_findings(analysis: Analysis) -> list[str]:
     """Those that follow the answer."""
+    return [*fit_findings(analysis), *other_findings(analysis)]
+
+
+def other_findings(analysis: Analysis) -> list[str]:
     around, others = headlines(analysis.samples)
     if not analysis.has_runs:
         return [*analysis.info.notes, *warnings_about(analysis), *others, *around]
@@ -164,6 +168,7 @@ def _minima(analysis: Analysis) -> Iterator[str]:
         once = leaders.loc[~known & (leaders["successes"] == 1) & (leaders["runs"] > 1), "instance"]
         always = (leaders.loc[~known, "success_rate"] == 1).sum()
         nearly = [name for name in once if name in analysis.ends and analysis.ends[name].confirmed]
+        margins = " or ".join({nearly_as_good(analysis.ends[name]): None for name in nearly})
         alone = listed(name for name in once if name not in nearly)
         if leaders["runs"].max() == 1:
             yield "No best value is confirmed by a second run. Raise repeats."
@@ -171,7 +176,7 @@ def _minima(analysis: Analysis) -> Iterator[str]:
         yield (
             f"Every run of {best} agrees on the best value on {count(always)} of "
             f"{counted((~known).sum(), 'problem')} with no known f*."
-            + f" A second run comes within {NEARLY_AS_GOOD:.0%} on {listed(nearly)}." * bool(nearly)
+            + f" A second run comes within {margins} on {listed(nearly)}." * bool(nearly)
             + f" Only one of its runs found that value on {alone}." * bool(alone)
         )
 

@@ -23,9 +23,13 @@ class BestAnswers:
         self.draws: list[AtBest] | None = None
         """While it is a list, every point with a value is added."""
 
-    def note(self, run: int, answer: Answer, winner: int | None) -> None:
-        """`winner` is the place of the answer's point that is now the best, if one is."""
+    def note(self, run: int, answer: Answer, parts: Floats | None, winner: int | None) -> None:
+        """`winner` is the place of the answer's point that is now the best, if one is.
+
+        `parts` are the model's own, where the answer's have been weighted for the search.
+        """
         beaten = answer.folder
+        answer = answer if parts is answer.parts else answer._replace(parts=parts)
         if beaten and self.folders:
             self.folders.hold(beaten)
         if self.draws is not None:

@@ -11,6 +11,7 @@ from rpvm.methods.protocol import NO_DETAIL, ONLY, Request
 from rpvm.methods.stops import Stop
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import Failure, cut_short
+from rpvm.model.residuals import MASKED
 from rpvm.run.constrained.judge import details_of
 from rpvm.run.ends import BOTTOMLESS
 from rpvm.run.state import Lengths, NeedsOwnLoop, State
@@ -73,6 +74,7 @@ class Batch:
             to_beat = state.best_f.item(run) if state.feasible[run] and not measuring else np.inf
             # Under constraints, a point that is a little higher may win by a smaller miss.
             to_beat += _NEAR * abs(to_beat) if state.judge else 0.0
+            to_beat = float(state.spec.goal.unsearched(to_beat))
         points = box.true(box.whole(self.points[row, : self.counts[row]]))
         seed = state.call_seeds.item(run) + before
         return Call(points, seed, self.gradient, before, to_beat, "", state.spec.goal.sign)
@@ -88,6 +90,11 @@ class Batch:
             answer = answer if answer.failure else goal.for_search(answer)
         if answer.parts is not None or answer.extras or state.lengths != _VALUE_ALONE:
             answer = self._of_full_length(row, call, answer)
+        residuals = answer.parts
+        if residuals is not None and run not in state.gaps.cleared and state.gaps.note(run, answer):
+            state.finish(np.array([run]), Stop.NO_VALUE)
+        if residuals is not None and goal.observed and goal.observed.estimates:
+            answer = goal.observed.for_search(answer)
         self.values[row, place] = answer.values
         if answer.failure or state.outages:
             state.note_outage(run, call, answer)
@@ -102,16 +109,17 @@ class Batch:
             details, winner, best = judge.weigh(points, call, answer)
             if winner is not None:
                 state.take_constrained(points[winner], call.before + winner + 1, *best)
-            state.at_best.note(run, answer, winner)
+            state.at_best.note(run, answer, residuals, winner)
         elif answer.parts is not None or answer.extras or answer.folder:
-            state.at_best.note(run, answer, state.at_best.lowest(run, answer, state.best_f[run]))
+            winner = state.at_best.lowest(run, answer, state.best_f[run])
+            state.at_best.note(run, answer, residuals, winner)
         if self.details:
             self.details[place] = details or details_of(state.spec, answer)
         elif (gradient := answer.gradient) is not None:
             if answer.parts is not None:
                 gradient = gradient_of(state.pack.loss, answer.parts[0], gradient)
             self.gradients[row] = gradient[state.spec.box.free]
-        return state.spec.skips or not state.begins_again
+        return (state.spec.skips or not state.begins_again) and run not in state.gaps.endless
 
     def fail(self, row: int, failure: Failure, reason: Stop = Stop.FAILED) -> None:
         self.state.fail(int(self.runs[row]), failure, reason)
@@ -136,22 +144,26 @@ class Batch:
         """A simulation that ends early gives fewer numbers. A point without a value needs none."""
         state, counts = self.state, answer.extras.counts if answer.extras else (0, 0)
         lengths = Lengths(0 if answer.parts is None else answer.parts.shape[1], *counts)
+        masks = bool(answer.extras and MASKED in answer.extras.outputs[0])
         if lengths == state.lengths or not (valued := answer.values < np.inf).any():
             return answer
         earlier = state.lengths or (_VALUE_ALONE if (state.best_f < np.inf).any() else lengths)
         if lengths != earlier and state.spec.shared:
             raise NeedsOwnLoop
+        state.masks |= masks
         if sum(lengths) > sum(earlier):
             first, box = call.before - state.nfev.item(), state.spec.box
             failed = self.call(row)._replace(points=box.true(box.whole(state.best_x)))
             state.forget(call.before, self.points[row, first + valued.argmax()])
             state.failures[0], state.failed_calls[0] = _too_short(state, earlier, lengths), failed
             self.values[row] = np.inf
-            if not state.spec.skips:
+            if not (state.spec.skips or state.masks):
                 state.fail(0, state.failures[0])
+        elif lengths != earlier and masks:  # The model masks where it is not defined.
+            return answer._replace(values=np.nan * answer.values, parts=None, gradient=None)
         elif lengths != earlier:
             return Answer.failed(call, _too_short(state, lengths, earlier))
-        elif (own := sum(lengths) - sum(state.spec.goal.counts)) < state.spec.length:
+        elif (own := sum(lengths) - state.spec.goal.size) < state.spec.length:
             return Answer.failed(call, Failure.of(InputError(cut_short(own, state.spec.length))))
         state.expect(lengths)
         return answer

@@ -46,8 +46,9 @@ class RunSpec:
 
     @property
     def target(self) -> float | None:
-        """`f_target`, for the value that is minimised."""
-        return None if self.limits.f_target is None else self.goal.sign * self.limits.f_target
+        """`f_target`, as the method sees it."""
+        target = self.limits.f_target
+        return None if target is None else float(self.goal.searched(self.goal.sign * target))
 
 
 def check_fit(method: Method, box: Box) -> None:

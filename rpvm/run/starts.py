@@ -55,7 +55,7 @@ class Starts:
             box = replace(box, variables=Variables(tuple(members)))
         if self.known_points:
             points = box.coordinates(np.array(self.known_points))[:, box.free]
-            known = Known(points, np.array(self.known_values))
+            known = Known(points, spec.goal.searched(np.array(self.known_values)))
         return replace(spec, x0=box.coordinates(x[None])[0], box=box, known=known)
 
 

@@ -27,6 +27,7 @@ from rpvm.model.call import Answer, Call, first_call_seed
 from rpvm.model.failure import Failure
 from rpvm.run.at_best import AtBest, BestAnswers
 from rpvm.run.constrained.judge import Judge
+from rpvm.run.gaps import Gaps
 from rpvm.run.history import History
 from rpvm.run.spec import RunSpec
 
@@ -140,6 +141,9 @@ class State:
         self.judge: Judge | None = None
         self.lengths: Lengths | None = None
         """Known once the model has given a value."""
+        self.masks = False
+        """Whether the model has masked any residuals."""
+        self.gaps = Gaps(self.n, spec.goal.observed)
         self.begins_again = False
         """Set when all that the method has seen turns out to have been cut short."""
 
@@ -245,7 +249,8 @@ class State:
 
     def lowest(self) -> float:
         """The lowest value of any of the runs that meets the constraints, and is no lucky draw."""
-        return float(np.where(self.feasible & (not self.spec.noisy), self.best_f, np.inf).min())
+        lowest = np.where(self.feasible & (not self.spec.noisy), self.best_f, np.inf).min()
+        return float(self.spec.goal.unsearched(lowest))
 
     def outcome(self) -> Outcome:
         """The result if the runs ended now."""
@@ -255,19 +260,23 @@ class State:
         if self.n and not self.judge:
             claimed = np.isin(stop, [Stop.CONVERGED, Stop.ITERATIONS, Stop.RETURNED])
             stop[claimed & self.level & (self.nfev > 1)] = Stop.FLAT
-        copied = "nfev", "njev", "nit", "nfail", "rounds", "fun_se", "maxcv", "feasible"
+        copied = "nfev", "njev", "nit", "nfail", "rounds", "maxcv", "feasible"
         lengths, nfev, values = self.history.ending_at(
             self.nfev, np.where(self.feasible, fun, np.nan)
         )
+        goal, fun_se = self.spec.goal, self.fun_se.copy()
+        if goal.observed:
+            fun_se = goal.unsearched(fun + fun_se) - goal.unsearched(fun)
         return Outcome(
             x=self.spec.box.true(self.spec.box.whole(self.best_x.copy())),
-            fun=fun,
+            fun=goal.unsearched(fun),
+            fun_se=fun_se,
             stop=np.where(np.isin(self.stop, FROM_OUTSIDE), self.stop, stop),
             at_best=self.at_best.with_values(self.best_f),
             history_lengths=lengths,
             history_nfev=nfev,
-            history_fun=values,
-            length=sum(self.lengths) - sum(self.spec.goal.counts) if self.lengths else 0,
+            history_fun=goal.unsearched(values),
+            length=sum(self.lengths) - goal.size if self.lengths else 0,
             **{name: getattr(self, name).copy() for name in (*copied, "noise_seen")},
         )
 

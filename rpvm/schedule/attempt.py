@@ -99,7 +99,7 @@ class Attempt:
     ) -> None:
         """`nearby` are the workers for work that is too short for Ray."""
         launch = new_launch(plan, sorted(self.undeclared), sorted(self.written))
-        placement, store, of_runs = self.placement, self.store, driver.noun == "run"
+        placement, store = self.placement, self.store
 
         def drive(workers: Workers, go_on: Callable[[], bool] = lambda: True) -> None:
             launch.executor = workers.name
@@ -107,9 +107,7 @@ class Attempt:
             store.write_launch(launch)
             left = f": about {duration(driver.seconds_left(workers.slots))}" * driver.knows_time
             work = counted(to_do - driver.made, driver.noun)
-            self.progress.remark(
-                f"{'Making' if of_runs else 'Evaluating'} {work} in {workers.name}{left}."
-            )
+            self.progress.remark(f"{driver.doing} {work} in {workers.name}{left}.")
             driver.drive(workers, keep, store.write_activity, go_on)
 
         ordinary = all(instance.needs == Needs() for instance in plan.workload.instances)
@@ -127,7 +125,7 @@ class Attempt:
                         drive(workers)
             launch.finished = now()
         finally:
-            launch.runs, launch.points = (driver.made, 0) if of_runs else (0, driver.made)
+            setattr(launch, f"{driver.noun}s", driver.made)
             if launch.executor:
                 with uninterrupted(), suppress(OSError):
                     store.write_launch(launch)

@@ -46,6 +46,8 @@ Q = TypeVar("Q", bound=Queue)
 class Driver(ABC, Generic[Q]):
     noun: str
     """What it makes, and counts in `made`."""
+    doing: str
+    """What stands before their count when it begins."""
     knows_time = True
     """Whether `seconds_left` is more than a guess."""
 

@@ -120,7 +120,7 @@ class Progress:
         self._next_update = began + max(usual, 50 * (time.monotonic() - began))
         parts = [f"{made:,} of {self._total:,} {self._noun}s"]
         parts += [f"{failed:,} failed"] * bool(failed)
-        parts += [f"{evaluations:,} evaluations"] * (self._noun == "run")
+        parts += [f"{evaluations:,} evaluations"] * (self._noun != "point")
         if math.isfinite(best):
             parts.append(
                 f"best {best:.6g}" + f" on {self.labels[instance]}" * (len(self.labels) > 1)

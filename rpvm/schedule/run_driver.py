@@ -19,7 +19,7 @@ _HOPELESS_FAILURES = 15
 
 
 class RunDriver(Driver[TaskQueue]):
-    noun = "run"
+    noun, doing = "run", "Making"
 
     def __init__(self, shared: Shared, groups: list[RunGroup]) -> None:
         self._plan, by_needs = shared.plan, defaultdict(list)

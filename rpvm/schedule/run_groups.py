@@ -63,7 +63,7 @@ def start_runs(workload: Workload, group: RunGroup, folders: KeptFolders | None 
         noisy=bool(instance.noisy),
         # The target of a user's model is known only later, so all of its history is kept.
         levels=None if own or f_star is None else levels_above(f_star, instance.size, tolerance),
-        near_minimum=(f_star or 0.0, tolerance) if own and aimed else None,
+        near_minimum=(f_star or 0.0, tolerance) if own and aimed and not own.goal.unit else None,
         shared=len(group.cells) * len(group.repeats) > 1,
         goal=instance.goal,
         length=instance.length,
@@ -94,6 +94,7 @@ def rows_of(
         for run in np.flatnonzero(doubtful | ~np.isfinite(outcome.fun)).tolist():
             failure = state.failures.get(run)
             status[run], text = _verdict(instance, outcome, run, failure)
+            text = (outcome.stop[run] == Stop.NO_VALUE and state.gaps.message(run)) or text
             if text:
                 blamed = failure if failure and failure.text and failure.text in text else None
                 failures[run] = portable(source, blamed or Failure("error", text))

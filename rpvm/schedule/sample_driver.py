@@ -107,7 +107,7 @@ class SampleQueue:
 
 
 class SampleDriver(Driver[SampleQueue]):
-    noun = "point"
+    noun, doing = "point", "Evaluating"
 
     def __init__(self, jobs: list[Job], costs: Costs, journal: Parts, progress: Progress) -> None:
         by_needs = defaultdict(list)

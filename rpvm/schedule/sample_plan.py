@@ -162,7 +162,9 @@ class SamplePlanner:
         with self._placed(name, context=instance.name):
             points, centre = self._points_for(name, instance, best)
             model = _model_key(instance), instance.name, instance.version, instance.safeguards
-            key = key_of(model, instance.own and instance.own.loss, points.key, points.seed)
+            observed = instance.goal.observed
+            loss = observed.key if observed else instance.own and instance.own.loss
+            key = key_of(model, loss, points.key, points.seed)
             if (rows := points.count * (repeats := spec.repeats or asked)) > MOST_POINTS:
                 raise InputError(f"this makes {rows:,} rows, and a sample may have {MOST_POINTS:,}")
         waits = is_around_best(spec) and not best

@@ -1,4 +1,4 @@
-"""A study's stages in their order: samples, runs, runs that start from those, and scatter."""
+"""A study's stages in order: samples, runs, runs that start from those, fits, and scatter."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ from rpvm.formatting import listed
 from rpvm.schedule.attempt import Attempt
 from rpvm.schedule.best_designs import best_designs
 from rpvm.schedule.costs import Estimate
+from rpvm.schedule.fit_launch import FitLauncher
 from rpvm.schedule.launch import Launcher
 from rpvm.schedule.noise import NoiseNoticed
 from rpvm.schedule.sample_launch import SampleLauncher
@@ -45,6 +46,7 @@ def _carry_out(plan: Plan, attempt: Attempt) -> None:
             retry_failed = False
             attempt.progress.remark("Going on with the runs that start from these results.")
         Launcher(plan := stages.planned(record=True), attempt, retry_failed).run()
+        FitLauncher(plan, attempt).run()
     if planner.awaits_best:
         SampleLauncher(plan, attempt, planner.around(best_designs(plan, attempt.store))).run()
 
@@ -55,6 +57,9 @@ def _estimate(plan: Plan, attempt: Attempt) -> Estimate:
     if plan.workload.settings:
         planned = Stages(plan, attempt).planned(record=False)
         found = Launcher(planned, attempt, attempt.retry_failed).estimate()
+        if further := FitLauncher(planned, attempt).evaluations():
+            seconds = found.seconds * (1 + further / max(found.evaluations, 1))
+            found = replace(found, evaluations=found.evaluations + further, seconds=seconds)
     if not plan.samples:
         return found
     to_do, seconds = SampleLauncher(plan, attempt, samples).estimate()

@@ -15,9 +15,11 @@ from rpvm.study.info import OUTPUT, Model
 
 NEARLY_AS_GOOD = 0.02
 """If no two runs are within the tolerance, those within this share of the best value count."""
+NEARLY_AS_LIKELY = 0.1
+"""Or, for a likelihood, those within this difference."""
 
 _LOOSER = (1e-4, 1e-3, 0.01, 0.02, 0.05, 0.1)
-_AT_BOUND = 1e-6
+_LOOSER_DIFFERENCES = (0.01, 0.1, 1.0)
 _COLUMNS = "repeat", "fun", "fun_se", "x", "maxcv", "nfev", "stop", "folder"
 
 
@@ -43,13 +45,19 @@ class Ends:
     def gaps(self) -> Floats:
         return np.asarray(self.runs["fun"].to_numpy() - self.best["fun"])
 
+    def within(self, amount: float) -> Mask:
+        """A share of the best value or, for a likelihood, a difference of its logarithm."""
+        if unit := self.model.unit:
+            return unit.difference(self.runs["fun"].to_numpy(), self.best["fun"]) <= amount
+        return self.gaps <= amount * float(abs(self.best["fun"]))
+
     @cached_property
     def good(self) -> Mask:
         """The runs that end about as good as the best."""
         within = self.gaps <= self.target_gap
         if within.sum() > 1 or self.model.noisy:
             return within
-        return self.gaps <= max(self.target_gap, NEARLY_AS_GOOD * float(abs(self.best["fun"])))
+        return within | self.within(NEARLY_AS_LIKELY if self.model.unit else NEARLY_AS_GOOD)
 
     @property
     def confirmed(self) -> bool:
@@ -77,28 +85,22 @@ class Ends:
     @property
     def outputs(self) -> dict[str, Any]:
         named = {k.removeprefix(OUTPUT): v for k, v in self.best.items() if k.startswith(OUTPUT)}
-        return {
-            name: value for name, value in named.items() if np.ndim(value) or not pd.isna(value)
-        }
+        named = {name: value for name, value in named.items() if name not in self.model.predictions}
+        return {name: one for name, one in named.items() if np.ndim(one) or not pd.isna(one)}
 
     def looser(self) -> dict[float, int]:
-        """The shares of the best value at which more runs agree with it, and how many then do."""
+        """The amounts `within` which more runs agree with the best, and how many then do."""
         found, agreeing = {}, max(int((self.gaps <= self.target_gap).sum()), 1)
-        for share in () if self.model.noisy else _LOOSER:
-            if (count := int((self.gaps <= share * abs(self.best["fun"])).sum())) > agreeing:
-                found[share] = agreeing = count
+        amounts = _LOOSER_DIFFERENCES if self.model.unit else _LOOSER
+        for amount in () if self.model.noisy else amounts:
+            if (count := int(self.within(amount).sum())) > agreeing:
+                found[amount] = agreeing = count
         return found
 
     def at_bounds(self) -> dict[str, str]:
         """The variables of the best point that lie on a bound, with "lower" or "upper"."""
-        found = {}
-        for one, value in zip(self.model.variables, self.best["x"].tolist(), strict=True):
-            if not one.values and one.lower < one.upper:
-                low, here, high = map(one.coordinate, (one.lower, value, one.upper))
-                reach = _AT_BOUND * min(high - low, max(1.0, abs(here)))
-                if min(here - low, high - here) <= reach:
-                    found[one.name] = "lower" if here - low <= reach else "upper"
-        return found
+        pairs = zip(self.model.variables, self.best["x"].tolist(), strict=True)
+        return {one.name: side for one, value in pairs if (side := one.bound_at(value))}
 
 
 def ends_of(design: Design) -> dict[str, Ends]:

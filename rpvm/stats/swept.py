@@ -48,7 +48,8 @@ def swept_models(design: Design, points: dict[str, BestPoint]) -> list[Swept]:
         model = models[instances.index[0]]
         params = [models[str(name)].space.params(x) for name, x in ends.items()]
         outputs = best.loc[:, best.columns.str.startswith(OUTPUT)].dropna(axis=1, how="all")
-        outputs = outputs.drop(columns=OUTPUT + model.goal.output, errors="ignore")
+        unwanted = [OUTPUT + name for name in (model.goal.output, *model.predictions)]
+        outputs = outputs.drop(columns=unwanted, errors="ignore")
         noisy = means.reindex(best.index)
         tables = [
             (model.goal.sign * noisy["mean"])

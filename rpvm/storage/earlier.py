@@ -3,16 +3,19 @@
 import json
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from rpvm.arrays import Floats
 from rpvm.errors import InputError
 from rpvm.files.folder import Folder
 from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss, loss_of
+from rpvm.goal.observed import Observed
 from rpvm.journal.entry import Entry, answer_of
 from rpvm.journal.journal import Journal
 from rpvm.journal.replay import asked
@@ -20,7 +23,7 @@ from rpvm.model.call import Answer
 from rpvm.model.returned import given_outputs
 from rpvm.model.variables import Variable, Variables
 from rpvm.run.starts import Earlier
-from rpvm.storage.csv_table import read_csv
+from rpvm.files.csv_table import read_csv
 from rpvm.storage.results import Results, load, sample_rows
 from rpvm.storage.store import Store
 from rpvm.study.columns import names_behind
@@ -123,11 +126,24 @@ def in_table(
         ) from None
     for row, parts in enumerate(table["parts"]) if loss and "parts" in table else ():
         values[row] = loss_of(loss or "l2", np.array(parts)) if np.iterable(parts) else values[row]
+    if goal.observed:
+        values = _by_predictions(table, goal.observed, values)
     if goal.requirements and all(column is not None for column in outputs.values()):
         rows: Any = pd.DataFrame(outputs).to_dict("records")
         misses = np.fmax(misses, [*map(goal.miss, rows)])
     values[np.isnan(x).all(axis=1)] = np.nan
     return Earlier(x, values, misses, np.zeros(len(x), dtype=bool))
+
+
+def _by_predictions(table: pd.DataFrame, observed: Observed, values: Floats) -> Floats:
+    """The table's own values may be those of other data."""
+    outputs = table.filter(regex=f"^{OUTPUT}").rename(columns=lambda n: n.removeprefix(OUTPUT))
+    values = values.copy()
+    for row, given in enumerate(outputs.to_dict("records")):
+        with suppress(InputError):
+            lists = {str(k): list(one) for k, one in given.items() if np.ndim(one)}
+            values[row] = observed.compared(lists)[0]
+    return values
 
 
 def _spelt_as(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
+from rpvm.fitting.fit import Fit
 from rpvm.formatting import listed, number
 from rpvm.storage.manifest import Manifest, StoredCell, StoredInstance, StoredSetting
 from rpvm.storage.naming import LIMITS, instance_labels, key_names, renamed, setting_labels
@@ -28,11 +29,26 @@ class _JoinedSamples:
         return self._parts[int(place)].open(name)
 
 
+class _JoinedFits:
+    """So does a fit's key."""
+
+    def __init__(self, sources: list[Source]) -> None:
+        self._records = [one.store.fits for one in sources]
+
+    def names(self) -> list[str]:
+        return [f"{i}/{name}" for i, one in enumerate(self._records) for name in one.names()]
+
+    def read(self, name: str) -> Fit | None:
+        place, _, name = name.partition("/")
+        return self._records[int(place)].read(name)
+
+
 class JoinedStore:
     """The parts of all sources, read as if one study had stored them."""
 
     def __init__(self, sources: list[Source]) -> None:
         self._sources, self.samples = sources, _JoinedSamples(sources)
+        self.fits = _JoinedFits(sources)
 
     def parts(self) -> list[str]:
         return [f"{i}/{name}" for i, one in enumerate(self._sources) for name in one.store.parts()]

@@ -65,7 +65,8 @@ def context_columns(index: Index) -> tuple[pd.DataFrame, StudyInfo]:
     f_ref = f_star.fillna(found.groupby(labels).transform("min"))
     starts = np.array([instance.start_value for instance in instances], dtype=float)
     gaps = (np.fmax(index.highest_start, starts) - f_ref).groupby(labels).max()
-    gaps = gaps[gaps.between(0, 1) & gaps.index.isin(manifest.info.models_by_instance())]
+    models = [name for name, one in manifest.info.models_by_instance().items() if not one.unit]
+    gaps = gaps[gaps.between(0, 1) & gaps.index.isin(models)]
     # No tolerance is finer than the noise. The lowest of several means is itself a lucky one.
     errors = pd.DataFrame(index.fun_se).median(axis=1).astype(float) * (
         NOISE_MARGIN + f_star.isna()

@@ -23,6 +23,8 @@ class StoredInstance(_Stored):
     version: str = ""
     start_value: float | None = None
     """For the size of f, where a user's solver may never evaluate the start."""
+    fit: str = ""
+    """The key of its fit, if it is one."""
 
 
 class StoredSetting(_Stored):

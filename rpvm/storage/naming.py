@@ -84,6 +84,7 @@ def _models(labelled: list[tuple[str, Instance]]) -> list[Model]:
 
 def _model(instance: Instance) -> Model:
     box, x0 = instance.box, np.full(instance.n, np.nan) if instance.x0 is None else instance.x0
+    observed = instance.goal.observed
     members = (box.variables or numbered(box, x0)).members
     pairs = zip(members, np.isnan(x0), strict=True)
     return Model(
@@ -99,8 +100,11 @@ def _model(instance: Instance) -> Model:
         has_constraints=bool(instance.constraints),
         constraint_tol=instance.constraint_tol,
         kept_folders=place_of(instance),
-        goal=instance.goal,
+        goal=replace(instance.goal, observed=None),
         pool=_pool(instance),
+        unit=instance.goal.unit,
+        predictions=observed.names_of_predictions if observed else [],
+        is_fit=bool(instance.request),
     )
 
 
@@ -163,6 +167,7 @@ def _instances(plan: Plan, columns: dict[str, str]) -> list[StoredInstance]:
             model=instance.model,
             identity=instance.identity,
             version=instance.version,
+            fit=instance.fit_key(plan.spec.seed),
         )
         for instance, own, label in zip(instances, values, labels, strict=True)
     ]

@@ -1,8 +1,6 @@
 """A user's own points: a CSV or Parquet file, a DataFrame, or rows of numbers."""
 
 import os
-import re
-import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,7 @@ from rpvm.formatting import listed
 from rpvm.model.variables import Variable
 from rpvm.sampling.designs import check_size
 from rpvm.sampling.marginals import Marginal, NoValue, numbers_of
-from rpvm.storage.csv_table import CsvTable
+from rpvm.files.csv_table import CsvTable, composed, name_in, read_table
 from rpvm.storage.sample_view import OWN_COLUMNS
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, PARAM
@@ -33,7 +31,10 @@ def read_points(given: Any, home: Path) -> Points:
     if isinstance(given, pd.DataFrame):
         return given.to_numpy() if list(given) == [*range(given.shape[1])] else given
     if isinstance(given, str | os.PathLike):
-        return _from_file(path_from(home, os.fspath(given)))
+        try:
+            return read_table(path_from(home, os.fspath(given)))
+        except InputError as error:
+            raise InputError(f"points: {error}") from None
     try:
         if isinstance(given, Mapping) or isinstance(next(iter(given), None), Mapping):
             return pd.DataFrame(given, dtype=object)
@@ -46,19 +47,6 @@ def read_points(given: Any, home: Path) -> Points:
     raise InputError(
         f"points must be a CSV or Parquet file, a table, or rows of equal length, not {given!r:.80}"
     )
-
-
-def _from_file(path: Path) -> Points:
-    if not path.is_file():
-        raise InputError(f"points: the file {path} does not exist")
-    try:
-        with path.open("rb") as file:
-            start = file.read(4)
-        if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-            raise ValueError("it is a workbook. Save its sheet as CSV")
-        return pd.read_parquet(path) if start == b"PAR1" else CsvTable(path)
-    except (OSError, ValueError) as error:
-        raise InputError(f"points: {path.name} cannot be read: {error}") from None
 
 
 def space_of_table(table: Points) -> tuple[Any, None, None, Any]:
@@ -107,7 +95,8 @@ def points_in(table: Points, marginals: list[Marginal]) -> Floats:
 
 def _by_name(table: Points, names: list[str]) -> pd.DataFrame:
     if isinstance(table, CsvTable):
-        return table.below_heading(lambda cell: _name_in(cell, names) is not None, names)
+        wanted = f"the variables' names: {listed(names, 12)}"
+        return table.below_heading(lambda cell: _name_in(cell, names) is not None, wanted)
     if isinstance(table, pd.DataFrame):
         named = any(name is not None for name in table.index.names)
         table = table.reset_index(drop=not named, allow_duplicates=True)
@@ -120,24 +109,8 @@ def _by_name(table: Points, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(table, columns=names)
 
 
-def _composed(text: str) -> str:
-    """An ä is one character on most systems, and two on some."""
-    return unicodedata.normalize("NFC", text)
-
-
-def _spellings(text: str) -> list[str]:
-    """From the strictest to the loosest. A unit may follow a name, in brackets."""
-    bare = re.sub(r"(?<=\S)\s*(\(.*\)|\[\D.*\])$", "", text := _composed(text).strip())
-    return [text, text.lower(), bare, re.sub(r"[\s_.\[\]-]", "", bare.lower())]
-
-
 def _name_in(heading: Any, names: list[str]) -> str | None:
-    for text in (str(heading), str(heading).removeprefix(PARAM)):
-        for level, spelt in enumerate(_spellings(text)):
-            alike = [name for name in names if _spellings(name)[level] == spelt]
-            if len(alike) == 1:
-                return alike[0]
-    return None
+    return name_in(str(heading), names) or name_in(str(heading).removeprefix(PARAM), names)
 
 
 def _places(frame: pd.DataFrame, marginals: list[Marginal]) -> list[int | None]:
@@ -194,7 +167,7 @@ def _numbers(one: Marginal, column: pd.Series, table: Points) -> Floats:
 def _listed(variable: Variable, given: Any) -> Any:
     """The value of the list that this stands for, or else itself."""
     text = shown(given).strip()
-    for spelt in (str, lambda one: _composed(one).lower()):
+    for spelt in (str, lambda one: composed(one).lower()):
         alike = [value for value in variable.values if spelt(shown(value)) == spelt(text)]
         if alike:
             return (

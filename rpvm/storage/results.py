@@ -23,6 +23,7 @@ from rpvm.files.folder import Folder
 from rpvm.journal.parts import Parts
 from rpvm.journal.present import present_rows
 from rpvm.journal.rows import COLUMNS, model_misses
+from rpvm.storage.fit_records import FIT_TABLES, write_fit_tables
 from rpvm.storage.index import Index
 from rpvm.storage.joining import JoinedStore, joined_manifest
 from rpvm.storage.keys import varying_keys
@@ -60,7 +61,7 @@ class Results:
         self._files = {name: tables.open(f"{name}.parquet") for name in TABLES}
         about = pq.read_schema(self._files["summary"]).metadata
         self.info = StudyInfo.model_validate_json(about[b"rpvm_info"])
-        for name in SAMPLE_TABLES if self.info.samples else ():
+        for name in [*SAMPLE_TABLES] * bool(self.info.samples) + [*FIT_TABLES] * self.info.has_fits:
             self._files[name] = tables.open(f"{name}.parquet")
         self.location = folder.location
         manifest = Store(folder).manifest() if Parts(folder, in_study=True).exists() else None
@@ -102,6 +103,16 @@ class Results:
         """For each sample, the share of its points that meet each requirement, and all of them."""
         return self.read("yields")
 
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """For each variable of each fit: its value, standard error, 95% interval and verdict."""
+        return self.read("parameters")
+
+    @cached_property
+    def fits(self) -> pd.DataFrame:
+        """A row for each fit, with its covariance, χ², degrees of freedom, AIC, BIC and notes."""
+        return self.read("fits")
+
     def read(
         self,
         table: str,
@@ -113,17 +124,17 @@ class Results:
 
         A column's name that ends in * stands for all that begin so, as in "output_*".
         """
-        if table not in (*TABLES, *SAMPLE_TABLES, "evaluations"):
-            raise InputError(unknown("table", table, [*TABLES, *SAMPLE_TABLES, "evaluations"]))
-        if table in SAMPLE_TABLES and not self.info.samples:
+        if table not in (tables := [*TABLES, *SAMPLE_TABLES, *FIT_TABLES, "evaluations"]):
+            raise InputError(unknown("table", table, tables))
+        if table != "evaluations" and table not in self._files:
             return pd.DataFrame()
         names = None if columns is None else list(columns)
         chosen = pc.scalar(True)
         if cells is not None:
-            if table in SAMPLE_TABLES:
+            if table in (*SAMPLE_TABLES, *FIT_TABLES):
                 raise InputError(f"the table {table} has no cells")
             chosen &= pc.field("cell").isin(pa.array(list(cells), pa.string()))
-        if repeats is not None and table not in ("summary", *SAMPLE_TABLES[1:]):
+        if repeats is not None and table not in ("summary", *SAMPLE_TABLES[1:], *FIT_TABLES):
             chosen &= pc.field("repeat") < repeats
         journaled = self._journaled(chosen, names) if table == "evaluations" else None
         known = (
@@ -337,7 +348,7 @@ def bring_up_to_date(store: Store) -> None:
 
 
 def _build(store: Readable, manifest: Manifest, target: Folder) -> None:
-    sampled, damaged = store.samples.names(), []
+    sampled, fitted, damaged = store.samples.names(), store.fits.names(), []
     target.remove("summary.parquet")
     if manifest.info.samples:
         points = SampledPoints(store.samples, manifest)
@@ -346,10 +357,14 @@ def _build(store: Readable, manifest: Manifest, target: Folder) -> None:
         del points
     for name in () if manifest.info.samples or not sampled else SAMPLE_TABLES:
         target.remove(f"{name}.parquet")
+    if manifest.info.has_fits:
+        write_fit_tables(store.fits, manifest, target)
+    for name in () if manifest.info.has_fits or not fitted else FIT_TABLES:
+        target.remove(f"{name}.parquet")
     while True:
         index = Index(store, manifest, with_starts=bool(manifest.info.models))
         try:
-            write_tables(store, index, target, sampled)
+            write_tables(store, index, target, sampled + fitted)
             break
         except FileNotFoundError:
             if set(index.parts) <= set(store.parts()):  # Else a running driver merged some.
@@ -371,10 +386,12 @@ def _stamp_of(folder: Folder) -> str | None:
         ):  # An upload is whole, and dear to fetch.
             with folder.open(f"{name}.parquet") as file:
                 schema = pq.read_schema(file)
-        if json.loads(schema.metadata[b"rpvm_info"]).get("samples"):
-            for name in SAMPLE_TABLES if folder.local else ():
-                with folder.open(f"{name}.parquet") as file:
-                    pq.read_schema(file)
+        info = json.loads(schema.metadata[b"rpvm_info"])
+        further = [*SAMPLE_TABLES] * bool(info.get("samples"))
+        further += [*FIT_TABLES] * any(one.get("is_fit") for one in info.get("models", ()))
+        for name in further if folder.local else ():
+            with folder.open(f"{name}.parquet") as file:
+                pq.read_schema(file)
         return str(schema.metadata[b"rpvm_stamp"].decode())
     except (OSError, pa.ArrowException, KeyError, TypeError):
         return None

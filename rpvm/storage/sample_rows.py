@@ -113,10 +113,13 @@ def _values(answers: list[Answer]) -> tuple[Floats, Mask, dict[str, Any]]:
     each = [o for a in answers for o in (a.extras.outputs if a.extras else [{}] * len(a.values))]
     names = dict.fromkeys(name for a in answers if a.extras for name in a.extras.outputs[0])
     has_fun = np.ones(len(fun), dtype=bool)
-    if FUN in names:  # The values are those of another output.
+    compared = any(answer.parts is not None for answer in answers)  # With observations.
+    if FUN in names and not compared:  # The values are those of another output.
         own = [one.get(FUN, value) for one, value in zip(each, fun.tolist(), strict=True)]
         fun, has_fun = np.array(own, dtype=float), np.array([one is not None for one in own])
-    columns = {name: typed_column([one.get(name) for one in each]) for name in names if name != FUN}
+    if not (compared and any(one.get(FUN) is not None for one in each)):
+        names.pop(FUN, None)
+    columns = {name: typed_column([one.get(name) for one in each]) for name in names}
     return fun, has_fun, columns
 
 

@@ -19,7 +19,7 @@ from rpvm.files.folder import Folder
 from rpvm.files.formats import check_format
 from rpvm.methods.stops import Stop
 from rpvm.run.at_best import AtBest
-from rpvm.storage import sample_rows
+from rpvm.storage import fit_records, sample_rows
 from rpvm.storage.manifest import Manifest
 from rpvm.storage.part_files import PartFiles
 from rpvm.storage.rows import STATUSES, Rows
@@ -33,6 +33,7 @@ _EARLIER, _UNTIL = "store/_studies", "until-%Y%m%d-%H%M%S-%f.json"
 _OUR_NAMES = (
     *(MANIFEST, "runs.parquet", "summary.parquet", "traces.parquet"),
     *("samples.parquet", "sample_summary.parquet", "yields.parquet"),
+    *("parameters.parquet", "fits.parquet"),
     *("report.html", "figures", "tables", "journal", "folders"),
 )
 _UNKNOWN_IN_FORMAT_1 = {
@@ -51,6 +52,9 @@ class Readable(Protocol):
     @property
     def samples(self) -> sample_rows.SampleParts: ...
 
+    @property
+    def fits(self) -> fit_records.ReadableFits: ...
+
     def parts(self) -> list[str]: ...
 
     def read(self, part: str, columns: list[str]) -> Any: ...
@@ -63,6 +67,7 @@ class Store:
         self.folder = folder
         self._runs = PartFiles(folder, _PARTS, _REPETITIVE)
         self.samples = PartFiles(folder, _SAMPLES, sample_rows.REPETITIVE, sample_rows.joined)
+        self.fits = fit_records.FitRecords(folder)
 
     def manifest(self) -> Manifest | None:
         try:
@@ -144,7 +149,7 @@ class Store:
         return self._runs.names()
 
     def all_parts(self) -> list[str]:
-        return [*self.parts(), *self.samples.names()]
+        return [*self.parts(), *self.samples.names(), *self.fits.names()]
 
     def read(self, part: str, columns: list[str] | None = None) -> Any:
         """A part's rows, or None if it is damaged."""
@@ -163,7 +168,7 @@ class Store:
         return self._runs.set_aside(part)
 
     def clear_unfinished(self) -> None:
-        for folder in ("", _PARTS, _SAMPLES, _LAUNCHES, _EARLIER):
+        for folder in ("", _PARTS, _SAMPLES, _LAUNCHES, _EARLIER, fit_records.PLACE):
             self.folder.clear_unfinished(folder)
 
     def append(self, rows: list[Rows], manifest: Manifest) -> None:

@@ -55,8 +55,8 @@ def stamp(manifest: Manifest, parts: list[str]) -> str:
     return key_of(FORMAT, manifest.model_dump_json(), sorted(parts))
 
 
-def write_tables(store: Readable, index: Index, target: Folder, sampled: list[str]) -> None:
-    """The summary goes last, so its stamp vouches for all. `sampled` are the samples' parts."""
+def write_tables(store: Readable, index: Index, target: Folder, others: list[str]) -> None:
+    """The summary goes last, so its stamp vouches for all, with the samples and fits in `others`."""
     manifest = index.manifest
     keys, (context, info) = key_columns(manifest), context_columns(index)
     run_keys = pa.Table.from_pandas(keys, preserve_index=False)
@@ -103,7 +103,7 @@ def write_tables(store: Readable, index: Index, target: Folder, sampled: list[st
     info = info.model_copy(update={"launches": store.launches()})
     about = {
         "rpvm_info": info.model_dump_json(),
-        "rpvm_stamp": stamp(manifest, index.parts + sampled),
+        "rpvm_stamp": stamp(manifest, index.parts + others),
     }
     with target.writing("summary.parquet") as file:
         pq.write_table(table.replace_schema_metadata(table.schema.metadata | about), file)

@@ -5,6 +5,7 @@ from pydantic import BaseModel, ConfigDict
 
 from rpvm.arrays import Floats
 from rpvm.formatting import listed
+from rpvm.goal.error_model import LikelihoodUnit
 from rpvm.goal.goal import Goal
 from rpvm.goal.targets import size_of
 from rpvm.model.variables import Variable, Variables
@@ -39,6 +40,7 @@ class Launch(BaseModel):
     git_commit: str | None = None
     runs: int = 0
     points: int = 0
+    fits: int = 0
     undeclared: dict[str, str] = {}
     """Files that an objective was seen to read though the study does not list them, with hashes."""
     written: list[str] = []
@@ -65,7 +67,7 @@ def written_note(names: list[str]) -> str:
 class Model(BaseModel):
     """A user's model, as the instances with these labels share it."""
 
-    model_config = ConfigDict(ser_json_inf_nan="constants")
+    model_config = ConfigDict(ser_json_inf_nan="constants", arbitrary_types_allowed=True)
 
     problem: str
     instances: list[str]
@@ -80,8 +82,14 @@ class Model(BaseModel):
     kept_folders: str | None
     """For a program, their place in the results folder."""
     goal: Goal = Goal()
+    """Without its observations."""
     pool: str = ""
     """With requirements: the same for the instances that differ in their limits alone."""
+    unit: LikelihoodUnit | None = None
+    """Set if its values are judged by their differences."""
+    predictions: list[str] = []
+    """The outputs that are compared with observations."""
+    is_fit: bool = False
 
     @property
     def space(self) -> Variables:
@@ -121,7 +129,14 @@ class StudyInfo(BaseModel):
         starts = np.array([self.start_gaps.get(name, 1.0) for name in instances])
         noise = [self.noise_margins.get(name, 0.0) for name in instances]
         sizes = size_of(minima, starts, np.isin(instances, self.absolute))
+        units = {name: one.unit for one in self.models if one.unit for name in one.instances}
+        for place in np.flatnonzero(np.isin(instances, [*units])).tolist() if units else ():
+            sizes[place] = units[instances[place]].at(minima[place])
         return np.asarray(np.fmax(self.tolerance * sizes, noise))
+
+    @property
+    def has_fits(self) -> bool:
+        return any(one.is_fit for one in self.models)
 
     @property
     def label_column(self) -> str:

@@ -12,6 +12,7 @@ from rpvm import problems
 from rpvm.arrays import Floats
 from rpvm.evaluate.evaluator import Licence, Terms
 from rpvm.evaluate.workers import Needs
+from rpvm.fitting.request import FIT_VERSION, Request
 from rpvm.goal.constraints import Rules, read_constraints
 from rpvm.goal.goal import Goal
 from rpvm.goal.objective import Objective
@@ -59,6 +60,8 @@ class Instance:
     """For a program that is said to have no noise: whether its files name RPVM_SEED."""
     length: int = 0
     """For runs that are tried again: how many numbers the model has given in others."""
+    request: Request | None = None
+    """Set for a fit."""
 
     @property
     def goal(self) -> Goal:
@@ -93,7 +96,15 @@ class Instance:
     def model(self) -> str:
         """Under which a journal files its evaluations."""
         members = self.box.variables.members if self.box.variables else ()
-        return self.model_with(members, bool(self.own and self.own.loss), bool(self.noisy))
+        gives_parts = bool(self.own and self.own.loss and not self.goal.observed)
+        return self.model_with(members, gives_parts, bool(self.noisy))
+
+    def fit_key(self, seed: int) -> str:
+        """Under which its fit is stored. Empty if it is none."""
+        if not self.request:
+            return ""
+        asked = vars(self.request), self.goal.likelihood, FIT_VERSION
+        return key_of(self.identity, self.version, self.safeguards, asked, seed)
 
     def model_with(self, variables: Iterable[Variable], has_loss: bool, noisy: bool) -> str:
         """Of the variables it holds only what turns x into the values that the model gets."""
@@ -122,6 +133,8 @@ class Instance:
     @property
     def size(self) -> float:
         """With a known f*: what the tolerance multiplies, unless the starts show f to be small."""
+        if unit := self.goal.unit:
+            return unit.at(self.f_star or 0.0)
         return float(size_of(self.f_star, absolute=self.absolute))
 
     @property

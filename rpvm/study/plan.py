@@ -10,6 +10,7 @@ from typing import Any
 from rpvm import __version__, problems
 from rpvm.errors import InputError
 from rpvm.goal.objective import Objective
+from rpvm.goal.targets import LIKELIHOOD_TOLERANCE
 from rpvm.methods import METHODS
 from rpvm.methods.protocol import Limits
 from rpvm.model.box import Box
@@ -160,7 +161,11 @@ class Outline:
     def __init__(self, keys: Mapping[str, Any], source: StudyText, home: Path) -> None:
         self.spec = spec = checked(StudySpec, keys, source)
         self.source, self._home = source, home
-        self.problems = [ProblemEntry(p, i, spec, source) for i, p in enumerate(spec.problems)]
+        self.problems = [
+            ProblemEntry(p, i, spec, source, home) for i, p in enumerate(spec.problems)
+        ]
+        if "tolerance" not in keys and all(entry.is_likelihood for entry in self.problems):
+            spec.tolerance = LIKELIHOOD_TOLERANCE
         self.doubts = [doubt for entry in self.problems for doubt in entry.doubts]
         self.solvers = [
             e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source, spec.seed)
@@ -227,7 +232,7 @@ def _distinct(settings: list[Setting]) -> list[Setting]:
 
 
 def _traits(instance: Instance) -> tuple[Any, ...]:
-    limits = instance.evals_per_variable, instance.safeguards
+    limits = instance.evals_per_variable, instance.safeguards, instance.request
     return instance.identity, instance.version, instance.f_star, limits
 
 

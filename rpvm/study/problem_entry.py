@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ import numpy as np
 from rpvm import problems
 from rpvm.errors import InputError
 from rpvm.evaluate.workers import Needs
+from rpvm.fitting.observations import read_observed
+from rpvm.fitting.request import Request, read_request
 from rpvm.goal.goal import Goal, read_goal
+from rpvm.goal.observed import Observed
 from rpvm.goal.requirements import limits_in
 from rpvm.model.box import doubt_about, read_domain
 from rpvm.model.space import read_space, space_of
@@ -39,8 +43,10 @@ def _keys_of(problem: problems.Problem) -> dict[str, Any]:
 class ProblemEntry:
     """One entry, checked. It is counted before it is expanded, or any code of it is loaded."""
 
-    def __init__(self, given: Any, index: int, study: StudySpec, source: StudyText) -> None:
-        self._index, self._study, self._source = index, study, source
+    def __init__(
+        self, given: Any, index: int, study: StudySpec, source: StudyText, home: Path
+    ) -> None:
+        self._index, self._study, self._source, self._home = index, study, source, home
         keys = {"name": given} if isinstance(given, str) else given
         if isinstance(given, problems.Problem):
             keys = _keys_of(given)
@@ -50,6 +56,7 @@ class ProblemEntry:
         self.drawing = Drawing()
         """Known once the instances are."""
         self._axes = self._own_axes() if self._own else self._builtin_axes()
+        self._observed = self._read_observed()
         self._limits = self._limit_axes()
         self.size = grid_size(self._axes) * grid_size(self._limits)
         doubt = doubt_about(spec.x0, spec.bounds)
@@ -86,6 +93,25 @@ class ProblemEntry:
             raise self._fault(cause, "journal")
         return self._swept(self._spec.args, whole=False)
 
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether its values are judged by their differences."""
+        return bool(self._observed or self._spec.likelihood)
+
+    def _read_observed(self) -> Observed | None:
+        if (spec := self._spec).observed is None:
+            return None
+        try:
+            observed = read_observed(spec.observed, spec.loss, self._home)
+        except InputError as error:
+            raise self._fault(str(error), "observed") from None
+        spec.loss = observed.loss
+        return observed
+
+    def _request(self, goal: Goal) -> Request | None:
+        spec = self._spec
+        return read_request(spec.uncertainty, spec.resamples, spec.loss, goal, in_study=True)
+
     def _limit_axes(self) -> dict[Any, list[Any]]:
         """By output and kind."""
         try:
@@ -95,16 +121,19 @@ class ProblemEntry:
                 )
                 for (name, kind), given in limits_in(self._spec.require).items()
             }
-            self._goal({key: values[0] for key, values in axes.items()})
+            self._request(self._goal({key: values[0] for key, values in axes.items()}))
         except InputError as error:
-            raise self._fault(str(error), *["goal"] * ("goal" in str(error))) from None
+            keys = [key for key in ("goal", "uncertainty") if key in str(error)]
+            raise self._fault(str(error), *keys[:1]) from None
         return axes
 
     def _goal(self, limits: dict[Any, Any]) -> Goal:
         require: dict[str, dict[str, Any]] = {}
         for (name, kind), limit in limits.items():
             require.setdefault(name, {})[kind] = limit
-        return read_goal(self._spec.goal, require, bool(self._spec.loss), bool(self._spec.jac))
+        spec = self._spec
+        traits = bool(spec.loss), bool(spec.jac), self._observed, spec.likelihood
+        return read_goal(spec.goal, require, *traits)
 
     def _builtin_axes(self) -> dict[str, list[Any]]:
         spec = self._spec
@@ -170,8 +199,9 @@ class ProblemEntry:
         collector.value(box.variables, "a variable")
         for name, values in self._axes.items():
             collector.value(values, f"the argument {name}")
+        self._observed = self._read_observed()  # Its files may have changed since.
         goals = [*map(self._goal, grid(self._limits))]
-        needed = goals[0].names if self._study.solvers else goals[0].sampled_names
+        needed = goals[0].needed if self._study.solvers else goals[0].needed_by_sample
         model = load_model(spec, box, self._axes, needed, collector)
         if (written := model.objective.variables) and written is not box.variables:
             x0, box = space_of(written)
@@ -190,6 +220,7 @@ class ProblemEntry:
                 version=model.version,
                 code_version=model.code_version,
                 reads_seed=model.reads_seed,
+                request=self._request(goal) if self._study.solvers else None,
             )
 
     def _instance(self, **fields: Any) -> Instance:

@@ -28,6 +28,7 @@ OF_OWN_MODELS = (
     *("share_calls", "loss", "noisy", "integrality", "variables", "constraints"),
     *("constraint_tol", "templates", "output", "scratch", "retries", "max_concurrent"),
     *("read", "success_text", "failure_text", "goal", "require"),
+    *("observed", "uncertainty", "resamples", "likelihood"),
 )
 _OF_PROBLEMS = "objective", "command", "x0", "bounds", "timeout", "max_time", "args", *OF_OWN_MODELS
 _HABITS = {
@@ -35,6 +36,7 @@ _HABITS = {
     **dict.fromkeys(["parameters", "params", "vars"], "variables"),
     **dict.fromkeys(["cmd", "program", "executable"], "command"),
     **dict.fromkeys(["requires", "requirements", "specs", "limits"], "require"),
+    **dict.fromkeys(["observations", "measurements", "measured"], "observed"),
     "name": "method",
 }
 _SAMPLE_HABITS = {
@@ -101,6 +103,10 @@ class ProblemSpec(BaseModel):
     failure_text: Any = None
     goal: Any = None
     require: Any = None
+    observed: Any = None
+    uncertainty: Any = None
+    resamples: PositiveCount | None = None
+    likelihood: bool = False
     scratch: bool = False
     jac: bool | Function | None = None
     vectorized: bool = False
@@ -174,6 +180,8 @@ def stray_key(kind: str, key: str, known: list[str]) -> str:
         return f"unknown {kind} {key!r}. Here it is called {_SAMPLE_HABITS[key]!r}."
     if key in ("design", "points", "around", "scatter"):
         return f"{key} belongs under [[samples]]"
+    if key in ("sigma", "against") and "observed" in known:
+        return f"{key} belongs to a series, as in observed.NAME = {{ file = ..., {key} = ... }}"
     if key in StudySpec.model_fields:
         return f"{key} belongs at the top of the file, above the first [[table]]"
     of_solvers = "method max_evals f_target k_max n_sto batch asynchronous start_from label"

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -14,7 +15,6 @@ import pyarrow.csv
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
-from rpvm.formatting import listed
 from rpvm.model.numbers import number_in
 from rpvm.sampling.marginals import NoValue
 from rpvm.text import encoding_of
@@ -41,6 +41,40 @@ def read_csv(path: Path) -> pd.DataFrame:
     return pd.DataFrame(table.rename(columns=str.strip).replace(r"^\s+|\s+$", "", regex=True))
 
 
+def read_table(path: Path) -> "pd.DataFrame | CsvTable":
+    """A CSV or Parquet file."""
+    if not path.is_file():
+        raise InputError(f"the file {path} does not exist")
+    try:
+        with path.open("rb") as file:
+            start = file.read(4)
+        if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            raise ValueError("it is a workbook. Save its sheet as CSV")
+        return pd.read_parquet(path) if start == b"PAR1" else CsvTable(path)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path.name} cannot be read: {error}") from None
+
+
+def composed(text: str) -> str:
+    """An ä is one character on most systems, and two on some."""
+    return unicodedata.normalize("NFC", text)
+
+
+def _spellings(text: str) -> list[str]:
+    """From the strictest to the loosest. A unit may follow a name, in brackets."""
+    bare = re.sub(r"(?<=\S)\s*(\(.*\)|\[\D.*\])$", "", text := composed(text).strip())
+    return [text, text.lower(), bare, re.sub(r"[\s_.\[\]-]", "", bare.lower())]
+
+
+def name_in(heading: str, names: list[str]) -> str | None:
+    """The one of these that a heading stands for."""
+    for level, spelt in enumerate(_spellings(heading)):
+        alike = [name for name in names if _spellings(name)[level] == spelt]
+        if len(alike) == 1:
+            return alike[0]
+    return None
+
+
 def _decoded(content: bytes) -> str:
     try:
         text = content.decode(encoding_of(content))
@@ -56,7 +90,7 @@ class CsvTable:
         self.name, self._text = path.name, _decoded(path.read_bytes())
         self._separator, self._cells = ",", pd.DataFrame()
 
-    def below_heading(self, is_name: Callable[[str], bool], names: list[str]) -> pd.DataFrame:
+    def below_heading(self, is_name: Callable[[str], bool], wanted: str) -> pd.DataFrame:
         """The heading is the line with the most known names. The index has each row's line."""
         scores = {
             (sum(map(is_name, self._bare(cells))), -line, -order): (separator, line)
@@ -64,7 +98,7 @@ class CsvTable:
             for _, (line, cells) in zip(range(_HEADING_LINES), self._rows(separator), strict=False)
         }
         if not scores or not max(scores)[0]:
-            raise InputError(f"it needs a heading with the variables' names: {listed(names, 12)}")
+            raise InputError(f"it needs a heading with {wanted}")
         self._separator, first = scores[max(scores)]
         rows = {line: cells for line, cells in self._rows(self._separator) if line >= first}
         heading = self._bare(rows.pop(first))

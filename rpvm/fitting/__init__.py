@@ -1,0 +1,1 @@
+"""Fits to data: observations, and how well they determine each parameter."""

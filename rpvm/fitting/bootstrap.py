@@ -1,0 +1,81 @@
+"""The bootstrap: fits to data that might as well have been measured.
+
+Each resample keeps every observation's own error size, so errors may differ in size, and have heavy
+tails. It changes residuals alone, so the model and its journal stay the same.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpvm.arrays import Floats
+from rpvm.fitting.linear import LEVEL, quantile
+from rpvm.fitting.problem import Point, Problem, Together, Work
+from rpvm.fitting.refit import Refit, Slopes
+from rpvm.fitting.shape import Shape
+
+_TOLERANCE = 2e-3
+_MOST_KEPT = 2_000_000
+"""Residuals of resamples, for the band."""
+
+
+@dataclass(frozen=True)
+class Resamples:
+    at: Floats
+    """A row for each resample."""
+    x: Floats
+    ends: Floats
+    """(2, n): the coordinates of each interval's ends."""
+    band: Floats
+    """(2, m): the same for the residuals."""
+
+
+def bootstrap(
+    problem: Problem, centre: Point, shape: Shape, count: int, seed: int
+) -> Work[Resamples]:
+    kept = max(_MOST_KEPT // len(centre.numbers), 40)
+    fits = yield Together(
+        _refitted(problem, centre, shape, seed, k, k < kept) for k in range(count)
+    )
+    at, x, residuals = zip(*fits, strict=True)
+    # A variance that is itself estimated widens an interval as in Student's t.
+    freedom = len(centre.numbers) - shape.axes.shape[1]
+    assert problem.errors
+    widening = float(quantile(freedom) / quantile(np.inf)) if problem.errors.loss == "l2" else 1.0
+    pairs = (np.array(at), centre.at), (np.array(residuals[:kept]), centre.numbers)
+    ends, band = (
+        middle + widening * (np.quantile(rows, _TAILS, axis=0, method="weibull") - middle)
+        for rows, middle in pairs
+    )
+    return Resamples(np.array(at), np.array(x), ends, band)
+
+
+_TAILS = (1 - LEVEL) / 2, (1 + LEVEL) / 2
+
+
+def _refitted(
+    problem: Problem, centre: Point, shape: Shape, seed: int, number: int, with_residuals: bool
+) -> Work[tuple[Floats, Floats, Floats | None]]:
+    shifts, factors = _drawn(problem, centre, shape, np.random.default_rng([seed, number]))
+    resampled = problem.resampled(shifts, factors)
+    assert centre.answer
+    slopes = Slopes(np.reshape(factors, (-1, 1)) * shape.slopes, shape.hessian, fresh=True)
+    refit = Refit(resampled, shape, ~shape.held, _TOLERANCE)
+    point, _ = yield from refit.descend(resampled.point(centre.x, centre.answer), slopes)
+    assert point.answer and point.answer.parts is not None
+    return point.at, point.x, point.answer.parts[0] if with_residuals else None
+
+
+def _drawn(
+    problem: Problem, centre: Point, shape: Shape, random: np.random.Generator
+) -> tuple[Floats | float, Floats | float]:
+    """What to add to the residuals, and what to multiply them by."""
+    assert problem.errors
+    residuals, size = centre.numbers, len(centre.numbers)
+    if problem.errors.loss == "l1":  # Random weights (Jin, Ying and Wei, 2001).
+        return 0.0, random.exponential(size=size)
+    if problem.errors.loss == "linf":  # Drawn with replacement. How often makes no difference.
+        return 0.0, np.isin(np.arange(size), random.integers(size, size=size)).astype(float)
+    # The wild bootstrap (Davidson and Flachaire, 2008). A fit shrinks a residual by its leverage.
+    errors = residuals / np.maximum(1 - (shape.leverages**2).sum(axis=1), 0.05)
+    return random.choice([-1.0, 1.0], size) * errors - residuals, 1.0

@@ -1,0 +1,95 @@
+"""From a point, and what has been measured around it, to the fields of a `Fit`."""
+
+import math
+
+import numpy as np
+
+from rpvm.arrays import Floats
+from rpvm.fitting.fit import Curve, Fit, Parameter
+from rpvm.fitting.problem import Point, Problem
+from rpvm.fitting.request import NONE, Request
+from rpvm.formatting import value_text
+from rpvm.goal.loss import Loss
+from rpvm.model.residuals import MASKED
+
+
+def described(problem: Problem, centre: Point, request: Request, loss: Loss | None) -> Fit:
+    """All that needs no further evaluation."""
+    assert centre.answer
+    fit = Fit(
+        uncertainty=request.kind,
+        loss=loss,
+        x=centre.x.tolist(),
+        searched=problem.x.tolist(),
+        fun=centre.answer.values.item(),
+        misfit=centre.misfit,
+        parameters=[*_parameters(problem, centre, request.kind != NONE)],
+        resamples=request.resamples,
+    )
+    if errors := problem.errors:
+        outputs = centre.answer.extras.outputs[0] if centre.answer.extras else {}
+        fit.residuals = (problem.weights(centre) * centre.numbers).tolist()
+        fit.missing, fit.known_sigma = outputs.get(MASKED, 0), all(g.known for g in errors.groups)
+        fit.chi2 = float(centre.numbers @ centre.numbers) if loss == "l2" else math.nan
+    if observed := problem.goal.observed:
+        fit.missing = sum(int((~one.present).sum()) for one in observed.series)
+        fit.curves = _curves(problem, centre.numbers)
+    count_parameters(fit, problem, centre, [])
+    return fit
+
+
+def _parameters(problem: Problem, centre: Point, with_errors: bool) -> list[Parameter]:
+    found = []
+    for one, number in zip(problem.variables, centre.x.tolist(), strict=True):
+        remarks = [f"at its {side} bound" for side in [one.bound_at(number)] if side]
+        verdict = "fixed" if one.lower == one.upper else "held" * (one.whole and with_errors)
+        remarks += ["a whole number" if one.integer else "a listed value"] * (verdict == "held")
+        label = "" if one.is_ordered else value_text(one.value(number))
+        traits = {"label": label, "log": one.log, "verdict": verdict, "remarks": remarks}
+        found.append(Parameter(name=one.name, value=number, **traits))
+    return found
+
+
+def count_parameters(fit: Fit, problem: Problem, centre: Point, freedoms: list[float]) -> None:
+    """All that were fitted count. `freedoms` are those of the groups, if they are known."""
+    count = sum(one.lower < one.upper for one in problem.variables)
+    if errors := problem.errors:
+        fit.dof, fit.sigmas = errors.size - count, {}
+        levels = errors.levels(centre.numbers)
+        for place, (one, level) in enumerate(zip(errors.groups, levels, strict=True)):
+            left = freedoms[place] if freedoms else one.size * fit.dof / errors.size
+            if not one.known:
+                count += 1
+            if not one.known and errors.loss == "l2" and left > 0.01:
+                fit.sigmas[one.name] = level * math.sqrt(one.size / left)
+        fit.bic = 2 * centre.misfit + count * math.log(errors.size)
+    fit.aic = 2 * centre.misfit + 2 * count
+
+
+def _curves(problem: Problem, residuals: Floats) -> list[Curve]:
+    observed, curves, first = problem.goal.observed, [], 0
+    assert observed
+    for one in observed.series:
+        axis = np.flatnonzero(one.present) if one.axis is None else one.axis[one.present]
+        for ending, values in one.pieces.items():
+            own, first = residuals[first : first + len(values)], first + len(values)
+            curves.append(
+                Curve(
+                    name=one.name + ending,
+                    axis_name="entry" if one.axis is None else one.axis_name,
+                    dates=one.dates,
+                    axis=axis.tolist(),
+                    observed=values.tolist(),
+                    predicted=(values + own * one.divisors).tolist(),
+                    sigma=[] if one.sigma is None else one.divisors.tolist(),
+                )
+            )
+    return curves
+
+
+def add_band(fit: Fit, sides: Floats) -> None:
+    """`sides` has the ends of each residual's interval, (2, m)."""
+    first = 0
+    for one in fit.curves:
+        own, first = sides[:, first : first + len(one.axis)], first + len(one.axis)
+        one.low, one.high = (one.observed + own * (one.sigma or 1.0)).tolist()

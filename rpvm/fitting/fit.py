@@ -1,0 +1,115 @@
+"""A fit with all that is known of it, as a study stores it and a result holds it."""
+
+from math import nan
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from rpvm.arrays import Floats
+
+DETERMINED, UNDETERMINED, NO_INTERVAL = "determined", "not determined", "no interval"
+OPEN_BELOW, OPEN_ABOVE = "open below", "open above"
+
+
+class _Stored(BaseModel):
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
+
+class Parameter(_Stored):
+    """In true values. What cannot be claimed is NaN, and an open side of an interval infinite."""
+
+    name: str
+    value: float
+    label: str = ""
+    """For a listed value that is no number."""
+    log: bool = False
+    stderr: float = nan
+    low: float = nan
+    high: float = nan
+    verdict: str = ""
+    trades_off: list[str] = []
+    remarks: list[str] = []
+    profile: list[tuple[float, float]] = []
+    """Its values in order, each with the rise of the negative log-likelihood."""
+    threshold: float = nan
+    """The rise at which its interval ends."""
+
+
+class Curve(_Stored):
+    """A series, or one part of a complex one, at the observations that are present."""
+
+    name: str
+    axis_name: str
+    dates: bool
+    axis: list[float]
+    observed: list[float]
+    predicted: list[float]
+    sigma: list[float] = []
+    low: list[float] = []
+    high: list[float] = []
+    """The interval of the model's prediction, and not of a new observation."""
+
+
+class Fit(_Stored):
+    uncertainty: str
+    loss: str | None
+    x: list[float]
+    searched: list[float]
+    """The search's best point, from which it was planned."""
+    fun: float
+    misfit: float
+    """The negative log-likelihood, with all its constants."""
+    parameters: list[Parameter]
+    cov: list[list[float]] = []
+    residuals: list[float] = []
+    """The model less the observations, in multiples of their noise levels."""
+    curves: list[Curve] = []
+    missing: int = 0
+    dof: int | None = None
+    chi2: float = nan
+    known_sigma: bool = False
+    aic: float = nan
+    bic: float = nan
+    sigmas: dict[str, float] = {}
+    """The noise levels that are estimated, by series. One that all share has no name."""
+    notes: list[str] = []
+    resamples: int = 0
+    evaluations: int = 0
+    failures: int = 0
+
+    @property
+    def covariance(self) -> Floats:
+        return np.array(self.cov or np.full((len(self.x),) * 2, nan), dtype=float)
+
+    @property
+    def correlations(self) -> Floats:
+        errors = np.sqrt((covariance := self.covariance).diagonal())
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.asarray(np.clip(covariance / errors / errors[:, None], -1, 1))
+
+    @property
+    def statistics(self) -> dict[str, Any]:
+        return {
+            "observations": len(self.residuals),
+            "missing": self.missing,
+            "dof": self.dof,
+            "chi2": self.chi2,
+            "reduced_chi2": self.chi2 / self.dof if self.dof and self.dof > 0 else nan,
+            "nll": self.misfit,
+            "aic": self.aic,
+            "bic": self.bic,
+        }
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Those of the table `parameters`."""
+        return [
+            one.model_dump(include={"name", "value", "stderr", "low", "high"})
+            | {
+                "interval": None if np.isnan([one.low, one.high]).all() else self.uncertainty,
+                "verdict": one.verdict,
+                "trades_off": ", ".join(one.trades_off),
+                "remark": "; ".join([one.label] * bool(one.label) + one.remarks),
+            }
+            for one in self.parameters
+        ]

@@ -1,0 +1,162 @@
+"""Profile likelihoods: one variable is moved step by step, and the others are fitted again.
+
+The root of twice the misfit's rise is about linear in the variable (Bates and Watts, 1988), so
+steps are chosen, and the interval's end is interpolated, in that.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rpvm.arrays import Floats
+from rpvm.fitting.linear import Linear
+from rpvm.fitting.problem import Point, Problem, Work
+from rpvm.fitting.refit import Refit, Refitted, Slopes
+from rpvm.fitting.shape import Shape
+
+BETTER = 0.01
+"""A point whose misfit is lower by this much is a better minimum."""
+
+_TOLERANCE = 0.003
+_STRIDE, _CLOSE, _TOO_FAR = 0.36, 0.03, 1.4
+"""Shares of the root at the interval's end."""
+_GROWTH, _MOST_POINTS = 2.5, 60
+_MOST_DECADES, _LONGEST_DECADES, _MOST_SIZES = 10.0, 1.0, 1e4
+
+BOUND, FAR, NO_VALUE, UNSETTLED = "bound", "far", "no value", "unsettled"
+
+
+@dataclass
+class Side:
+    """Half of a profile, from the minimum outwards."""
+
+    points: list[Point] = field(default_factory=list)
+    end: float = math.nan
+    """The coordinate at which the interval ends, if it does."""
+    open_at: str = ""
+    """Otherwise, what the profile has come to."""
+    better: Point | None = None
+
+
+class _Walk:
+    def __init__(
+        self, problem: Problem, centre: Point, shape: Shape, linear: Linear, place: int, sign: int
+    ) -> None:
+        self._problem, self._centre, self._place, self._sign = problem, centre, place, sign
+        self._refit = Refit(problem, shape, np.arange(len(centre.at)) != place, _TOLERANCE)
+        self._last_root = math.sqrt(2 * linear.thresholds[place])
+        self._inner = [Refitted(centre, Slopes(shape.slopes, shape.hessian))]
+        size, log = problem.sizes(centre.at)[place], problem.in_logarithms[place]
+        self._room = sign * ((problem.upper if sign > 0 else problem.lower) - centre.at)[place]
+        half_width = linear.quantiles[place] * linear.errors[place]
+        known = half_width > 0 and not shape.undetermined[place]
+        self._longest = _LONGEST_DECADES if log else math.inf
+        self._first = min(_STRIDE * half_width if known else size / 4, size if log else math.inf)
+        self._first = min(self._first, (problem.upper - problem.lower)[place] / 8)
+        self._far = _MOST_DECADES if log else _MOST_SIZES * max(size, self._first)
+        self._heading = np.zeros(len(centre.at))
+        if known:
+            self._heading = sign * linear.covariance[place] / linear.covariance[place, place]
+
+    def _distance(self, point: Point) -> float:
+        return float(self._sign * (point.at - self._centre.at)[self._place])
+
+    def _root(self, point: Point) -> float:
+        """As a share of that at the interval's end."""
+        if not (point.valued and point.feasible):
+            return math.inf
+        return math.sqrt(2 * max(point.misfit - self._centre.misfit, 0.0)) / self._last_root
+
+    def side(self) -> Work[Side]:
+        """A point beyond the end counts only if it was reached from one close by."""
+        outer: Point | None = None
+        reached_from = 0.0
+        for _ in range(_MOST_POINTS):
+            inner = self._inner[-1].point
+            here, root = self._distance(inner), self._root(inner)
+            if outer:
+                there, beyond = self._distance(outer), self._root(outer)
+                if min(beyond - 1, 1 - root) < _CLOSE and beyond < _TOO_FAR:
+                    return self._ended(outer)
+                narrow = there - here < 0.004 * there
+                if narrow and reached_from >= here:
+                    return self._ended(outer) if beyond < math.inf else self._open(NO_VALUE)
+                share = (min(root + _STRIDE, 1.01) - root) / (beyond - root)
+                aim = there if narrow else here + (there - here) * min(max(share, 0.25), 0.9)
+            elif here >= self._room * (1 - 1e-9):
+                return self._open(BOUND)
+            elif here >= self._far and self._room == math.inf:
+                return self._open(FAR)
+            else:
+                aim = min(here + self._next_step(), self._room)
+            found = yield from self._fitted_at(aim)
+            point = found.point
+            if (
+                point.feasible
+                and point.misfit < self._centre.misfit - BETTER - 3 * self._refit.tolerance
+            ):
+                return Side(better=point)
+            if self._distance(point) <= here:  # A format has rounded the step away.
+                if outer:
+                    return (
+                        self._ended(outer) if self._root(outer) < math.inf else self._open(NO_VALUE)
+                    )
+                self._first = 3 * max(self._first, aim - here)
+            elif self._root(point) >= 1:
+                outer, reached_from = point, here
+            else:
+                self._accept(found)
+                outer = outer if outer and self._distance(outer) > self._distance(point) else None
+        return self._open(UNSETTLED)
+
+    def _next_step(self) -> float:
+        if len(self._inner) == 1:
+            return self._first
+        before, last = (one.point for one in self._inner[-2:])
+        step, root = self._distance(last) - self._distance(before), self._root(last)
+        slope = max((root - self._root(before)) / step, 1e-300)
+        rise = _STRIDE if root + 1.3 * _STRIDE < 1 else 1 + _CLOSE / 2 - root
+        longest = min(_GROWTH * max(step, self._first), self._longest)
+        return min(rise / slope, longest)
+
+    def _accept(self, found: Refitted) -> None:
+        last = self._inner[-1].point
+        self._heading = (found.point.at - last.at) / (
+            self._distance(found.point) - self._distance(last)
+        )
+        self._inner.append(found)
+
+    def _fitted_at(self, distance: float) -> Work[Refitted]:
+        """It begins where the last points lead or, if that is bad, with the others as they were."""
+        last, slopes = self._inner[-1]
+        starts = np.array([last.at + (distance - self._distance(last)) * self._heading, last.at])
+        starts[:, self._place] = self._centre.at[self._place] + self._sign * distance
+        (start,) = yield from self._problem.evaluate(starts[0])
+        if self._root(start) > 2 * _TOO_FAR and (starts[0] != starts[1]).any():
+            (plain,) = yield from self._problem.evaluate(starts[1])
+            start = min(start, plain, key=lambda one: one.misfit)
+        return (yield from self._refit.descend(start, replace(slopes, fresh=False)))
+
+    def _points(self) -> list[Point]:
+        return [one.point for one in self._inner[1:]]
+
+    def _open(self, cause: str) -> Side:
+        return Side(self._points(), open_at=cause)
+
+    def _ended(self, outer: Point) -> Side:
+        pair = self._inner[-1].point, outer
+        end = np.interp(1.0, [*map(self._root, pair)], [one.at[self._place] for one in pair])
+        return Side([*self._points(), outer], float(end))
+
+
+def profile_side(
+    problem: Problem, centre: Point, shape: Shape, linear: Linear, place: int, sign: int
+) -> Work[Side]:
+    return _Walk(problem, centre, shape, linear, place, sign).side()
+
+
+def followers(centre: Point, side: Side, spreads: Floats) -> Floats:
+    """How far each variable has moved along this side, in multiples of these."""
+    moves = [np.abs(point.at - centre.at) for point in side.points]
+    return np.asarray(np.max([0 * spreads, *moves], axis=0) / spreads)

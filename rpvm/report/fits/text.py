@@ -1,0 +1,116 @@
+"""A fit in words: the rows of its table, and the sentences below them."""
+
+import math
+from collections.abc import Iterator
+
+from rpvm.fitting.fit import OPEN_ABOVE, OPEN_BELOW, UNDETERMINED, Fit, Parameter
+from rpvm.fitting.request import BOOTSTRAP, LINEAR, NONE, PROFILE
+from rpvm.formatting import count, counted, listed, number
+
+_SUMS = {"l1": "sum of absolute residuals", "linf": "largest residual"}
+
+
+def rows_of(fit: Fit) -> list[dict[str, str]]:
+    """The heading of the intervals names their kind, so that no export is without it."""
+    return [
+        {
+            "parameter": one.name,
+            "estimate": one.label or _to_its_error(one.value, one),
+            "standard error": "" if math.isnan(one.stderr) else _with_zeros(one.stderr, 2),
+            f"95% interval ({fit.uncertainty})": _interval(one),
+            "remarks": "; ".join(_remarks(one)),
+        }
+        for one in fit.parameters
+    ]
+
+
+def _to_its_error(value: float, one: Parameter) -> str:
+    """To the second digit of the interval's shorter side. Without one, to six digits."""
+    sides = [side for side in (one.high - one.value, one.value - one.low) if 0 < side < math.inf]
+    if not (sides and value):
+        return number(value, 6)
+    last = math.floor(math.log10(min(sides))) - 1
+    digits = min(max(math.floor(math.log10(abs(value))) - last + 1, 2), 15)
+    digits = min(digits, 3) if abs(value) > 10 * max(abs(one.value), min(sides)) else digits
+    return _with_zeros(value, digits)
+
+
+def _with_zeros(value: float, digits: int) -> str:
+    text = f"{value:.{digits - 1}e}"
+    stem, power = text.split("e")
+    if not -4 <= int(power) <= 5:
+        return f"{stem}e{int(power)}"
+    return f"{float(text):.{max(digits - 1 - int(power), 0)}f}"
+
+
+def _interval(one: Parameter) -> str:
+    low, high = (
+        _to_its_error(end, one) if math.isfinite(end) else "" for end in (one.low, one.high)
+    )
+    if low and high:
+        return f"{low} to {high}"
+    return f"{low} or more" if low else f"{high} or less" if high else ""
+
+
+def _remarks(one: Parameter) -> Iterator[str]:
+    yield from filter(None, [one.verdict, *one.remarks])
+    if one.trades_off:
+        yield f"trades off with {listed(one.trades_off)}"
+
+
+def caption(fit: Fit) -> str:
+    how = {
+        NONE: 'No errors were asked for: uncertainty = "{}" gives them.'.format(
+            LINEAR if fit.loss == "l2" else BOOTSTRAP
+        ),
+        LINEAR: "Intervals come from the linear formula, which holds if the model is nearly linear "
+        "over them.",
+        PROFILE: "Intervals come from profile likelihoods, and standard errors from the linear "
+        "formula. An open side is one that the data do not limit.",
+        BOOTSTRAP: f"Errors and intervals come from {count(fit.resamples)} resamples of the data.",
+    }[fit.uncertainty]
+    return f"{how} They take the model to be right." if fit.cov else how * (fit.uncertainty == NONE)
+
+
+def statistics(fit: Fit) -> str:
+    likelihood = f"The negative log-likelihood is {number(fit.misfit, 6)}"
+    if not fit.residuals:
+        return f"{likelihood}, and AIC is {number(fit.aic, 6)}."
+    data = counted(len(fit.residuals), "observation")
+    data += f", with {count(fit.missing)} missing ones left out," * (fit.missing > 1)
+    data += ", with a missing one left out," * (fit.missing == 1)
+    sentences = [f"The fit of {data} has {counted(max(fit.dof or 0, 0), 'degree')} of freedom."]
+    if fit.loss == "l2" and fit.known_sigma:
+        reduced = f", or {number(fit.statistics['reduced_chi2'], 3)} for each" * (
+            (fit.dof or 0) > 0
+        )
+        sentences.append(f"χ² is {number(fit.chi2, 6)}{reduced}.")
+    elif "" in fit.sigmas:
+        sentences.append(f"The sum of squares is {number(fit.chi2, 6)}.")
+    elif fit.loss in _SUMS and not math.isclose(fit.fun, fit.misfit):
+        sentences.append(f"The {_SUMS[fit.loss]} is {number(fit.fun, 6)}.")
+    if fit.sigmas:
+        levels = (number(one, 3) + f" for {name}" * bool(name) for name, one in fit.sigmas.items())
+        sentences.append(f"The noise level is estimated as {listed(levels, 8)}.")
+    sentences.append(f"{likelihood}, AIC {number(fit.aic, 6)} and BIC {number(fit.bic, 6)}.")
+    return " ".join(sentences)
+
+
+def findings(fit: Fit) -> list[str]:
+    """The verdicts that are no plain interval, and the notes."""
+    wording = {
+        OPEN_BELOW: "The data give no lower limit for {}.",
+        OPEN_ABOVE: "The data give no upper limit for {}.",
+    } | ({UNDETERMINED: "The data do not determine {}."} if fit.uncertainty == PROFILE else {})
+    names = {key: [one.name for one in fit.parameters if one.verdict == key] for key in wording}
+    return [wording[key].format(listed(own, 8)) for key, own in names.items() if own] + fit.notes
+
+
+def summary(fit: Fit) -> str:
+    """For a terminal."""
+    rows = rows_of(fit)
+    columns = [name for name in rows[0] if any(row[name] for row in rows)]
+    table = [columns, *([row[name] for name in columns] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    return "\n".join([*lines, "", *filter(None, [caption(fit), statistics(fit), *findings(fit)])])

@@ -1,0 +1,110 @@
+"""The stage of fits: from each problem's best point to its errors, unless those are stored."""
+
+import math
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from rpvm.evaluate.open_fit import OpenFit
+from rpvm.fitting.analysis import Analysis
+from rpvm.fitting.fit import Fit
+from rpvm.fitting.problem import Problem
+from rpvm.fitting.profiles import BETTER
+from rpvm.fitting.request import NONE
+from rpvm.goal.error_model import ErrorModel
+from rpvm.journal.journal import Journal
+from rpvm.journal.replay import Lookup, Reuse
+from rpvm.journal.steps import OF_A_SAMPLE, RunName
+from rpvm.schedule.attempt import Attempt
+from rpvm.schedule.fit_driver import FitDriver, FitJob
+from rpvm.schedule.preflight import near_workers
+from rpvm.stats.design import Design
+from rpvm.storage.fit_records import latest
+from rpvm.storage.results import Results, bring_up_to_date, stored_manifest
+from rpvm.study.instances import Instance
+from rpvm.study.plan import Plan
+from rpvm.study.seeds import run_seeds
+
+
+class FitLauncher:
+    def __init__(self, plan: Plan, attempt: Attempt) -> None:
+        self._plan, self._attempt, self._store = plan, attempt, attempt.store
+        each = enumerate(plan.workload.instances)
+        self._keys = {index: key for index, one in each if (key := one.fit_key(plan.spec.seed))}
+        self._stored = latest(self._store.fits, {*self._keys.values()}) if self._keys else {}
+
+    def evaluations(self) -> int:
+        """About how many the fits that are not stored will take."""
+        instances = [
+            self._plan.workload.instances[i] for i, k in self._keys.items() if k not in self._stored
+        ]
+        return sum(one.request.evaluations(one.n) for one in instances if one.request)
+
+    def run(self) -> None:
+        if not (self._keys and self._store.parts()):
+            return
+        plan, attempt, manifest = self._plan, self._attempt, stored_manifest(self._store)
+        bring_up_to_date(self._store)
+        records = Design(Results(self._store.folder, self._store.folder)).records()
+        best = {row["instance"]: row for row in records.to_dict("records")}
+        rows = {i: row for i in self._keys if (row := best.get(manifest.instances[i].label))}
+        if not (wanted := [index for index, row in rows.items() if self._is_due(index, row)]):
+            return
+        journal = attempt.journal(manifest)
+        jobs = [self._job(index, rows[index], journal) for index in wanted]
+        driver = FitDriver(plan, jobs, journal.files, attempt.progress)
+        with near_workers(plan) as (here, child):
+            nearby = child if attempt.apart else here
+            attempt.carry_out(plan, driver, len(jobs), nearby, self._keep, lambda _: None)
+
+    def _is_due(self, index: int, row: dict[Any, Any]) -> bool:
+        """A fit stands until a run finds a point that is notably better."""
+        if not (fit := self._stored.get(self._keys[index])):
+            return True
+        if fit.failures and self._attempt.retry_failed:
+            return True
+        instance = self._plan.workload.instances[index]
+        sign, settled = instance.goal.sign, bool(fit.cov)
+        lead = _lead(instance, fit, sign * fit.fun, row["fun_best"])
+        return lead > BETTER or (not settled and fit.searched != row["x_best"].tolist())
+
+    def _job(self, index: int, row: dict[Any, Any], journal: Journal) -> FitJob:
+        instance, key, plan = self._plan.workload.instances[index], self._keys[index], self._plan
+        request, own = instance.request, instance.own
+        assert request and own
+        with plan.payload.opened() if instance.constraints else nullcontext():
+            problem = Problem(instance.box, instance.rules(), own.goal, np.array(row["x_best"]))
+        seed = run_seeds(plan.spec.seed, instance.name, np.zeros(1, np.int64)).item()
+        work = Analysis(problem, request, own.loss, seed, bool(instance.noisy)).work()
+        timings = journal.seconds.get(instance.model)
+        asked_for = not request.by_default and request.kind != NONE
+        lookup = None
+        if bool(timings) or asked_for if instance.journal is None else instance.journal:
+            by_seed, retried = instance.reads_seed, self._attempt.retry_failed
+            reuse = Reuse(True, own.loss, instance.eval_timeout, by_seed, retried, goal=own.goal)
+            name = RunName(key, instance.version, OF_A_SAMPLE, instance.model)
+            lookup = Lookup(journal, name, reuse)
+        seconds = (
+            np.median(timings, axis=0)[0] if timings else row["seconds_mean"] / row["nfev_mean"]
+        )
+        opened = OpenFit(work, instance.terms(index), lambda: math.inf, lookup, seed)
+        return FitJob(index, key, opened, request.evaluations(instance.n), float(seconds))
+
+    def _keep(self, jobs: list[FitJob]) -> None:
+        for job in (job for job in jobs if not job.opened.result):
+            self._attempt.progress.note(
+                f"The best point of {self._attempt.progress.labels[job.instance]} has no value now, "
+                "so its fit is left out. Mend the model, and run the study again."
+            )
+        self._store.fits.add([(j.key, j.opened.result.fit) for j in jobs if j.opened.result])
+
+
+def _lead(instance: Instance, fit: Fit, stored: float, best: float) -> float:
+    """Of the best run over the stored fit, in units of the log-likelihood."""
+    assert instance.own
+    unit = (
+        instance.goal.unit
+        or ErrorModel.unknown(instance.own.loss or "l2", len(fit.residuals)).unit()
+    )
+    return float(unit.difference(np.array(stored), best))

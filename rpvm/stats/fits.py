@@ -1,0 +1,38 @@
+"""A study's fits, and what its runs add to them."""
+
+import numpy as np
+
+from rpvm.fitting.fit import Fit
+from rpvm.goal.error_model import ErrorModel
+from rpvm.stats.design import Design
+from rpvm.stats.ends import Ends
+
+_AS_LIKELY = 1.92
+"""The fall of the log-likelihood at the ends of a 95% interval."""
+_APART = 0.5
+"""A share of an interval's length."""
+
+
+def fits_of(design: Design) -> dict[str, Fit]:
+    """By instance, in the study's order."""
+    if not design.info.has_fits:
+        return {}
+    rows = design.results.read("fits", ["instance", "details"])
+    details = dict(zip(rows["instance"], rows["details"], strict=True))
+    return {name: Fit.model_validate_json(details[name]) for name in design.instances if name in details}
+
+
+def shortfalls(fit: Fit, ends: Ends) -> np.ndarray:
+    """By how much each run's log-likelihood lies below the fit's."""
+    unit = ends.model.unit or ErrorModel.unknown(fit.loss or "l2", len(fit.residuals)).unit()
+    return unit.difference(ends.runs["fun"].to_numpy(), ends.model.goal.sign * fit.fun)
+
+
+def in_other_minima(fit: Fit, ends: Ends) -> list[str]:
+    """The parameters with which a run fits about as well far outside their intervals."""
+    points, found = ends.points[shortfalls(fit, ends) < _AS_LIKELY], []
+    for one, values in zip(fit.parameters, points.T, strict=True):
+        reach = _APART * (one.high - one.low)
+        if ((values < one.low - reach) | (values > one.high + reach)).any():
+            found.append(one.name)
+    return found
