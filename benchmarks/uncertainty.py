@@ -1,8 +1,8 @@
 """The errors and intervals of fits, against certified values, simulations and lmfit.
 
-    python benchmarks/uncertainty.py nist FOLDER    NIST's standard deviations, from its .dat files
-    python benchmarks/uncertainty.py lmfit FOLDER   profiles of those fits beside lmfit's
-    python benchmarks/uncertainty.py coverage [CASE ...]   how often an interval holds the truth
+python benchmarks/uncertainty.py nist FOLDER    NIST's standard deviations, from its .dat files
+python benchmarks/uncertainty.py lmfit FOLDER   profiles of those fits beside lmfit's
+python benchmarks/uncertainty.py coverage [CASE ...]   how often an interval holds the truth
 """
 
 import re

@@ -14,7 +14,18 @@ from rpvm.run.spec import RunSpec
 
 LAYERS = [
     *("model", "goal", "methods", "sampling", "problems", "usercode", "files", "run", "fitting"),
-    *("journal", "evaluate", "cluster", "study", "stats", "storage", "schedule", "report", "api", "cli"),
+    *(
+        "journal",
+        "evaluate",
+        "cluster",
+        "study",
+        "stats",
+        "storage",
+        "schedule",
+        "report",
+        "api",
+        "cli",
+    ),
 ]
 
 

@@ -20,8 +20,8 @@ class FitResult(OptimizeResult):
     Beside the usual fields it has `chi2`, `reduced_chi2`, `dof`, `nll`, `aic`, `bic`, the counts of
     `observations` and of `missing` ones, the estimated noise levels `sigmas`, the `predicted`
     series, and `notes`. With `uncertainty` it has `stderr` (n,), `cov` and `corr` (n, n),
-    `intervals` (n, 2) at 95%, `verdicts`, and `nfev_uncertainty`, which `nfev` includes. What cannot
-    be claimed is NaN, and the open side of an interval is infinite.
+    `intervals` (n, 2) at 95%, `verdicts`, and `nfev_uncertainty`, which `nfev` includes. What
+    cannot be claimed is NaN, and the open side of an interval is infinite.
     """
 
     _fit: Fit
@@ -46,7 +46,7 @@ class FitResult(OptimizeResult):
 
 
 def fit_result(fields: dict[str, Any], fit: Fit) -> FitResult:
-    result = FitResult(**fields | fit.statistics, notes=fit.notes)
+    result = FitResult(**fields | fit.statistics | {"notes": fit.notes})
     vars(result)["_fit"] = fit
     result["sigmas"] = fit.sigmas
     result["predicted"] = {one.name: np.array(one.predicted) for one in fit.curves}

@@ -116,7 +116,9 @@ def _runs(analysis: Analysis) -> None:
         one for one in (*best, requirements(analysis)) if len(one.text) and not one.folded
     ):
         _say(text_table(table.text), "")
-    if (sections := fits.sections_of(analysis)) and not (table := fits.parameters(analysis, sections)).folded:
+    if (sections := fits.sections_of(analysis)) and not (
+        table := fits.parameters(analysis, sections)
+    ).folded:
         _say(text_table(table.text), "", *[table.caption, ""] * bool(table.caption))
 
 

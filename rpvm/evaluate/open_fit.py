@@ -140,6 +140,6 @@ class OpenFit(Requests):
             result.fit.evaluations, result.fit.failures = self.asked, self.failures
         if result and self._failure:
             result.fit.notes.append(
-                f"{counted(self.failures, 'evaluation')} of {self.asked:,} for the intervals failed "
-                f"and had no value, such as with: {storable(self._failure.cause)}"
+                f"{self.failures:,} of {counted(self.asked, 'evaluation')} for the intervals "
+                f"failed and had no value. The first cause is: {storable(self._failure.cause)}"
             )

@@ -144,7 +144,7 @@ class Analysis:
         return True
 
     def _check_before_evaluating(self) -> None:
-        problem, errors, n = self.problem, self.problem.errors, len(self.problem.places)
+        errors, n = self.problem.errors, len(self.problem.places)
         if self.noisy:
             raise _Withheld(
                 "a noisy model", "the model is noisy. Give it one fixed seed, and noisy = false."

@@ -137,7 +137,7 @@ def numbers_of(given: Any, missing: Any) -> Any:
 def axis_of(given: Any, date_format: Any) -> tuple[Floats, bool]:
     """Its numbers, and whether they are dates. Durations become seconds."""
     try:
-        column = pd.Series(given).infer_objects()
+        column: Any = pd.Series(given).infer_objects()
     except (TypeError, ValueError):
         raise InputError(
             f"against must be one row of numbers or dates, not {given!r:.80}"

@@ -1,6 +1,7 @@
 """From a point, and what has been measured around it, to the fields of a `Fit`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def _parameters(problem: Problem, centre: Point, with_errors: bool) -> list[Para
         verdict = "fixed" if one.lower == one.upper else "held" * (one.whole and with_errors)
         remarks += ["a whole number" if one.integer else "a listed value"] * (verdict == "held")
         label = "" if one.is_ordered else value_text(one.value(number))
-        traits = {"label": label, "log": one.log, "verdict": verdict, "remarks": remarks}
+        traits: Any = {"label": label, "log": one.log, "verdict": verdict, "remarks": remarks}
         found.append(Parameter(name=one.name, value=number, **traits))
     return found
 
@@ -78,7 +79,7 @@ def _curves(problem: Problem, residuals: Floats) -> list[Curve]:
                     name=one.name + ending,
                     axis_name="entry" if one.axis is None else one.axis_name,
                     dates=one.dates,
-                    axis=axis.tolist(),
+                    axis=[*map(float, axis)],
                     observed=values.tolist(),
                     predicted=(values + own * one.divisors).tolist(),
                     sigma=[] if one.sigma is None else one.divisors.tolist(),

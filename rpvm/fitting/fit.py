@@ -7,6 +7,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from rpvm.arrays import Floats
+from rpvm.goal.error_model import ErrorModel, LikelihoodUnit
+from rpvm.goal.loss import Loss
 
 DETERMINED, UNDETERMINED, NO_INTERVAL = "determined", "not determined", "no interval"
 OPEN_BELOW, OPEN_ABOVE = "open below", "open above"
@@ -53,7 +55,7 @@ class Curve(_Stored):
 
 class Fit(_Stored):
     uncertainty: str
-    loss: str | None
+    loss: Loss | None
     x: list[float]
     searched: list[float]
     """The search's best point, from which it was planned."""
@@ -100,6 +102,11 @@ class Fit(_Stored):
             "aic": self.aic,
             "bic": self.bic,
         }
+
+    def shortfalls(self, values: Floats, best: float, unit: LikelihoodUnit | None) -> Floats:
+        """In log-likelihood, of values that are minimised. Plain residuals bring no `unit`."""
+        unit = unit or ErrorModel.unknown(self.loss or "l2", len(self.residuals)).unit()
+        return unit.difference(values, best)
 
     def rows(self) -> list[dict[str, Any]]:
         """Those of the table `parameters`."""

@@ -67,7 +67,17 @@ def measure_hessian(problem: Problem, centre: Point, noise: Noise) -> Work[Shape
     inverse = np.linalg.pinv(np.hstack([axes, 30 * flats]) / lengths[:, None]) / lengths
     hessian, none = inverse.T @ inverse, np.empty((0, axes.shape[1]))
     return Shape(
-        axes, flats, gradient[None], hessian, lengths, noise.size, none, held, blocked, kinked
+        axes,
+        flats,
+        gradient[None],
+        hessian,
+        lengths,
+        noise.size,
+        none,
+        held,
+        blocked,
+        noise.few_digits,
+        kinked,
     )
 
 

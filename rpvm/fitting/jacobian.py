@@ -28,40 +28,65 @@ class _Difference(NamedTuple):
     error: float
     bend: float
     """The second difference over the first."""
+    clarity: float
+    """The change that no stronger direction accounts for, over its error."""
     blocked: bool = False
 
-    @property
-    def clarity(self) -> float:
-        return float(np.linalg.norm(self.change)) / self.error
+
+class _Known(NamedTuple):
+    """What the first differences tell of a weak direction."""
+
+    bends: Floats | None = None
+    """How much each variable's slope changes with a move of 1."""
+    stronger: Floats | None = None
+    """The changes of the stronger directions, as columns of length 1."""
+
+    def length(self, change: Floats) -> float:
+        if self.stronger is not None:
+            change = change - self.stronger @ (change @ self.stronger)
+        return float(np.linalg.norm(change))
 
 
 def measure_jacobian(problem: Problem, centre: Point, noise: Noise) -> Work[Shape]:
     sizes, weights = problem.sizes(centre.at), problem.weights(centre)
     steps = np.diag(sizes * np.clip(noise.share ** (1 / 3), 1e-6, 0.03))
-    firsts = yield Together(_along(problem, centre, step, noise, None) for step in steps)
-    held = np.array([one is None for one in firsts], dtype=bool)
+    firsts = yield Together(_along(problem, centre, step, noise, _Known()) for step in steps)
+    held, lengths = np.array([one is None for one in firsts], dtype=bool), sizes.copy()
     found: list[_Difference] = [one for one in firsts if one]
-    slopes, lengths = np.zeros((len(weights), len(sizes))), sizes.copy()
     for place, one in zip(np.flatnonzero(~held).tolist(), found, strict=True):
-        step = one.move[place]
-        slopes[:, place] = one.change / step / weights
-        lengths[place] = abs(step) / max(one.bend, 1e-3 if abs(step) < 1e-2 * sizes[place] else 0.1)
+        step = abs(one.move[place])
+        lengths[place] = step / max(one.bend, 1e-3 if step < 1e-2 * sizes[place] else 0.1)
     blocked, bends = any(one.blocked for one in found), 1 / np.minimum(lengths, 2 * sizes)
     moves, changes, strengths = _decomposed(found, len(sizes), len(weights))
-    if len(found) > 1 and (strengths < _WEAK).any():
-        found = [_Difference(*pair, 1.0, 0.0) for pair in zip(moves.T, changes.T, strict=True)]
-        weak = np.flatnonzero(strengths < _WEAK).tolist()
+    if len(found) > 1 and (weak := np.flatnonzero(strengths < _WEAK).tolist()):
+        each = zip(moves.T, changes.T, strengths, strict=True)
+        found = [_Difference(move, change, 1.0, 0.0, clarity) for move, change, clarity in each]
+        units = changes[:, strengths > _FLAT] / strengths[strengths > _FLAT]
         seconds = yield Together(
-            _along(problem, centre, 3 * noise.size * moves[:, k], noise, bends) for k in weak
+            _along(
+                problem, centre, 3 * noise.size * moves[:, k], noise, _Known(bends, units[:, :k])
+            )
+            for k in weak
         )
         for k, one in zip(weak, seconds, strict=True):
             found[k] = one if one and one.clarity > found[k].clarity else found[k]
         moves, changes, strengths = _decomposed(found, len(sizes), len(weights))
-    clear = strengths > _FLAT
+    clear, scaled = strengths > _FLAT, moves / lengths[:, None]
     axes, leverages = moves[:, clear] / strengths[clear], changes[:, clear] / strengths[clear]
+    reach = np.linalg.norm(scaled, axis=0)
+    slopes = (changes * clear / reach) @ np.linalg.pinv(scaled / reach) / lengths / weights[:, None]
     hessian = np.zeros((len(sizes), len(sizes)))
     return Shape(
-        axes, moves[:, ~clear], slopes, hessian, lengths, noise.size, leverages, held, blocked
+        axes,
+        moves[:, ~clear],
+        slopes,
+        hessian,
+        lengths,
+        noise.size,
+        leverages,
+        held,
+        blocked,
+        noise.few_digits,
     )
 
 
@@ -75,12 +100,9 @@ def _decomposed(found: list[_Difference], n: int, m: int) -> tuple[Floats, Float
 
 
 def _along(
-    problem: Problem, centre: Point, step: Floats, noise: Noise, bends: Floats | None
+    problem: Problem, centre: Point, step: Floats, noise: Noise, known: _Known
 ) -> Work[_Difference | None]:
-    """The clearest of a few differences. Each sets the next step's length.
-
-    `bends` says how much each variable's slope changes with a move of 1, if that is known.
-    """
+    """The clearest of a few differences. Each sets the next step's length."""
     wanted, weights = np.clip(noise.share ** (-2 / 3) / 10, 1e3, 1e8), problem.weights(centre)
     best, sides, last = None, [0, 1, -1], 0.0
     for _ in range(_MOST_TRIES):
@@ -98,12 +120,13 @@ def _along(
         table, last = np.array([p.numbers - centre.numbers for p in (centre, *pair)]), length
         move = np.array(first) @ [point.at - centre.at for point in (centre, *pair)]
         change = weights * (first @ table)
-        size, rounding = float(np.linalg.norm(change)), noise.size * (3 if side else 1)
-        curve = max(float(np.linalg.norm(weights * (second @ table))) - 4 * noise.size, 0.0)
+        size, rounding = known.length(change), noise.size * (3 if side else 1)
+        curve = max(known.length(weights * (second @ table)) - 4 * noise.size, 0.0)
         bend = curve / max(size, rounding)
-        cut = curve * min(bend, 1.0, np.inf if bends is None else np.abs(step) @ bends)
+        reach = np.inf if known.bends is None else float(np.abs(step) @ known.bends)
+        cut = curve * min(bend, 1.0, reach)
         blocked = bool(best.blocked) if best else not all(point.feasible for point in pair)
-        found = _Difference(move, change, rounding + cut, bend, blocked)
+        found = _Difference(move, change, rounding + cut, bend, size / (rounding + cut), blocked)
         if move.any() and (not best or found.clarity > best.clarity):
             best = found
         # The error of the slope is rounding / h + cut h², for a step h times as long.

@@ -19,6 +19,10 @@ class Noise(NamedTuple):
     share: float
     """The share of the variables' sizes by which they must move to change the numbers as much."""
 
+    @property
+    def few_digits(self) -> bool:
+        return self.share > 1e-10
+
 
 def measure_noise(problem: Problem, centre: Point) -> Work[Noise]:
     """Many residuals show their noise in a few points. A single number needs more."""

@@ -144,7 +144,9 @@ class Problem:
                 rows = np.full(len(system.lower), np.nan)
             margins += [(rows - system.lower)[system.lower > -np.inf]]
             margins += [(system.upper - rows)[system.upper < np.inf]]
-        return np.nan_to_num(np.concatenate(margins), nan=-np.inf) + self.rules.tolerance
+        return np.asarray(
+            np.nan_to_num(np.concatenate(margins), nan=-np.inf) + self.rules.tolerance
+        )
 
     @cached_property
     def _system(self) -> System:

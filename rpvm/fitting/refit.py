@@ -24,6 +24,7 @@ from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec
 
 _RADIUS, _MOST_STEPS, _MOST_FAILURES = 10.0, 60, 5
+_LEAST_CURVATURE = 1e-6
 _CLOSE = 0.05
 """After a fall of the misfit by less than this, which was foretold, the slopes still hold."""
 _SEARCH_EVALUATIONS = 100
@@ -111,6 +112,8 @@ class Refit:
         basis = radius * sizes[:, None] * turn.T / strengths
         inside = Rows(basis, (problem.lower - point.at)[free], (problem.upper - point.at)[free])
         ones, metric = np.ones(len(sizes)), basis.T @ hessian @ basis
+        if self._loss not in ("l1", "linf"):  # A flat direction would leave the step open.
+            metric += _LEAST_CURVATURE * radius**2 * np.diag(ones)
         found = best_step(self._loss, parts, jacobian @ basis, metric, Region(-ones, ones, inside))
         move = np.zeros(len(free))
         if not found:
@@ -155,7 +158,9 @@ class Refit:
             )
         steps = np.maximum(steps, 1e-9 * np.abs(point.at))
         rows = [
-            self._beside(point, place, side * steps[place]) for place in places for side in sides
+            self._beside(point, int(place), side * steps[place])
+            for place in places
+            for side in sides
         ]
         found, jacobian = (yield from problem.evaluate(rows)), slopes.jacobian.copy()
         for index, place in enumerate(places.tolist()):

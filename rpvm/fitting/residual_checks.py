@@ -45,13 +45,15 @@ def doubts_about(fit: Fit, shared_level: bool) -> Iterator[Doubt]:
 
 def _correlated(series: dict[str, Floats]) -> Iterator[Doubt]:
     """By the correlation of neighbours. Ranks make it hold for heavy tails."""
-    found = {}
+    shares, scores = {}, {}
     for name, residuals in series.items():
-        if len(residuals) >= _FEWEST and len(np.unique(residuals)) > len(residuals) / 2:
-            scores = ndtri((residuals.argsort().argsort() + 0.5) / len(residuals))
-            share = float(scores[1:] @ scores[:-1] / (scores @ scores))
-            if ndtr(-(share + 1 / len(scores)) * math.sqrt(len(scores))) < _CHANCE / len(series):
-                found[name] = share
+        if (size := len(residuals)) >= _FEWEST and len(np.unique(residuals)) > size / 2:
+            ranks = ndtri((residuals.argsort().argsort() + 0.5) / size)
+            shares[name] = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
+            scores[name] = (shares[name] + 1 / size) * math.sqrt(size)
+    found = {k: shares[k] for k, score in scores.items() if ndtr(-score) < _CHANCE / len(scores)}
+    if not found and scores and ndtr(-sum(scores.values()) / math.sqrt(len(scores))) < _CHANCE:
+        found = {"": float(np.mean([*shares.values()]))}  # They show it together.
     if found:
         most = min(max(found.values()), 0.99)
         yield Doubt(

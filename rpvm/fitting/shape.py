@@ -6,7 +6,7 @@ import numpy as np
 
 from rpvm.arrays import Floats, Mask
 
-_INVOLVED = 4.0
+_INVOLVED, _LINKED = 4.0, 0.02
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Shape:
     """The variables that could not be moved, for a bound or for lack of a value."""
     blocked: bool
     """Whether a constraint is missed right beside the minimum."""
+    few_digits: bool
+    """If so, a direction may seem flat that the data do determine."""
     kinked: bool = False
 
     @property
@@ -35,10 +37,21 @@ class Shape:
         return np.asarray(np.linalg.norm(self.axes, axis=1))
 
     @property
-    def in_flat(self) -> Mask:
-        """For each variable, the flat moves that it takes part in."""
-        return np.asarray(np.abs(self.flat) > _INVOLVED * self.errors[:, None])
+    def _flat_parts(self) -> Floats:
+        """Without what errors of measurement could have put there."""
+        return np.where(np.abs(self.flat) > _INVOLVED * self.errors[:, None], self.flat, 0.0)
 
     @property
     def undetermined(self) -> Mask:
-        return np.asarray(self.in_flat.any(axis=1))
+        return np.asarray(self._flat_parts.any(axis=1))
+
+    @property
+    def partners(self) -> Mask:
+        """Which variables make up for each other. The projection is the same for any flat moves."""
+        moves = self._flat_parts / self.lengths[:, None]
+        moves /= np.maximum(np.linalg.norm(moves, axis=0), 1e-300)
+        projection = moves @ np.linalg.pinv(moves)
+        sizes = np.sqrt(np.abs(projection.diagonal())) * self.undetermined
+        return np.asarray(
+            (np.abs(projection) > _LINKED * sizes * sizes[:, None]) & (sizes * sizes[:, None] > 0)
+        )

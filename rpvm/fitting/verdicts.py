@@ -111,15 +111,16 @@ class Verdicts:
             )
         self._withhold(flat := self._named(shape.undetermined & ~self._at_bound), "", UNDETERMINED)
         if flat:
+            change = "it changes" if len(flat) == 1 else "they change, alone or together"
             self._fit.notes.append(
-                f"The data do not determine {_names(flat)}: the fit stays the same when "
-                f"{'it changes' if len(flat) == 1 else 'they change, alone or together'}, as far "
-                "as the model's digits show."
+                f"The data do not determine {_names(flat)}: the fit stays the same when {change}."
+                + " Or the model has too few good digits to show the difference." * shape.few_digits
             )
 
     def by_profiles(self, linear: Linear, sides: list[tuple[Side, Side]]) -> None:
         problem, centre, shape = self._problem, self._centre, self._shape
         spreads = np.fmax(linear.errors, self._errors_with_others_held())
+        spreads[shape.undetermined] = np.inf  # They drift, whatever else moves.
         for place, (one, pair) in enumerate(zip(self._each, sides, strict=True)):
             variable, column = problem.varied[place], problem.places[place]
             one.low, one.high = (
@@ -127,6 +128,8 @@ class Verdicts:
                 for side, sign in zip(pair, (-1, 1), strict=True)
             )
             one.verdict = _VERDICTS[math.isinf(one.low), math.isinf(one.high)]
+            if shape.few_digits and shape.undetermined[place] and one.verdict == DETERMINED:
+                one.remarks.append("rough: too few good digits")
             one.threshold = float(linear.thresholds[place])
             points = [*pair[0].points[::-1], centre, *pair[1].points]
             one.profile = [(float(p.x[column]), p.misfit - centre.misfit) for p in points]
@@ -162,8 +165,7 @@ class Verdicts:
         whole, places = self._fit.covariance, self._problem.places
         whole[np.ix_(places, places)] = np.where(sound & sound[:, None], covariance, np.nan)
         self._fit.cov = whole.tolist()
-        in_flat = self._shape.in_flat.astype(int)
-        partners = (in_flat @ in_flat.T > 0) | (
+        partners = self._shape.partners | (
             np.abs(self._fit.correlations[np.ix_(places, places)]) >= _TRADING
         )
         for place, one in enumerate(self._each):

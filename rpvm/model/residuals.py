@@ -55,7 +55,7 @@ def read_residuals(value: Any, columns: int | None, subject: str) -> Residuals:
     numbers = np.concatenate([np.empty((0, columns or 1)), *(one for one, _ in pieces)])
     masked = np.concatenate([np.empty((0, columns or 1), bool), *(mask for _, mask in pieces)])
     imaginary = np.repeat([one.dtype.kind == "c" for one, _ in pieces], [len(m) for _, m in pieces])
-    kept = ~masked.all(axis=1) if not masked.all() else np.ones(len(masked), dtype=bool)
+    kept = np.asarray(~masked.all(axis=1) | masked.all())  # If all are masked, it has no value.
     numbers, imaginary = np.where(masked, np.nan, numbers)[kept], imaginary.astype(bool)[kept]
     parts = np.ascontiguousarray(np.vstack([numbers.real, numbers.imag[imaginary]]).T)
     return Residuals(parts, None if kept.all() else kept, imaginary if imaginary.any() else None)

@@ -84,7 +84,7 @@ def _outputs(given: Mapping[Any, Any], columns: int | None) -> Iterator[tuple[st
         elif value is None or isinstance(value, str | bool | int):
             yield str(key), [value] * (columns or 1)
         elif not isinstance(value, float) and is_complex(value):
-            whole = np.ma.filled(np.ma.asarray(value, dtype=complex), np.nan)
+            whole: Any = np.ma.filled(np.ma.asarray(value, dtype=complex), np.nan)
             pairs = zip(COMPLEX_PARTS, (whole.real, whole.imag), strict=True)
             yield from _outputs({f"{key}{ending}": part for ending, part in pairs}, columns)
         else:

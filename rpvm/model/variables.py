@@ -13,8 +13,8 @@ from rpvm.arrays import Floats
 from rpvm.errors import InputError
 
 _MOST_DECADES = 300
-_NEAR_BOUND = 1e-3
-"""A share of the bound. Near a bound of 0, its square is a share of the range."""
+_NEAR_BOUND, _NEAR_ZERO = 1e-4, 1e-2
+"""A share of the bound, or of a decade. In place of a bound of 0 stands a share of 1."""
 
 
 @dataclass(frozen=True)
@@ -100,24 +100,20 @@ class Variable:
         return round(number) if self.integer else number
 
     def bound_at(self, number: float) -> str:
-        """ "lower" or "upper" if a number in x lies at that bound, or at that end of its list."""
-        if self.lower == self.upper or not self.is_ordered:
-            return ""
+        """The bound at which a number in x lies, "lower" or "upper", if any. A list has them too."""
         ends = (self.numbers[0], self.numbers[-1]) if self.values else (self.lower, self.upper)
-        span = self.coordinate(ends[1]) - self.coordinate(ends[0])
         for side, end in zip(("lower", "upper"), ends, strict=True):
-            if self.whole:
-                near = abs(number - end) < (1 if self.integer else math.ulp(0))
-            else:
-                apart = abs(self.coordinate(number) - self.coordinate(end))
-                near = abs(number - end) <= _NEAR_BOUND * (abs(end) or _NEAR_BOUND * min(span, 1))
-                near &= apart <= _NEAR_BOUND / 10 * span and apart < math.inf
-                near &= (
-                    self.in_logarithms or span < math.inf or apart <= _NEAR_BOUND**2 * abs(end or 1)
-                )
-            if near:
+            if ends[0] < ends[1] and self.is_ordered and self._is_near(number, end):
                 return side
         return ""
+
+    def _is_near(self, number: float, bound: float) -> bool:
+        if self.whole:
+            return number == bound if self.values else abs(number - bound) < 1
+        span = self.coordinate(self.upper) - self.coordinate(self.lower)
+        apart = abs(self.coordinate(number) - self.coordinate(bound))
+        size = 1.0 if self.log else abs(bound) or _NEAR_ZERO * min(span, 1.0)
+        return apart <= _NEAR_BOUND * min(size, span)
 
     def column(self, numbers: Floats) -> Any:
         return np.array([*map(self.value, numbers.tolist())]) if self.whole else numbers.copy()

@@ -62,7 +62,10 @@ def planned_figures(analysis: Analysis) -> dict[str, list[PlannedFigure]]:
         "sweep": _named("sweep", {s.problem: partial(draw_sweep, s) for s in analysis.swept}),
         "repeats": _named(
             "repeats",
-            {k: partial(draw_repeats, analysis.detail, e, with_parts=k not in analysis.fits) for k, e in analysis.ends.items()},
+            {
+                k: partial(draw_repeats, analysis.detail, e, with_parts=k not in analysis.fits)
+                for k, e in analysis.ends.items()
+            },
         ),
         "ecdf": [("ecdf", "All problems", partial(draw_ecdf, design))] * suite,
         "dimension": [("ert-by-dimension", "All problems", partial(draw_ert_by_dimension, design))]
@@ -92,7 +95,10 @@ def fit_figures(sections: list[FitSection]) -> dict[str, list[PlannedFigure]]:
     for one in sections[:MOST_DRAWN]:
         first = "data" if one.fit.curves else "residuals"
         for kind, draw in DRAWINGS.items():
-            name, wanted = f"{kind}-{one.stem}", len(sections) <= MOST_IN_FRONT or kind in (first, "profiles")
+            name, wanted = (
+                f"{kind}-{one.stem}",
+                len(sections) <= MOST_IN_FRONT or kind in (first, "profiles"),
+            )
             plans[name] = [(f"fit-{name}", one.name, partial(draw, one.fit, WHOLE))] * wanted
     return plans
 

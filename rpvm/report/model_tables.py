@@ -20,16 +20,20 @@ def best_points(analysis: Analysis) -> Table:
     """Without any fit, it is the table `parameters`."""
     every = analysis.ends.values()
     lines = [(ends.instance, *line) for ends in every for line in _lines(ends)]
-    data = pd.DataFrame(lines, columns=["problem", "kind", "name", "value", "text", "runs", "remark"])
-    text = data[["problem", "name", "text", "runs", "remark"]].head(MOST_ROWS)
+    data = pd.DataFrame(
+        lines, columns=["problem", "kind", "name", "value", "text", "runs", "remark"]
+    )
+    text = data[["problem", "name", "text", "runs", "remark"]].head(MOST_ROWS).copy()
+    text.loc[data["problem"].isin(analysis.fits) & (data["kind"] == "variable"), "remark"] = ""
     text.columns = pd.Index(["problem", "name", "at the best point", "agreement of the search", ""])
     text = text.loc[:, (text != "").any()].drop(columns=["problem"] * (len(every) == 1))
     caption = "The best point of any run."
     if any(ends.confirmed for ends in every):
         nearly = listed(dict.fromkeys(nearly_as_good(ends) for ends in every))
         caption += (
-            f" Runs are compared if they end within the tolerance or, if no two do, within {nearly}."
-            " Their agreement tells of the search, and not of how well any data determine a variable."
+            " Runs are compared if they end within the tolerance or, if no two do, within "
+            f"{nearly}. Their agreement tells of the search, and not of how well any data "
+            "determine a variable."
         )
     folded = len(every) > (1 if analysis.trade_offs else _MOST_UNFOLDED)
     name = "best-points" if analysis.fits else "parameters"
@@ -54,7 +58,14 @@ def _lines(ends: Ends) -> Iterator[tuple[Any, ...]]:
         remark = "fixed" if fixed else f"at its {sides[name]} bound" if name in sides else ""
         runs = "runs agree" + ", from one start" * (name in ends.with_one_start)
         runs = f"runs differ {difference(ends, place)}" if place in ends.loose else runs
-        yield "variable", name, value, value_text(value), runs * (ends.confirmed and not fixed), remark
+        yield (
+            "variable",
+            name,
+            value,
+            value_text(value),
+            runs * (ends.confirmed and not fixed),
+            remark,
+        )
     for name, value in ends.outputs.items():
         if name != goal.output:
             yield "output", name, value, value_text(value), "", "output"

@@ -13,7 +13,14 @@ from rpvm.report.analysis import Analysis
 from rpvm.report.answers import answer, on_solvers
 from rpvm.report.failures import causes, examples
 from rpvm.report.fits.sections import findings as fit_findings
-from rpvm.report.model_sentences import agreement, failed_folders, nearly_as_good, trust, warnings_about, with_error
+from rpvm.report.model_sentences import (
+    agreement,
+    failed_folders,
+    nearly_as_good,
+    trust,
+    warnings_about,
+    with_error,
+)
 from rpvm.report.option_sentences import on_options
 from rpvm.report.requirements import on_best_points, on_evaluations
 from rpvm.report.samples.sentences import headlines

@@ -91,10 +91,7 @@ class Batch:
         if answer.parts is not None or answer.extras or state.lengths != _VALUE_ALONE:
             answer = self._of_full_length(row, call, answer)
         residuals = answer.parts
-        if residuals is not None and run not in state.gaps.cleared and state.gaps.note(run, answer):
-            state.finish(np.array([run]), Stop.NO_VALUE)
-        if residuals is not None and goal.observed and goal.observed.estimates:
-            answer = goal.observed.for_search(answer)
+        answer = answer if residuals is None else self._with_residuals(run, answer)
         self.values[row, place] = answer.values
         if answer.failure or state.outages:
             state.note_outage(run, call, answer)
@@ -120,6 +117,12 @@ class Batch:
                 gradient = gradient_of(state.pack.loss, answer.parts[0], gradient)
             self.gradients[row] = gradient[state.spec.box.free]
         return (state.spec.skips or not state.begins_again) and run not in state.gaps.endless
+
+    def _with_residuals(self, run: int, answer: Answer) -> Answer:
+        state, observed = self.state, self.state.spec.goal.observed
+        if run not in state.gaps.cleared and state.gaps.note(run, answer):
+            state.finish(np.array([run]), Stop.NO_VALUE)
+        return observed.for_search(answer) if observed and observed.estimates else answer
 
     def fail(self, row: int, failure: Failure, reason: Stop = Stop.FAILED) -> None:
         self.state.fail(int(self.runs[row]), failure, reason)

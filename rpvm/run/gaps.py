@@ -1,4 +1,4 @@
-"""Residuals that are NaN at every point. That is a gap in the user's data, which no search mends."""
+"""Residuals that are NaN at every point. That is a gap in the data, which no search mends."""
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Gaps:
             )
         which = "Residuals {} were" if len(places) > 1 else "Residual {} was"
         return (
-            f"{which.format(listed(map(str, places), 6))} NaN at each of {points}, counting from 0, "
-            "and the others were numbers. If the data have a gap there, mask it with "
+            f"{which.format(listed(map(str, places), 6))} NaN at each of {points}, counting from "
+            "0, and the others were numbers. If the data have a gap there, mask it with "
             "numpy.ma.masked_invalid(data), or give the data as observed."
         )

@@ -8,11 +8,9 @@ import numpy as np
 
 from rpvm.evaluate.open_fit import OpenFit
 from rpvm.fitting.analysis import Analysis
-from rpvm.fitting.fit import Fit
 from rpvm.fitting.problem import Problem
 from rpvm.fitting.profiles import BETTER
 from rpvm.fitting.request import NONE
-from rpvm.goal.error_model import ErrorModel
 from rpvm.journal.journal import Journal
 from rpvm.journal.replay import Lookup, Reuse
 from rpvm.journal.steps import OF_A_SAMPLE, RunName
@@ -22,7 +20,6 @@ from rpvm.schedule.preflight import near_workers
 from rpvm.stats.design import Design
 from rpvm.storage.fit_records import latest
 from rpvm.storage.results import Results, bring_up_to_date, stored_manifest
-from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
 from rpvm.study.seeds import run_seeds
 
@@ -64,9 +61,8 @@ class FitLauncher:
             return True
         if fit.failures and self._attempt.retry_failed:
             return True
-        instance = self._plan.workload.instances[index]
-        sign, settled = instance.goal.sign, bool(fit.cov)
-        lead = _lead(instance, fit, sign * fit.fun, row["fun_best"])
+        goal, settled = self._plan.workload.instances[index].goal, bool(fit.cov)
+        lead = fit.shortfalls(np.array([goal.sign * fit.fun]), row["fun_best"], goal.unit).item()
         return lead > BETTER or (not settled and fit.searched != row["x_best"].tolist())
 
     def _job(self, index: int, row: dict[Any, Any], journal: Journal) -> FitJob:
@@ -94,17 +90,7 @@ class FitLauncher:
     def _keep(self, jobs: list[FitJob]) -> None:
         for job in (job for job in jobs if not job.opened.result):
             self._attempt.progress.note(
-                f"The best point of {self._attempt.progress.labels[job.instance]} has no value now, "
-                "so its fit is left out. Mend the model, and run the study again."
+                f"The best point of {self._attempt.progress.labels[job.instance]} has no value "
+                "now, so its fit is left out. Mend the model, and run the study again."
             )
         self._store.fits.add([(j.key, j.opened.result.fit) for j in jobs if j.opened.result])
-
-
-def _lead(instance: Instance, fit: Fit, stored: float, best: float) -> float:
-    """Of the best run over the stored fit, in units of the log-likelihood."""
-    assert instance.own
-    unit = (
-        instance.goal.unit
-        or ErrorModel.unknown(instance.own.loss or "l2", len(fit.residuals)).unit()
-    )
-    return float(unit.difference(np.array(stored), best))

@@ -17,7 +17,7 @@ from rpvm.evaluate.workers import Needs, Workers
 from rpvm.files.kept_folders import SampleFolders
 from rpvm.formatting import counted, file_stems
 from rpvm.goal.constraint_system import misses_at
-from rpvm.journal.replay import SampleLookup, Reuse
+from rpvm.journal.replay import Reuse, SampleLookup
 from rpvm.journal.steps import OF_A_SAMPLE, RunName
 from rpvm.methods.protocol import cache_points
 from rpvm.model.call import Call

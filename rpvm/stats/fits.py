@@ -1,9 +1,7 @@
 """A study's fits, and what its runs add to them."""
 
-import numpy as np
-
+from rpvm.arrays import Floats
 from rpvm.fitting.fit import Fit
-from rpvm.goal.error_model import ErrorModel
 from rpvm.stats.design import Design
 from rpvm.stats.ends import Ends
 
@@ -19,13 +17,15 @@ def fits_of(design: Design) -> dict[str, Fit]:
         return {}
     rows = design.results.read("fits", ["instance", "details"])
     details = dict(zip(rows["instance"], rows["details"], strict=True))
-    return {name: Fit.model_validate_json(details[name]) for name in design.instances if name in details}
+    return {
+        name: Fit.model_validate_json(details[name]) for name in design.instances if name in details
+    }
 
 
-def shortfalls(fit: Fit, ends: Ends) -> np.ndarray:
+def shortfalls(fit: Fit, ends: Ends) -> Floats:
     """By how much each run's log-likelihood lies below the fit's."""
-    unit = ends.model.unit or ErrorModel.unknown(fit.loss or "l2", len(fit.residuals)).unit()
-    return unit.difference(ends.runs["fun"].to_numpy(), ends.model.goal.sign * fit.fun)
+    values, model = ends.runs["fun"].to_numpy(), ends.model
+    return fit.shortfalls(values, model.goal.sign * fit.fun, model.unit)
 
 
 def in_other_minima(fit: Fit, ends: Ends) -> list[str]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
+from rpvm.files.csv_table import read_csv
 from rpvm.files.folder import Folder
 from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss, loss_of
@@ -23,7 +24,6 @@ from rpvm.model.call import Answer
 from rpvm.model.returned import given_outputs
 from rpvm.model.variables import Variable, Variables
 from rpvm.run.starts import Earlier
-from rpvm.files.csv_table import read_csv
 from rpvm.storage.results import Results, load, sample_rows
 from rpvm.storage.store import Store
 from rpvm.study.columns import names_behind
@@ -117,7 +117,8 @@ def in_table(
     try:
         x = _points(table, members, columns, len(members) or n)
         outputs = {name: table.get(OUTPUT + name, table.get(name)) for name in goal.names}
-        aimed = table.get("fun") if outputs[goal.output] is None else outputs[goal.output]
+        own = None if goal.observed else outputs[goal.output]
+        aimed = table.get("fun") if own is None else own
         values = np.zeros(len(x)) if aimed is None else goal.sign * aimed.to_numpy(dtype=float)
         misses = table["maxcv"].fillna(0).to_numpy(float) if "maxcv" in table else np.zeros(len(x))
     except (TypeError, ValueError) as error:

@@ -56,7 +56,7 @@ def stamp(manifest: Manifest, parts: list[str]) -> str:
 
 
 def write_tables(store: Readable, index: Index, target: Folder, others: list[str]) -> None:
-    """The summary goes last, so its stamp vouches for all, with the samples and fits in `others`."""
+    """The summary goes last, so its stamp vouches for all. `others` are of samples and fits."""
     manifest = index.manifest
     keys, (context, info) = key_columns(manifest), context_columns(index)
     run_keys = pa.Table.from_pandas(keys, preserve_index=False)

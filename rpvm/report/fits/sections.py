@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 
 from rpvm.fitting.fit import DETERMINED, Fit
-from rpvm.fitting.profiles import BETTER
 from rpvm.formatting import count, counted, file_stems, listed
 from rpvm.report.analysis import Analysis
 from rpvm.report.fits import text
 from rpvm.report.model_tables import best_points
 from rpvm.report.tables import MOST_ROWS, Table
+from rpvm.stats.ends import NEARLY_AS_LIKELY
 from rpvm.stats.fits import in_other_minima, shortfalls
 
 MOST_IN_FRONT, MOST_DRAWN = 3, 12
 _DOUBTED = "another minimum fits about as well"
-_AGREEING = 10 * BETTER
 
 
 @dataclass(frozen=True)
@@ -69,10 +68,12 @@ def _with_doubts(analysis: Analysis, name: str) -> Fit:
 def _on_the_search(analysis: Analysis, name: str) -> Iterator[str]:
     if name in analysis.unfinished:
         yield "The study is unfinished, and a later run may find a better fit."
-    if ends := analysis.ends.get(name):
-        agreeing = int((shortfalls(analysis.fits[name], ends) <= _AGREEING).sum())
-        if agreeing < 2 and analysis.fits[name].misfit > -np.inf and not ends.confirmed:
-            yield "No second run has found this fit, so a better one may exist. Raise repeats or max_evals."
+    ends, fit = analysis.ends.get(name), analysis.fits[name]
+    if ends and not ends.confirmed and (shortfalls(fit, ends) <= NEARLY_AS_LIKELY).sum() < 2:
+        yield (
+            "No second run has found this fit, so a better one may exist. Raise repeats or "
+            "max_evals."
+        )
 
 
 def findings(analysis: Analysis) -> Iterator[str]:
@@ -97,7 +98,9 @@ def tables_of(analysis: Analysis, sections: list[FitSection]) -> list[Table]:
             {
                 "problem": name,
                 "series": one.name,
-                "against": pd.to_datetime(one.axis, unit="D").round("ms").astype(str) if one.dates else one.axis,
+                "against": pd.to_datetime(one.axis, unit="D").round("ms").astype(str)
+                if one.dates
+                else one.axis,
                 "observed": one.observed,
                 "sigma": one.sigma or np.nan,
                 "model": one.predicted,
@@ -116,7 +119,8 @@ def tables_of(analysis: Analysis, sections: list[FitSection]) -> list[Table]:
     ]
     plain = {
         "fits": pd.DataFrame(
-            {"problem": name, **fit.statistics, "notes": " ".join(fit.notes)} for name, fit in fits.items()
+            {"problem": name, **fit.statistics, "notes": " ".join(fit.notes)}
+            for name, fit in fits.items()
         ),
         "predictions": pd.concat(curves or [pd.DataFrame()], ignore_index=True),
         "profiles": pd.DataFrame(profiles, columns=["problem", "name", "value", "fall", "limit"]),
@@ -127,7 +131,11 @@ def tables_of(analysis: Analysis, sections: list[FitSection]) -> list[Table]:
 
 def parameters(analysis: Analysis, sections: list[FitSection]) -> Table:
     """Its data have the rows of other problems, and the outputs, as a study without fits does."""
-    rows = [{"problem": one.name, "kind": "variable"} | row for one in sections for row in one.fit.rows()]
+    rows = [
+        {"problem": one.name, "kind": "variable"} | row
+        for one in sections
+        for row in one.fit.rows()
+    ]
     searched = best_points(analysis).data.drop(columns="runs")
     fitted = searched["problem"].isin(analysis.fits) & (searched["kind"] == "variable")
     data = pd.concat([pd.DataFrame(rows), searched[~fitted]], ignore_index=True)

@@ -66,7 +66,8 @@ def caption(fit: Fit) -> str:
         LINEAR: "Intervals come from the linear formula, which holds if the model is nearly linear "
         "over them.",
         PROFILE: "Intervals come from profile likelihoods, and standard errors from the linear "
-        "formula. An open side is one that the data do not limit.",
+        "formula, unless the profile contradicts that. An open side is one that the data do not "
+        "limit.",
         BOOTSTRAP: f"Errors and intervals come from {count(fit.resamples)} resamples of the data.",
     }[fit.uncertainty]
     return f"{how} They take the model to be right." if fit.cov else how * (fit.uncertainty == NONE)

@@ -25,6 +25,7 @@ from rpvm.stats.fits import fits_of
 
 _MOST_PANELS, _MOST_BARS, _MOST_NUMBERED = 24, 120, 12
 _INK, _GREY, _PALE = "0.15", "0.45", 0.28
+_MARGINS = 0.75, 0.25, 0.42, 0.45
 _SIZES = {1: (5.0, 2.6), 2: (3.0, 2.1), 3: (2.3, 1.7)}
 
 
@@ -44,7 +45,9 @@ def fit(
     """
     if not isinstance(own := getattr(results, "_fit", None), Fit):
         if not hasattr(results, "summary"):
-            raise InputError("give a study's results, or those of minimize with observed or uncertainty")
+            raise InputError(
+                "give a study's results, or those of minimize with observed or uncertainty"
+            )
         found = fits_of(Design(results, problems))
         if len(found) != 1:
             several = f"name one problem with problems=, among {listed(found)}"
@@ -57,11 +60,15 @@ def fit(
     return DRAWINGS[kind](own, Frame(width, ax, panel))
 
 
-def _canvas(frame: Frame, titles: list[str], legend: dict[str, Artist], low: bool = False) -> Canvas:
+def _canvas(
+    frame: Frame, titles: list[str], legend: dict[str, Artist], low: bool = False
+) -> Canvas:
     """Of very many panels, the first are drawn unless one is asked for."""
     titles = titles if frame.panel is not None else titles[:_MOST_PANELS]
     across, up = _SIZES.get(columns := columns_for(len(titles)), (1.85, 1.4))
-    return Canvas(Grid(frame, titles, columns, (across, up * (0.7 if low else 1))), legend)
+    return Canvas(
+        Grid(frame, titles, columns, (across, up * (0.7 if low else 1)), _MARGINS), legend
+    )
 
 
 @style()
@@ -81,15 +88,23 @@ def draw_data(fit: Fit, frame: Frame = WHOLE) -> Figure:
         axis, order = _along(axes, one, canvas.size[0]), np.argsort(one.axis, kind="stable")
         if one.low:
             sides = np.array([one.low, one.high])[:, order]
-            axes.fill_between(axis[order], *sides, color=colour(0), alpha=_PALE, linewidth=0, zorder=2.5)
-        axes.plot(axis[order], np.array(one.predicted)[order], color=colour(0), linewidth=1.2, zorder=3)
+            axes.fill_between(
+                axis[order], *sides, color=colour(0), alpha=_PALE, linewidth=0, zorder=2.5
+            )
+        axes.plot(
+            axis[order], np.array(one.predicted)[order], color=colour(0), linewidth=1.2, zorder=3
+        )
         _dots(axes, axis, np.array(one.observed))
         reach = np.array(one.sigma) if bars[place] else 0.0
         ends = np.array(one.observed) - reach, np.array(one.observed) + reach
         if bars[place]:
             axes.vlines(axis, *ends, color=_GREY, linewidth=0.7)
         values = np.r_[*ends, one.predicted]
-        band = np.clip(np.r_[one.low, one.high], values.min() - np.ptp(values) / 2, values.max() + np.ptp(values) / 2)
+        band = np.clip(
+            np.r_[one.low, one.high],
+            values.min() - np.ptp(values) / 2,
+            values.max() + np.ptp(values) / 2,
+        )
         value_axis(axes, np.r_[values, band], 0.0, logarithmic=_is_geometric(values))
     return canvas.figure
 
@@ -139,7 +154,9 @@ def draw_residuals(fit: Fit, frame: Frame = WHOLE) -> Figure:
     if not fit.residuals:
         raise NothingToDraw("a likelihood has no residuals")
     numbered: Any = {"axis": [*range(len(fit.residuals))], "observed": [], "predicted": []}
-    curves = fit.curves or [Curve(name="Residuals", axis_name="counted from 0", dates=False, **numbered)]
+    curves = fit.curves or [
+        Curve(name="Residuals", axis_name="counted from 0", dates=False, **numbered)
+    ]
     each = np.split(fit.residuals, np.cumsum([len(one.axis) for one in curves]))
     canvas = _canvas(frame, [one.name for one in curves], {}, low=True)
     for place, axes in canvas.panels():
@@ -166,7 +183,7 @@ def draw_correlations(fit: Fit, frame: Frame = WHOLE) -> Figure:
     for _, axes in canvas.panels():
         hidden = np.ma.masked_array(matrix, ~np.tri(rows, dtype=bool))
         image = axes.imshow(hidden, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
-        for i, j in zip(*np.tril_indices(rows), strict=True) if rows <= _MOST_NUMBERED else ():
+        for i, j in np.argwhere(np.tri(rows)).tolist() if rows <= _MOST_NUMBERED else ():
             ink = ink_on(image.cmap((matrix[i, j] + 1) / 2))
             text = f"{matrix[i, j]:z.{3 if abs(matrix[i, j]) > 0.99 else 2}f}"
             axes.text(j, i, text, ha="center", va="center", size=small(), color=ink)

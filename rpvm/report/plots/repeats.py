@@ -56,7 +56,9 @@ def repeats(
 
 
 @style()
-def draw_repeats(design: Design, ends: Ends, frame: Frame = WHOLE, with_parts: bool = True) -> Figure:
+def draw_repeats(
+    design: Design, ends: Ends, frame: Frame = WHOLE, with_parts: bool = True
+) -> Figure:
     parts, pieces = parts_at(design, ends) if with_parts else None, ends.model.loss == "max"
     titles = ["Final values" + ", ± 2 standard errors" * ends.model.noisy]
     titles = titles if len(ends.runs) > 1 else ["The best value so far"]
