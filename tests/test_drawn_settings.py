@@ -19,7 +19,7 @@ TWO = [planted.LINE, planted.LINE | {"name": "other"}]
 
 def plan(solver, home=ROOT, **keys):
     keys = {"problems": "crescent", "solvers": solver} | keys
-    return Outline(keys, StudyText("study"), home).plan(stays_here=True)
+    return Outline(keys, StudyText("study"), home, None).plan(stays_here=True)
 
 
 def drawn(solver, **keys):

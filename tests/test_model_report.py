@@ -33,8 +33,8 @@ def test_the_first_screen_has_the_best_point_its_trust_and_a_figure(tmp_path):
     results = fit(tmp_path, report=True)
     top = (tmp_path / "report.html").read_text().partition("<nav>")[0]
     assert f"<td>{results.summary['param_a'].item():.10g}</td>" in top and "<img" in top
-    assert top.count("<td>not pinned down") == 2 and top.count("<td>pinned down") == 1
-    assert "do not pin down a (" in said(results) and "budget" not in said(results)
+    assert top.count("<td>runs differ by up to") == 2 and top.count("<td>runs agree") == 1
+    assert "differ in a (by up to" in said(results) and "budget" not in said(results)
 
 
 def test_the_figure_shows_sorted_values_and_the_best_points_residuals(tmp_path):
@@ -70,7 +70,7 @@ def test_a_single_run_gets_its_course_and_claims_no_agreement(tmp_path):
     course = rpvm.report.repeats(results).axes[0].lines[0]
     assert course.get_ydata().tolist() == results.traces["fun"].tolist()
     assert "unconfirmed. Raise repeats." in said(results)
-    assert "pinned" not in (tmp_path / "report.html").read_text()
+    assert "runs agree" not in (tmp_path / "report.html").read_text()
 
 
 def swept(folder, **args):

@@ -1,6 +1,7 @@
 """Errors and intervals, against closed forms and SciPy, and what is withheld."""
 
 import pickle
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -146,7 +147,9 @@ def test_a_profile_that_finds_a_better_minimum_takes_it():
 
     fit = with_errors("profile", misfit, [1, 1], likelihood=True, observed=None, max_evals=1)
     assert fit.x == pytest.approx([2.5, 2.5], abs=0.01) and fit.fun == misfit(fit.x)
-    assert "The profile of x[0] found a better point than the search: -3 in" in said(fit)
+    assert re.search(
+        r"The profile of x.+ a better point than the search: -3 in place of 0", said(fit)
+    )
     assert fit.intervals[0] == pytest.approx(
         2.5 + np.sqrt(1.9207 / 9) * np.array([-1, 1]), abs=0.02
     )
@@ -315,9 +318,9 @@ def test_intervals_hold_the_truth_about_as_often_as_they_say(kind, loss, freedom
     assert np.mean(hits) > 0.86 and 1.0 < np.median(widths) < 2.6 and not fit.nfail
 
 
-def test_the_bootstrap_of_a_mean_and_of_a_median_have_their_closed_forms():
+def test_the_bootstrap_of_a_mean_and_of_a_median_are_scipys():
     sample = np.random.default_rng(0).normal(size=400)
-    for loss, factor, share in (("l2", 1, 0.1), ("l1", np.sqrt(np.pi / 2), 0.35)):
+    for loss, statistic in (("l2", np.mean), ("l1", np.median)):
         fit = with_errors(
             "bootstrap",
             lambda p: np.full(400, p[0]),
@@ -326,7 +329,8 @@ def test_the_bootstrap_of_a_mean_and_of_a_median_have_their_closed_forms():
             loss=loss,
             resamples=300,
         )
-        assert fit.stderr == pytest.approx(factor * sample.std() / 20, rel=share)
+        expected = stats.bootstrap([sample], statistic, method="basic", random_state=0)
+        assert fit.stderr == pytest.approx(expected.standard_error, rel=0.15)
 
 
 @pytest.mark.parametrize("kind", KINDS)

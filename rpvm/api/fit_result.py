@@ -10,8 +10,7 @@ from rpvm.fitting.request import NONE
 from rpvm.text import printable
 
 if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+    from rpvm.storage.sample_tables import Frame
 
 
 class FitResult(OptimizeResult):
@@ -27,13 +26,13 @@ class FitResult(OptimizeResult):
     _fit: Fit
 
     @property
-    def parameters(self) -> "pd.DataFrame":
+    def parameters(self) -> "Frame":
         """A row for each variable, as in a study's table `parameters`."""
-        import pandas as pd
+        from rpvm.storage.sample_tables import Frame  # Loads pandas.
 
-        return pd.DataFrame(self._fit.rows())
+        return Frame(self._fit.rows())
 
-    def plot(self, kind: str | None = None, **keywords: Any) -> "Figure":
+    def plot(self, kind: str | None = None, **keywords: Any) -> Any:
         """The same as `rpvm.report.fit(result, kind, ...)`."""
         from rpvm.report.plots.fits import fit
 

@@ -121,7 +121,7 @@ def with_observed(keywords: K, given: Any) -> tuple[K, Observed | None]:
     """Observations bring their loss."""
     if given is None:
         return keywords, None
-    from rpvm.fitting.observations import read_observed  # Loads pandas.
+    from rpvm.storage.observations import read_observed  # Loads pandas.
 
     observed = read_observed(given, keywords.loss, Path.cwd())
     return keywords.model_copy(update={"loss": observed.loss}), observed

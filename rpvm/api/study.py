@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -16,6 +17,7 @@ from rpvm.schedule.attempt import Attempt, Placement
 from rpvm.schedule.costs import Estimate
 from rpvm.schedule.progress import Progress
 from rpvm.schedule.sequence import carry_out, claimed, estimate
+from rpvm.storage.observations import read_observed
 from rpvm.storage.results import Location, Results, bring_up_to_date
 from rpvm.storage.store import Store
 from rpvm.study.plan import Outline
@@ -33,7 +35,7 @@ class Study:
 
     def __init__(self, **keys: Any) -> None:
         self._name = "study"
-        self._outline = Outline(keys, StudyText("study"), Path.cwd())
+        self._outline = _outline(keys, StudyText("study"), Path.cwd())
 
     @classmethod
     def from_file(cls, path: Location, **overrides: Any) -> Self:
@@ -42,7 +44,7 @@ class Study:
         keys, source = read_study(file)
         study = cls.__new__(cls)
         study._name = (file.parent.name if file.stem == "study" else file.stem) or "study"
-        study._outline = Outline(keys | overrides, source, file.parent)
+        study._outline = _outline(keys | overrides, source, file.parent)
         return study
 
     def run(
@@ -98,6 +100,10 @@ class Study:
 
     def _folder(self, out: Location | None) -> Folder:
         return Folder(Path("results", self._name) if out is None else out)
+
+
+def _outline(keys: dict[str, Any], source: StudyText, home: Path) -> Outline:
+    return Outline(keys, source, home, partial(read_observed, home=home))
 
 
 def renew_tables(location: Location) -> None:

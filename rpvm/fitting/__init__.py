@@ -1,1 +1,1 @@
-"""Fits to data: observations, and how well they determine each parameter."""
+"""How well the data determine each parameter of a fit."""

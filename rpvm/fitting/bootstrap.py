@@ -4,6 +4,7 @@ Each resample keeps every observation's own error size, so errors may differ in 
 tails. It changes residuals alone, so the model and its journal stay the same.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,8 +73,10 @@ def _drawn(
     """What to add to the residuals, and what to multiply them by."""
     assert problem.errors
     residuals, size = centre.numbers, len(centre.numbers)
-    if problem.errors.loss == "l1":  # Random weights (Jin, Ying and Wei, 2001).
-        return 0.0, random.exponential(size=size)
+    if problem.errors.loss == "l1":
+        # Random weights that vary as much as their mean (Jin, Ying and Wei, 2001). Exponential ones
+        # are often near 0, and give intervals that are too wide.
+        return 0.0, random.lognormal(-math.log(2) / 2, math.sqrt(math.log(2)), size)
     if problem.errors.loss == "linf":  # Drawn with replacement. How often makes no difference.
         return 0.0, np.isin(np.arange(size), random.integers(size, size=size)).astype(float)
     # The wild bootstrap (Davidson and Flachaire, 2008). A fit shrinks a residual by its leverage.

@@ -100,7 +100,7 @@ class Variable:
         return round(number) if self.integer else number
 
     def bound_at(self, number: float) -> str:
-        """The bound at which a number in x lies, "lower" or "upper", if any. A list has them too."""
+        """Whether a number in x lies at the "lower" or the "upper" bound, or end of its list."""
         ends = (self.numbers[0], self.numbers[-1]) if self.values else (self.lower, self.upper)
         for side, end in zip(("lower", "upper"), ends, strict=True):
             if ends[0] < ends[1] and self.is_ordered and self._is_near(number, end):
@@ -113,7 +113,7 @@ class Variable:
         span = self.coordinate(self.upper) - self.coordinate(self.lower)
         apart = abs(self.coordinate(number) - self.coordinate(bound))
         size = 1.0 if self.log else abs(bound) or _NEAR_ZERO * min(span, 1.0)
-        return apart <= _NEAR_BOUND * min(size, span)
+        return apart <= _NEAR_BOUND * min(size, span) < math.inf
 
     def column(self, numbers: Floats) -> Any:
         return np.array([*map(self.value, numbers.tolist())]) if self.whole else numbers.copy()

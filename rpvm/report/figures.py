@@ -63,7 +63,7 @@ def planned_figures(analysis: Analysis) -> dict[str, list[PlannedFigure]]:
         "repeats": _named(
             "repeats",
             {
-                k: partial(draw_repeats, analysis.detail, e, with_parts=k not in analysis.fits)
+                k: partial(draw_repeats, analysis.detail, e, k not in analysis.fits)
                 for k, e in analysis.ends.items()
             },
         ),

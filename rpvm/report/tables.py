@@ -76,6 +76,8 @@ def points(analysis: Analysis) -> Table:
         "V of x": shown["x_var"].map(_variances),
     }
     caption = "The mean E and the variance V of the minimum and of its point, at the best setting."
+    if analysis.models:  # It must not pass for the variance of an estimate.
+        text["V of x between runs"] = text.pop("V of x")
     columns = ["instance", "solver", "fun_mean", "fun_var", "x_mean", "x_var"]
     return Table("points", caption, leaders[columns], pd.DataFrame(text))
 

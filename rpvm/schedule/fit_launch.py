@@ -18,6 +18,8 @@ from rpvm.schedule.attempt import Attempt
 from rpvm.schedule.fit_driver import FitDriver, FitJob
 from rpvm.schedule.preflight import near_workers
 from rpvm.stats.design import Design
+from rpvm.stats.ends import ends_of
+from rpvm.stats.fits import with_other_minima
 from rpvm.storage.fit_records import latest
 from rpvm.storage.results import Results, bring_up_to_date, stored_manifest
 from rpvm.study.plan import Plan
@@ -41,15 +43,26 @@ class FitLauncher:
     def run(self) -> None:
         if not (self._keys and self._store.parts()):
             return
-        plan, attempt, manifest = self._plan, self._attempt, stored_manifest(self._store)
+        manifest = stored_manifest(self._store)
         bring_up_to_date(self._store)
-        records = Design(Results(self._store.folder, self._store.folder)).records()
-        best = {row["instance"]: row for row in records.to_dict("records")}
-        rows = {i: row for i in self._keys if (row := best.get(manifest.instances[i].label))}
-        if not (wanted := [index for index, row in rows.items() if self._is_due(index, row)]):
-            return
-        journal = attempt.journal(manifest)
-        jobs = [self._job(index, rows[index], journal) for index in wanted]
+        labels = {index: manifest.instances[index].label for index in self._keys}
+        design = Design(
+            Results(self._store.folder, self._store.folder), labels.values(), exact=True
+        )
+        best, ends = (
+            {row["instance"]: row for row in design.records().to_dict("records")},
+            ends_of(design),
+        )
+        rows = {index: best[label] for index, label in labels.items() if label in best}
+        if due := {index: row for index, row in rows.items() if self._is_due(index, row)}:
+            self._analyse(due, self._attempt.journal(manifest))
+        each = ((key, self._stored.get(key), ends.get(labels[i])) for i, key in self._keys.items())
+        doubted = ((key, with_other_minima(fit, own)) for key, fit, own in each if fit and own)
+        self._store.fits.add([(key, fit) for key, fit in doubted if fit])
+
+    def _analyse(self, rows: dict[int, Any], journal: Journal) -> None:
+        plan, attempt = self._plan, self._attempt
+        jobs = [self._job(index, row, journal) for index, row in rows.items()]
         driver = FitDriver(plan, jobs, journal.files, attempt.progress)
         with near_workers(plan) as (here, child):
             nearby = child if attempt.apart else here
@@ -61,6 +74,10 @@ class FitLauncher:
             return True
         if fit.failures and self._attempt.retry_failed:
             return True
+        if fit.failures:
+            self._attempt.progress.note_once(
+                "Evaluations for the errors of a fit had failed. Use --retry-failed to try again."
+            )
         goal, settled = self._plan.workload.instances[index].goal, bool(fit.cov)
         lead = fit.shortfalls(np.array([goal.sign * fit.fun]), row["fun_best"], goal.unit).item()
         return lead > BETTER or (not settled and fit.searched != row["x_best"].tolist())
@@ -84,7 +101,10 @@ class FitLauncher:
         seconds = (
             np.median(timings, axis=0)[0] if timings else row["seconds_mean"] / row["nfev_mean"]
         )
-        opened = OpenFit(work, instance.terms(index), lambda: math.inf, lookup, seed)
+        terms = instance.terms(index)
+        if instance.time_limit and not terms.timeout:  # No call may take longer than a run.
+            terms = terms._replace(isolated=True, timeout=instance.time_limit)
+        opened = OpenFit(work, terms, lambda: math.inf, lookup, seed)
         return FitJob(index, key, opened, request.evaluations(instance.n), float(seconds))
 
     def _keep(self, jobs: list[FitJob]) -> None:
@@ -93,4 +113,6 @@ class FitLauncher:
                 f"The best point of {self._attempt.progress.labels[job.instance]} has no value "
                 "now, so its fit is left out. Mend the model, and run the study again."
             )
-        self._store.fits.add([(j.key, j.opened.result.fit) for j in jobs if j.opened.result])
+        fits = {job.key: job.opened.result.fit for job in jobs if job.opened.result}
+        self._store.fits.add([*fits.items()])
+        self._stored |= fits

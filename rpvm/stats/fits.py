@@ -1,7 +1,8 @@
 """A study's fits, and what its runs add to them."""
 
 from rpvm.arrays import Floats
-from rpvm.fitting.fit import Fit
+from rpvm.fitting.fit import DETERMINED, Fit
+from rpvm.formatting import listed
 from rpvm.stats.design import Design
 from rpvm.stats.ends import Ends
 
@@ -9,6 +10,7 @@ _AS_LIKELY = 1.92
 """The fall of the log-likelihood at the ends of a 95% interval."""
 _APART = 0.5
 """A share of an interval's length."""
+_DOUBTED = "another minimum fits about as well"
 
 
 def fits_of(design: Design) -> dict[str, Fit]:
@@ -28,11 +30,22 @@ def shortfalls(fit: Fit, ends: Ends) -> Floats:
     return fit.shortfalls(values, model.goal.sign * fit.fun, model.unit)
 
 
-def in_other_minima(fit: Fit, ends: Ends) -> list[str]:
-    """The parameters with which a run fits about as well far outside their intervals."""
-    points, found = ends.points[shortfalls(fit, ends) < _AS_LIKELY], []
+def with_other_minima(fit: Fit, ends: Ends) -> Fit | None:
+    """An interval knows of one minimum. None unless the runs show another that is not yet noted."""
+    points, fit, names = (
+        ends.points[shortfalls(fit, ends) < _AS_LIKELY],
+        fit.model_copy(deep=True),
+        [],
+    )
     for one, values in zip(fit.parameters, points.T, strict=True):
         reach = _APART * (one.high - one.low)
-        if ((values < one.low - reach) | (values > one.high + reach)).any():
-            found.append(one.name)
-    return found
+        outside = (values < one.low - reach) | (values > one.high + reach)
+        if outside.any() and _DOUBTED not in one.remarks:
+            one.remarks.append(_DOUBTED)
+            one.verdict = "" if one.verdict == DETERMINED else one.verdict
+            names.append(one.name)
+    fit.notes.append(
+        f"A run fits about as well with {listed(names, 8)} far outside the interval. That is "
+        "another minimum, which the intervals leave out."
+    )
+    return fit if names else None

@@ -12,7 +12,6 @@ import pandas as pd
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
-from rpvm.files.csv_table import read_csv
 from rpvm.files.folder import Folder
 from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss, loss_of
@@ -24,6 +23,7 @@ from rpvm.model.call import Answer
 from rpvm.model.returned import given_outputs
 from rpvm.model.variables import Variable, Variables
 from rpvm.run.starts import Earlier
+from rpvm.storage.csv_table import read_csv
 from rpvm.storage.results import Results, load, sample_rows
 from rpvm.storage.store import Store
 from rpvm.study.columns import names_behind

@@ -10,11 +10,11 @@ import pandas as pd
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
-from rpvm.files.csv_table import CsvTable, composed, name_in, read_table
 from rpvm.formatting import listed
 from rpvm.model.variables import Variable
 from rpvm.sampling.designs import check_size
 from rpvm.sampling.marginals import Marginal, NoValue, numbers_of
+from rpvm.storage.csv_table import CsvTable, composed, name_in, read_table
 from rpvm.storage.sample_view import OWN_COLUMNS
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, PARAM

@@ -19,7 +19,7 @@ from rpvm.run.starts import Starts
 from rpvm.sampling.marginals import Drawing
 from rpvm.study.info import Block
 from rpvm.study.instances import Instance
-from rpvm.study.problem_entry import ProblemEntry
+from rpvm.study.problem_entry import ProblemEntry, ReadObserved
 from rpvm.study.samples import read_samples
 from rpvm.study.settings import Setting, SolverEntry, solver_entries
 from rpvm.study.source import StudyText
@@ -158,11 +158,13 @@ class Plan:
 class Outline:
     """A study whose keys are checked and whose size is allowed. It has run no code of the user."""
 
-    def __init__(self, keys: Mapping[str, Any], source: StudyText, home: Path) -> None:
+    def __init__(
+        self, keys: Mapping[str, Any], source: StudyText, home: Path, read: ReadObserved
+    ) -> None:
         self.spec = spec = checked(StudySpec, keys, source)
         self.source, self._home = source, home
         self.problems = [
-            ProblemEntry(p, i, spec, source, home) for i, p in enumerate(spec.problems)
+            ProblemEntry(p, i, spec, source, read) for i, p in enumerate(spec.problems)
         ]
         if "tolerance" not in keys and all(entry.is_likelihood for entry in self.problems):
             spec.tolerance = LIKELIHOOD_TOLERANCE

@@ -1,9 +1,9 @@
 """From a [[problems]] entry to its instances."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ import numpy as np
 from rpvm import problems
 from rpvm.errors import InputError
 from rpvm.evaluate.workers import Needs
-from rpvm.fitting.observations import read_observed
 from rpvm.fitting.request import Request, read_request
 from rpvm.goal.goal import Goal, read_goal
+from rpvm.goal.loss import Loss
 from rpvm.goal.observed import Observed
 from rpvm.goal.requirements import limits_in
 from rpvm.model.box import doubt_about, read_domain
@@ -27,6 +27,8 @@ from rpvm.study.sweeps import grid, grid_size, swept_values
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.digest import Digest
 from rpvm.usercode.identity import key_of
+
+ReadObserved = Callable[[Any, Loss | None], Observed]
 
 
 def _keys_of(problem: problems.Problem) -> dict[str, Any]:
@@ -44,9 +46,9 @@ class ProblemEntry:
     """One entry, checked. It is counted before it is expanded, or any code of it is loaded."""
 
     def __init__(
-        self, given: Any, index: int, study: StudySpec, source: StudyText, home: Path
+        self, given: Any, index: int, study: StudySpec, source: StudyText, read: ReadObserved
     ) -> None:
-        self._index, self._study, self._source, self._home = index, study, source, home
+        self._index, self._study, self._source, self._read = index, study, source, read
         keys = {"name": given} if isinstance(given, str) else given
         if isinstance(given, problems.Problem):
             keys = _keys_of(given)
@@ -102,9 +104,10 @@ class ProblemEntry:
         if (spec := self._spec).observed is None:
             return None
         try:
-            observed = read_observed(spec.observed, spec.loss, self._home)
+            observed = self._read(spec.observed, spec.loss)
         except InputError as error:
-            raise self._fault(str(error), "observed") from None
+            series = re.findall(r"^observed\.(.*?): ", str(error))
+            raise self._fault(str(error), "observed", *series) from None
         spec.loss = observed.loss
         return observed
 

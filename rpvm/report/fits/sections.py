@@ -6,17 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rpvm.fitting.fit import DETERMINED, Fit
+from rpvm.fitting.fit import Fit
 from rpvm.formatting import count, counted, file_stems, listed
 from rpvm.report.analysis import Analysis
 from rpvm.report.fits import text
 from rpvm.report.model_tables import best_points
 from rpvm.report.tables import MOST_ROWS, Table
 from rpvm.stats.ends import NEARLY_AS_LIKELY
-from rpvm.stats.fits import in_other_minima, shortfalls
+from rpvm.stats.fits import shortfalls
 
 MOST_IN_FRONT, MOST_DRAWN = 3, 12
-_DOUBTED = "another minimum fits about as well"
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class FitSection:
 
 
 def sections_of(analysis: Analysis) -> list[FitSection]:
-    fits = {name: _with_doubts(analysis, name) for name in analysis.fits}
+    fits = analysis.fits
     return [
         FitSection(
             name,
@@ -47,22 +46,6 @@ def sections_of(analysis: Analysis) -> list[FitSection]:
 def _without_empty(table: pd.DataFrame) -> pd.DataFrame:
     table = table.fillna("")
     return table.loc[:, (table != "").any()]
-
-
-def _with_doubts(analysis: Analysis, name: str) -> Fit:
-    """An interval knows of one minimum. The runs may have found others."""
-    fit, ends = analysis.fits[name], analysis.ends.get(name)
-    if not (names := in_other_minima(fit, ends) if ends else []):
-        return fit
-    fit = fit.model_copy(deep=True)
-    for one in (one for one in fit.parameters if one.name in names):
-        one.remarks.append(_DOUBTED)
-        one.verdict = "" if one.verdict == DETERMINED else one.verdict
-    fit.notes.append(
-        f"A run fits about as well with {listed(names, 8)} far outside the interval. That is "
-        "another minimum, which the intervals leave out."
-    )
-    return fit
 
 
 def _on_the_search(analysis: Analysis, name: str) -> Iterator[str]:

@@ -52,13 +52,11 @@ def repeats(
         raise NothingToDraw("no run on a model of your own has ended well")
     if len(found) > 1:
         raise InputError(f"name one problem with problems=, among {listed(found)}")
-    return draw_repeats(design, next(iter(found.values())), Frame(width, ax, panel))
+    return draw_repeats(design, next(iter(found.values())), True, Frame(width, ax, panel))
 
 
 @style()
-def draw_repeats(
-    design: Design, ends: Ends, frame: Frame = WHOLE, with_parts: bool = True
-) -> Figure:
+def draw_repeats(design: Design, ends: Ends, with_parts: bool, frame: Frame = WHOLE) -> Figure:
     parts, pieces = parts_at(design, ends) if with_parts else None, ends.model.loss == "max"
     titles = ["Final values" + ", ± 2 standard errors" * ends.model.noisy]
     titles = titles if len(ends.runs) > 1 else ["The best value so far"]

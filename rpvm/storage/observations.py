@@ -10,11 +10,11 @@ import pandas as pd
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
-from rpvm.fitting.columns import Columns, axis_of, numbers_of
 from rpvm.goal.loss import Loss
 from rpvm.goal.observed import Observed, Series
 from rpvm.model.returned import COMPLEX_PARTS
 from rpvm.model.variables import is_number
+from rpvm.storage.observed_columns import Columns, axis_of, numbers_of
 
 ESTIMATE = "estimate"
 _KEYS = ("values", "file", "column", "where", "against", "sigma", "missing", "date_format")

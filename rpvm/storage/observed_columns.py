@@ -13,10 +13,10 @@ import pandas as pd
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
-from rpvm.files.csv_table import CsvTable, composed, name_in, read_table
 from rpvm.formatting import listed
 from rpvm.model.numbers import is_gap, number_in
 from rpvm.sampling.marginals import NoValue
+from rpvm.storage.csv_table import CsvTable, composed, name_in, read_table
 from rpvm.usercode.files import path_from
 
 _TIME = r"(?:[ T]+(\d\d?):(\d\d)(?::(\d\d))?)?"
