@@ -1,6 +1,7 @@
 """The calibration of Böhm et al. (2014) from the PEtab benchmark collection, from random starts.
 
     python benchmarks/boehm.py FOLDER [SOLVER ...]
+    python benchmarks/boehm.py FOLDER profiles   a study with `observed`, and its intervals
 
 FOLDER has the collection's files for this problem. It needs the packages libroadrunner and DFO-LS.
 The sum of squares of the residuals is the negative log-likelihood plus a constant. All nine
@@ -8,6 +9,7 @@ parameters, the three noise levels among them, lie in [1e-5, 1e5] and are search
 """
 
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -22,6 +24,7 @@ import rpvm
 
 BEST, BUDGET, SEEDS = 138.222, 4000, range(12)
 RATES = ["Epo_degradation_BaF3", "k_exp_hetero", "k_exp_homo", "k_imp_hetero", "k_imp_homo"]
+RATES += ["k_phos"]
 SPECIES = ["STAT5A", "STAT5B", "pApB", "pApA", "pBpB"]
 BOX = np.tile([-5.0, 5.0], (9, 1))
 FLOOR = np.log(1e-5) - 1
@@ -35,22 +38,26 @@ class Calibration:
         self.model.timeCourseSelections = [f"[{name}]" for name in SPECIES]
         table = pd.read_csv(next(Path(folder).glob("measurementData_*.tsv")), sep="\t")
         table = table.pivot(index="time", columns="observableId", values="measurement")
-        self.times, self.data = table.index.tolist(), table.to_numpy()
+        self.table, self.times, self.data = table, table.index.tolist(), table.to_numpy()
         self.offset = self.data.size * (FLOOR + np.log(2 * np.pi) / 2)
 
-    def residuals(self, exponents):
-        values, share = 10 ** np.asarray(exponents), 0.107
+    def shares(self, rates):
+        """A column for each observable."""
         self.model.reset()
-        for name, value in zip([*RATES, "k_phos"], values[:6], strict=True):
+        for name, value in zip(RATES, rates, strict=True):
             self.model[name] = value
         try:
             a, b, ab, aa, bb = np.array(self.model.simulate(times=self.times)).T
         except RuntimeError:
-            return np.full(self.data.size + 3, np.nan)
+            return np.full(self.data.shape, np.nan)
+        share = 0.107
         active_a, active_b = ab + 2 * aa * share, ab + 2 * bb * (1 - share)
         all_a, all_b = active_a + a * share, active_b + b * (1 - share)
-        shares = 100 * np.c_[active_a / all_a, active_b / all_b, all_a / (all_a + all_b)]
-        misfits = (shares - self.data) / values[6:] / np.sqrt(2)
+        return 100 * np.c_[active_a / all_a, active_b / all_b, all_a / (all_a + all_b)]
+
+    def residuals(self, exponents):
+        values = 10 ** np.asarray(exponents)
+        misfits = (self.shares(values[:6]) - self.data) / values[6:] / np.sqrt(2)
         return np.r_[misfits.ravel(), np.sqrt(len(self.times) * (np.log(values[6:]) - FLOOR))]
 
     def likelihood(self, residuals):
@@ -98,6 +105,25 @@ def attempt(fit, solver, seed):
     return counter.run(lambda fun: SOLVERS[solver](fun, np.random.default_rng(seed), seed))
 
 
+def profiles(folder, _):
+    fit = Calibration(folder)
+
+    def model(rates):
+        return dict(zip(fit.table, fit.shares(rates.values()).T, strict=True))
+
+    problem = {
+        "objective": model,
+        "variables": {name: {"bounds": [1e-5, 1e5], "scale": "log"} for name in RATES},
+        "observed": {name: {"values": fit.table[name], "sigma": "estimate"} for name in fit.table},
+        "uncertainty": "profile",
+    }
+    with tempfile.TemporaryDirectory() as out:
+        study = rpvm.Study(problems=problem, solvers={"max_evals": BUDGET})
+        results = study.run(out, workers=0, report=False)
+        print(results.parameters.iloc[:, 2:].to_string(), *rpvm.report.findings(results), sep="\n")
+        print(f"The intervals took {results.fits['evaluations'].item():,} evaluations.")
+
+
 def main(folder, *solvers):
     fit = Calibration(folder)
     print_head("Solver", f"Within 0.1 of {BEST}", "Median evaluations of those")
@@ -109,4 +135,4 @@ def main(folder, *solvers):
 if __name__ == "__main__":
     np.seterr(all="ignore")
     warnings.simplefilter("ignore")
-    main(*sys.argv[1:])
+    (profiles if sys.argv[2:] == ["profiles"] else main)(*sys.argv[1:])

@@ -31,7 +31,8 @@ def problem_of(example):
     problem["args"] = {name: values[-1] for name, values in problem.get("args", {}).items()}
     if "command" in problem:
         problem["command"] = problem["command"].replace("python3", f"{sys.executable} -S")
-    return problem | {"journal": True, "noisy": False, "vectorized": False}
+    problem.pop("resamples", None)
+    return problem | {"uncertainty": "none", "journal": True, "noisy": False, "vectorized": False}
 
 
 def run(problem, folder, **solver):

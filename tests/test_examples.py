@@ -19,7 +19,10 @@ def example(name, folder, repeats):
 
 
 def test_kinetics_recovers_the_rates_that_made_its_data(tmp_path):
-    _, best = example("kinetics", tmp_path, 2)
+    results, best = example("kinetics", tmp_path, 2)
+    table, truth = results.parameters, [20, 0.3, 0.002]
+    assert (table["low"] < truth).all() and (table["high"] > truth).all()
+    assert (table["stderr"] / truth < 0.2).all()
     rates = best[["param_absorption", "param_conversion", "param_clearance"]].tolist()
     assert rates == pytest.approx([20, 0.3, 0.002], rel=0.01) and best["successes"] == 2
 

@@ -167,7 +167,7 @@ def test_a_bootstrap_on_ray_is_killed_and_goes_on(files, tmp_path, monkeypatch):
     with subprocess.Popen([*RPVM, *map(str, words)], stderr=subprocess.DEVNULL) as driver:
         wait_for(lambda: len((tmp_path / "calls.log").read_text().splitlines()) > 350)
         driver.kill()
-    assert rpvm.load(out).parameters.empty
+    assert rpvm.load(out).parameters.empty and "still to be found" in said(rpvm.load(out))
     monkeypatch.setenv("PAUSE", "0")
     pd.testing.assert_frame_equal(run(study, out).parameters, whole.parameters, check_exact=True)
     assert len(calls()) < len(all_calls) + 100

@@ -81,6 +81,19 @@ def test_tables_of_format_1_get_a_report_without_their_store(tmp_path):
     assert rpvm.report.findings(results) and results.evaluations.empty
 
 
+def test_a_fit_opens_from_the_store(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-3-fit", tmp_path / "out")
+    had = pd.read_parquet(folder / "parameters.parquet")
+    (folder / "parameters.parquet").unlink()
+    results = rpvm.load(folder)
+    pd.testing.assert_frame_equal(results.parameters[had.columns], had)
+    assert had["value"].tolist() == pytest.approx([0.97, 2.03])  # By the normal equations.
+    assert "5 observations, with a missing one" in rpvm.report.findings(results)[0]
+    assert len(rpvm.report.fit(results, "profiles").axes) == 2
+    again = run(FIXTURES / "fit.toml", folder).parameters
+    assert again["high"].tolist() == pytest.approx(had["high"].tolist(), rel=1e-3)
+
+
 def test_samples_open_from_the_store(tmp_path):
     folder = shutil.copytree(FIXTURES / "format-3-samples", tmp_path / "out")
     had = {}

@@ -229,6 +229,7 @@ def test_what_does_not_fit_is_named_within_one_call(model, keys, words):
         "t,q,e\n1,1.5,0.1\n2,,\n3,2500,0.2\n",
         "\ufeff# gauge 7\r\nt;Q (m3/s);e\r\n1;1,5;0,1\r\n2;NA;\r\n3;2.500,0;0,2\r\n",
         "t\tq\te\tnote\n1\t1.5\t.1\tdry\n2\t-999\t-999\t\n3\t2.5E3\t.2\twet\n".encode("utf-16"),
+        "t,q,e\n-,-,-\n1,1.5,0.1\n2,#N/A,\n3,2500,0.2\n",
         "# t q e\n1 1.5 0.1\n2 nan nan\n3 2.5D+03 0.2\n",
     ],
 )
@@ -271,6 +272,7 @@ def test_what_is_in_doubt_in_a_file_is_refused(tmp_path, text, words):
 )
 def test_dates(tmp_path, first, second, keys):
     series = read(tmp_path, f"day,q\n{first},1\n{second},2\n", against="day", **keys)
+    assert read(tmp_path, "day,q\n1 Feb 2024,1\n", against="day").axis[0] == series.axis[0]
     days = (date(2024, 2, 1) - date(1970, 1, 1)).days
     assert series.dates and series.axis.tolist() == [days, days + 12.5]
     indexed = pd.Series([1, 2], pd.to_datetime(["2024-02-01 00:00", "2024-02-13 12:00"]))
@@ -278,7 +280,7 @@ def test_dates(tmp_path, first, second, keys):
 
 
 def test_where_chooses_the_rows_of_a_long_table(tmp_path):
-    text = "site,dose,q\nA,1.0,5\nB,1.0,6\nA,2.0,7\nA,1,8\n"
+    text = "site,dose,q\nA,1.0,5\nB,1.0,6\nA,2.0,7\n\x1b[1mA\x1b[0m,1,8\n"
     assert read(tmp_path, text, where={"site": "A", "dose": 1}).values.tolist() == [5, 8]
     with pytest.raises(InputError, match="unknown site value 'a'"):
         read(tmp_path, text, where={"site": "a"})

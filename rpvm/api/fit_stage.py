@@ -9,6 +9,7 @@ from rpvm.api.fit_result import fit_result
 from rpvm.evaluate.evaluator import Terms
 from rpvm.evaluate.open_fit import OpenFit
 from rpvm.fitting.analysis import Analysis
+from rpvm.fitting.fit import Fit
 from rpvm.fitting.problem import Problem
 from rpvm.fitting.request import NONE
 from rpvm.goal.goal import Goal
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _CUT_SHORT = {
     Stop.INTERRUPTED: "the run was interrupted.",
     Stop.TIME: "the run has spent max_time. Raise it.",
+    Stop.CALLBACK: "the callback has stopped the run.",
     Stop.RUNNING: "the run has not ended.",
     Stop.INFEASIBLE: "no point meets the constraints.",
 }
@@ -69,10 +71,10 @@ class FitStage:
                 )
             fields |= {"success": False, "status": int(stop), "message": stop.message}
         reason = _CUT_SHORT.get(stop, "the search did not end well.")
-        known = _answer_at_best(found, setup.goal)
-        return fit_result(fields, self._analysis(found).without_intervals(known, "", reason))
+        fit = self._analysis(found).without_intervals(_answer_at_best(found, setup.goal), reason)
+        return fit_result(fields, fit) if fit else found
 
-    def _moved(self, found: OptimizeResult, fit: Any, answer: Answer) -> dict[str, Any]:
+    def _moved(self, found: OptimizeResult, fit: Fit, answer: Answer) -> dict[str, Any]:
         """The fields that change if the analysis has found a better point."""
         if np.array_equal(x := np.array(fit.x), found.x):
             return {}

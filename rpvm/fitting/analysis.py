@@ -67,12 +67,14 @@ class Analysis:
         assert self._centre.answer
         return Analysed(fit, self._centre.answer)
 
-    def without_intervals(self, known: Answer, remark: str, reason: str) -> Fit:
+    def without_intervals(self, known: Answer, reason: str) -> Fit | None:
         """For an analysis that cannot be made, or has been cut short."""
         self._first = self._centre = self._begun_at(known)
+        if not self._centre.valued:
+            return None
         fit = self._described()
         if self.request.kind != NONE:
-            withhold_all(fit, remark, reason)
+            withhold_all(fit, "", reason)
         return fit
 
     def _begun_at(self, answer: Answer) -> Point:

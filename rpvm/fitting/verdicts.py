@@ -26,7 +26,7 @@ _TRADING = 0.9
 _FOLLOWING = 1.8
 """Or so many standard errors by which one moves along the other's profile."""
 _MOST_DECADES = 1.0
-"""A linear interval that is wider to each side says little."""
+"""A linear interval that is wider to each side says little. At a bound, a tenth of it does."""
 _UNLIKE = 2.0
 """A standard error that is so many times too large or small for the profile is left out."""
 _VERDICTS = {
@@ -64,12 +64,14 @@ class Verdicts:
     def by_linear(self, linear: Linear) -> None:
         half = linear.quantiles * linear.errors
         self._by_ends(np.array([self._centre.at - half, self._centre.at + half]))
-        vague = self._named(self._problem.in_logarithms & (half > _MOST_DECADES))
+        is_open = np.array([one.verdict != DETERMINED for one in self._each])
+        wide = half > np.where(is_open, _MOST_DECADES / 10, _MOST_DECADES)
+        vague = self._named(self._problem.in_logarithms & wide)
         if vague := [one for one in vague if one.verdict not in (NO_INTERVAL, UNDETERMINED)]:
             self._withhold(vague, "poorly determined")
             self._fit.notes.append(
-                f"By the linear formula, {_names(vague)} may be over ten times larger or smaller, "
-                "which is further than that formula holds." + _profile_advice(vague)
+                f"The linear formula does not hold over the wide range that it gives for "
+                f"{_names(vague)}." + _profile_advice(vague)
             )
         for one in (one for one in self._each if one.verdict == DETERMINED):
             one.verdict = ""  # That takes a profile.
@@ -88,7 +90,9 @@ class Verdicts:
             self._fit.notes.append(
                 f"Too few observations bear on {_names(lone)} for resamples to show an error."
             )
-        self._set_covariance(np.atleast_2d(np.cov(resamples.x[:, self._problem.places].T)))
+        covariance = np.atleast_2d(np.cov(resamples.x[:, self._problem.places].T))
+        covariance[[one.verdict != DETERMINED for one in self._each]] = np.nan
+        self._set_covariance(covariance)
 
     def _by_ends(self, ends: Floats) -> None:
         problem, shape = self._problem, self._shape

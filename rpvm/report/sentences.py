@@ -64,6 +64,10 @@ def _unfinished(analysis: Analysis) -> Iterator[str]:
     if (done := cells["runs"].sum()) < planned:
         yield f"The study is unfinished: {count(done)} of its {counted(planned, 'run')} are done."
         yield from on_evaluations(analysis)
+    valued = analysis.leaders["instance"] if analysis.info.has_fits else ()
+    waiting = [name for name in valued if name in analysis.models and analysis.models[name].is_fit]
+    if waiting := [name for name in waiting if name not in analysis.fits]:
+        yield f"The errors of the fit are still to be found for {listed(waiting)}."
 
 
 def _failures(analysis: Analysis) -> Iterator[str]:

@@ -105,6 +105,8 @@ def _in_file(name: str, keys: dict[str, Any], home: Path) -> _Read:
     names = _column_names(keys.get("column", name))
     further = [one for one in (sigma, against) if isinstance(one, str)]
     columns = Columns(keys["file"], home, names + further, keys.get("where", {}))
+    if isinstance(against, str):
+        columns.drop_empty_rows([*names, against])
     real, *imaginary = (columns.numbers(one, missing) for one in names)
     return (
         real + 1j * imaginary[0] if imaginary else real,

@@ -14,14 +14,19 @@ import pandas as pd
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
 from rpvm.formatting import listed
-from rpvm.model.numbers import is_gap, number_in
+from rpvm.model.numbers import is_gap, number_in, plain_text
 from rpvm.sampling.marginals import NoValue
 from rpvm.storage.csv_table import CsvTable, composed, name_in, read_table
+from rpvm.text import storable
 from rpvm.usercode.files import path_from
 
 _TIME = r"(?:[ T]+(\d\d?):(\d\d)(?::(\d\d))?)?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?))?" + _TIME)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})" + _TIME)
+_MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.I)
+_WITH_MONTHS = [
+    one for m in "bB" for one in (f"%d %{m} %Y", f"%d-%{m}-%Y", f"%{m} %d, %Y", f"%{m} %Y")
+]
 _EPOCH, _DAY = datetime(1970, 1, 1, tzinfo=UTC), 86400
 
 
@@ -61,6 +66,12 @@ class Columns:
                 raise InputError(unknown(f"{name} value", value, {*map(str, cells)})[:500])
             frame = frame[chosen.to_numpy(dtype=bool)]
         self._frame = frame
+
+    def drop_empty_rows(self, names: list[str]) -> None:
+        """Those with nothing in these columns, such as a row of dashes below the heading."""
+        cells = self._frame.iloc[:, [self._places[name] for name in names]]
+        if self._csv and len(cells):
+            self._frame = self._frame[~cells.map(is_gap).all(axis=1).to_numpy(dtype=bool)]
 
     def place(self, row: int) -> str:
         label = self._frame.index[row]
@@ -103,9 +114,12 @@ def _place_of(name: str, headings: list[str]) -> int:
 def _is(cell: Any, value: Any) -> bool:
     if isinstance(value, int | float) and not isinstance(value, bool) and isinstance(cell, str):
         return number_in(cell.replace(",", ".")) == value
-    return composed(str(cell)).strip() == composed(str(value)) or (
-        not pd.isna(cell) and bool(cell == value)
-    )
+    return _visible(cell) == _visible(value) or (not pd.isna(cell) and bool(cell == value))
+
+
+def _visible(cell: Any) -> str:
+    text = composed(plain_text(storable(str(cell)).encode()))
+    return "".join(one for one in text if one.isprintable() and not one.isspace())
 
 
 def _marks(missing: Any) -> list[Any]:
@@ -154,7 +168,7 @@ def axis_of(given: Any, date_format: Any) -> tuple[Floats, bool]:
 
 
 def _is_date(cell: str) -> bool:
-    begins = _YEAR_FIRST.match(cell) or _YEAR_LAST.match(cell)
+    begins = _YEAR_FIRST.match(cell) or _YEAR_LAST.match(cell) or _MONTH.search(cell)
     return bool(begins) and number_in(cell) is None
 
 
@@ -190,6 +204,9 @@ def _moment(text: str, date_format: Any, day_first: bool | None) -> datetime:
         return datetime.strptime(text, date_format)
     with suppress(ValueError):
         return datetime.fromisoformat(text)
+    for one in _WITH_MONTHS if _MONTH.search(text) else ():
+        with suppress(ValueError):
+            return datetime.strptime(text, one)
     if found := _YEAR_FIRST.fullmatch(text):
         year, month, day, *time = found.groups()
     elif found := _YEAR_LAST.fullmatch(text):

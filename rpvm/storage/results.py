@@ -211,6 +211,8 @@ class Results:
         ]
         named = [name for name in self.summary if str(name).startswith((PARAM, OUTPUT))]
         shown, tables = self.summary[chief + named], ".runs, .summary, .traces and .evaluations"
+        if len(self.parameters):
+            shown, tables = self.parameters.drop(columns="problem"), f".parameters, .fits, {tables}"
         if self.info.samples and not len(shown):
             chief = [
                 "sample",

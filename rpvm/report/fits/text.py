@@ -102,7 +102,13 @@ def findings(fit: Fit) -> list[str]:
     wording = {
         OPEN_BELOW: "The data give no lower limit for {}.",
         OPEN_ABOVE: "The data give no upper limit for {}.",
-    } | ({UNDETERMINED: "The data do not determine {}."} if fit.uncertainty == PROFILE else {})
+        UNDETERMINED: "The data do not determine {}.",
+    }
+    if fit.uncertainty != PROFILE:
+        wording = {
+            OPEN_BELOW: "The interval reaches the lower bound for {}.",
+            OPEN_ABOVE: "The interval reaches the upper bound for {}.",
+        }
     names = {key: [one.name for one in fit.parameters if one.verdict == key] for key in wording}
     return [wording[key].format(listed(own, 8)) for key, own in names.items() if own] + fit.notes
 
