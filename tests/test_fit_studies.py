@@ -122,7 +122,7 @@ def test_the_report_opens_with_the_fit_and_every_export_names_its_intervals(
         assert "interval (profile)" in (out / "tables" / f"parameters.{suffix}").read_text()
         assert " to " not in (out / "tables" / f"best-points.{suffix}").read_text()
     stored, exported = rpvm.load(out).parameters, pd.read_csv(out / "tables" / "parameters.csv")
-    assert exported["high"][:3].tolist() == pytest.approx(stored["high"].tolist(), rel=1e-12)
+    assert exported["high"][1:].tolist() == pytest.approx(stored["high"].tolist(), rel=1e-12)
     predictions = pd.read_csv(out / "tables" / "predictions.csv")
     assert predictions["against"][3] == "2026-03-05"
     assert predictions["model"].tolist() == pytest.approx(np.delete(decay(stored["value"]), 3))
@@ -147,6 +147,17 @@ def test_changes_of_data_weights_and_kind_pay_for_no_point_again(files, tmp_path
         calls()
     run(study, out)
     assert not calls() and len(rpvm.load(out, at="all").fits) == 4
+
+
+def test_a_better_point_is_exported_whole_and_its_note_goes_once_runs_catch_up(tmp_path):
+    keys = {"uncertainty": "linear", "objective": lambda p: {"flow": named(p), "half": p["a"] / 2}}
+    results = run(study_of(solvers={"max_evals": 2}, **keys), tmp_path, report=True)
+    values = pd.read_csv(tmp_path / "tables" / "parameters.csv").set_index("name")["value"]
+    assert values["minimum"] == pytest.approx(
+        ((decay(values[[*VARIABLES]].tolist()) - DATA) ** 2).sum()
+    )
+    assert values["half"] == pytest.approx(values["a"] / 2) and "better point" in said(results)
+    assert "better point" not in said(run(study_of(**keys), tmp_path))
 
 
 def test_further_repeats_leave_a_fit_that_they_do_not_better(tmp_path):

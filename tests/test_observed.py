@@ -140,8 +140,19 @@ def test_a_model_with_its_own_axis_is_interpolated():
     observed = {"y": pd.Series(DATA, pd.Index(TIMES, name="t"))[::-1]}
     fit = fitted(lambda p: {"t": own, "y": p[0] * np.exp(-p[1] * own) + p[2]}, observed=observed)
     assert fit.x == pytest.approx(by_scipy()[0], rel=1e-5)
-    with pytest.raises(InputError, match=r"runs from 0 to 3, but 'y' is observed from 0 to 5"):
+    with pytest.raises(
+        InputError, match=r"predicts 'y' from 0 to 3, but it is observed from 0 to 5"
+    ):
         fitted(lambda p: {"t": own / 2, "y": own}, observed=observed)
+
+
+def test_a_predicted_series_is_matched_by_its_dates():
+    days = pd.date_range("2026-03-01", periods=30)
+    observed = {"y": pd.Series(DATA, days)[3:]}
+    fit = fitted(lambda p: pd.Series(decay(p), days), observed=observed)
+    assert fit.x == pytest.approx(by_scipy(slice(3, None))[0], rel=1e-6)
+    with pytest.raises(InputError, match="to 2026-03-27T00:00, but it is observed from 2026-03-04"):
+        fitted(lambda p: pd.Series(decay(p), days)[:-3], observed=observed)
 
 
 def test_a_program_predicts_through_read(tmp_path, monkeypatch):

@@ -3,6 +3,7 @@
 import pickle
 import re
 import time
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -20,7 +21,7 @@ from fit_support import (
     slopes_of_decay,
 )
 from scipy import stats
-from scipy.optimize import brentq, least_squares
+from scipy.optimize import brentq, curve_fit, least_squares
 
 import rpvm
 from rpvm import InputError
@@ -77,6 +78,61 @@ def test_a_parameter_whose_estimate_is_zero_has_its_error():
         "linear", rounded(lambda p: p[0] + p[1] * times), [1, 1e-13], observed=5 + even, max_evals=1
     )
     assert fit.stderr[1] == pytest.approx(stats.linregress(times, even).stderr, rel=0.01)
+
+
+@pytest.mark.parametrize("digits", [17, 6])
+@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("middle", [100, 15_500, 9.19e9])
+def test_a_narrow_peak_far_from_zero(middle, kind, digits):
+    def peak(p, offset=0.0):
+        return p[0] / (1 + ((TIMES - 2.5 + (offset - p[1])) / p[2]) ** 2)
+
+    data = peak([1, 0, 1]) + errors(size=0.01)
+    x, cov = curve_fit(lambda _, *p: peak(p), None, data, [1, 0.1, 1])
+    model = rounded(lambda p: peak(p, middle), digits)
+    fit = with_errors(kind, model, x + middle * np.eye(3)[1], observed=data, max_evals=1)
+    assert fit.stderr == pytest.approx(cov.diagonal() ** 0.5, rel=0.01)
+    assert np.ptp(fit.intervals, axis=1) == pytest.approx(4.1 * fit.stderr, rel=0.02)
+
+
+@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("share", [1e-3, 1e-2, 0.03, 0.1, 0.5])
+def test_a_rough_model_gets_the_right_intervals_or_none(kind, share):
+    def rough(p):
+        return decay(p) + errors(zlib.crc32(p.tobytes()), 0.03 * share)
+
+    fit, smooth = with_errors(kind, rough, TRUTH), with_errors(kind)
+    if share > 0.01 and "too few good digits" in said(fit):
+        assert fit.verdicts == ["no interval"] * 3
+    else:
+        assert np.ptp(fit.intervals, axis=1) == pytest.approx(
+            np.ptp(smooth.intervals, axis=1), rel=0.2
+        )
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_an_end_that_comes_from_anothers_bound_is_no_limit_of_the_data(kind):
+    def saturating(p):
+        return p[0] * TIMES / (p[1] + TIMES)
+
+    data = saturating([10, 60]) + errors(size=0.05)
+    fit = with_errors(kind, saturating, [5, 30], observed=data, bounds=[(0, 1e4), (0, 400)])
+    assert fit.verdicts[0] == "open above" and np.isnan(fit.stderr).all()
+    assert fit.parameters["remark"][0] == "its upper end comes from the bound of x[1]"
+
+
+def test_a_linear_interval_is_cut_at_a_bound_and_claims_no_more():
+    fit = with_errors("linear", bounds=[(0, 9), (0, 9), (0.28, 0.32)])
+    assert fit.intervals[2].tolist() == [0.28, 0.32] and fit.verdicts == [""] * 3
+    assert fit.stderr == pytest.approx(with_errors("linear").stderr, rel=1e-4)
+    assert "cut at its lower bound; cut at its upper bound" in said(fit)
+
+
+def test_resamples_keep_to_a_constraint_and_say_so():
+    fit = with_errors("bootstrap", constraints={"type": "ineq", "fun": lambda p: 0.31 - p[2]})
+    assert (
+        fit.intervals[2, 1] == pytest.approx(0.31) and said(fit).count("cut by a constraint") == 3
+    )
 
 
 def test_a_log_scale_gives_errors_in_true_units_and_intervals_in_ratios():
@@ -224,7 +280,7 @@ def test_whole_numbers_are_held_and_fixed_ones_are_not_counted():
 
     fit = with_errors("profile", model, {"a": 1, "k": 1, "n": 1}, variables=variables)
     assert fit.verdicts == ["determined", "determined", "fixed", "held"] and fit.dof == 27
-    assert np.isnan(fit.intervals[2:]).all() and "hold with n as found" in said(fit)
+    assert np.isnan(fit.intervals[2:]).all() and said(fit).count("with n held") == 2
 
 
 @pytest.mark.parametrize("kind", KINDS)

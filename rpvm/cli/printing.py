@@ -116,9 +116,8 @@ def _runs(analysis: Analysis) -> None:
         one for one in (*best, requirements(analysis)) if len(one.text) and not one.folded
     ):
         _say(text_table(table.text), "")
-    if (sections := fits.sections_of(analysis)) and not (
-        table := fits.parameters(analysis, sections)
-    ).folded:
+    if sections := fits.sections_of(analysis):
+        table = fits.parameters(analysis, sections)
         _say(text_table(table.text), "", *[table.caption, ""] * bool(table.caption))
 
 

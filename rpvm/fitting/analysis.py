@@ -8,11 +8,11 @@ import numpy as np
 
 from rpvm.fitting.bootstrap import bootstrap
 from rpvm.fitting.description import add_band, count_parameters, described
-from rpvm.fitting.fit import Fit
+from rpvm.fitting.fit import BETTER_POINT, Fit
 from rpvm.fitting.hessian import measure_hessian
 from rpvm.fitting.jacobian import measure_jacobian
 from rpvm.fitting.linear import linearised
-from rpvm.fitting.noise import measure_noise
+from rpvm.fitting.noise import ROUGH, measure_noise
 from rpvm.fitting.problem import Point, Problem, Together, Work
 from rpvm.fitting.profiles import BETTER, Side, profile_side
 from rpvm.fitting.refit import Refit, Slopes
@@ -29,8 +29,6 @@ _POLISHED = 2e-5
 _MOST_MOVES = 8
 _UNFINISHED = 0.1
 """If a step promises to lower the misfit by more, the point is no minimum."""
-_ROUGH = 0.3
-"""An error of the misfit that hides where an interval ends."""
 _FEWEST_FOR_RESAMPLES = 8
 """Degrees of freedom."""
 
@@ -91,7 +89,7 @@ class Analysis:
         if self._first.misfit - self._centre.misfit > BETTER:
             assert self._first.answer
             fit.notes.append(
-                f"{self._found_by or 'A last descent'} found a better point than the search: "
+                f"{self._found_by or 'A last descent'} {BETTER_POINT}: "
                 f"{number(fit.fun, 7)} in place of {number(self._first.answer.values.item(), 7)}. "
                 "The estimates are those of that point."
             )
@@ -132,7 +130,7 @@ class Analysis:
         """It descends to the minimum. Returns whether that is so near that the shape holds."""
         centre, slopes = self._centre, Slopes(shape.slopes, shape.hessian, fresh=True)
         refit = Refit(self.problem, shape, ~shape.held, _POLISHED)
-        if shape.blocked or shape.held.all():
+        if shape.blocked or shape.blurred or shape.held.all():
             return True
         if not self.request.by_default:
             self._centre = (yield from refit.descend(centre, slopes)).point
@@ -182,7 +180,7 @@ class Analysis:
             raise _Withheld(
                 "a kink", 'the likelihood has a kink at its minimum. Give uncertainty = "profile".'
             )
-        if shape.noise > _ROUGH and (kind != LINEAR or not self.problem.errors):
+        if shape.blurred or (shape.noise > ROUGH and (kind != LINEAR or not self.problem.errors)):
             raise _Withheld(
                 "too few good digits",
                 "the model's own error is too large beside what the data could show. Let it give "
@@ -221,8 +219,10 @@ class Analysis:
                 f"Whole numbers and listed values get no interval. The other intervals hold with "
                 f"{listed(held, 8)} as found."
             )
+            for one in claimed:
+                one.remarks.append(f"with {listed(held)} held")
         doubts = [*doubts_about(fit, len(errors.groups) == 1)] if errors and claimed else []
-        if shape.noise > _ROUGH and claimed:
+        if shape.noise > ROUGH and claimed:
             doubts = []
             fit.notes.append(
                 "The residuals are hardly larger than the model's own error, so the intervals tell "

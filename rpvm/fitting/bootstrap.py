@@ -9,13 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpvm.arrays import Floats
+from rpvm.arrays import Floats, Mask
 from rpvm.fitting.linear import LEVEL, quantile
 from rpvm.fitting.problem import Point, Problem, Together, Work
 from rpvm.fitting.refit import Refit, Slopes
 from rpvm.fitting.shape import Shape
 
+TAIL = (1 - LEVEL) / 2
 _TOLERANCE = 2e-3
+_ACTIVE = 0.01
+"""A share of the margin that a constraint has at the fit."""
 _MOST_KEPT = 2_000_000
 """Residuals of resamples, for the band."""
 
@@ -29,6 +32,10 @@ class Resamples:
     """(2, n): the coordinates of each interval's ends."""
     band: Floats
     """(2, m): the same for the residuals."""
+    at_bounds: Mask
+    """A row for each resample."""
+    constrained: float
+    """The share that end at a constraint."""
 
 
 def bootstrap(
@@ -38,25 +45,28 @@ def bootstrap(
     fits = yield Together(
         _refitted(problem, centre, shape, seed, k, k < kept) for k in range(count)
     )
-    at, x, residuals = zip(*fits, strict=True)
+    points, residuals = zip(*fits, strict=True)
+    at, x = np.array([point.at for point in points]), np.array([point.x for point in points])
     # A variance that is itself estimated widens an interval as in Student's t.
     freedom = len(centre.numbers) - shape.axes.shape[1]
     assert problem.errors
     widening = float(quantile(freedom) / quantile(np.inf)) if problem.errors.loss == "l2" else 1.0
-    pairs = (np.array(at), centre.at), (np.array(residuals[:kept]), centre.numbers)
-    ends, band = (
-        middle + widening * (np.quantile(rows, _TAILS, axis=0, method="weibull") - middle)
-        for rows, middle in pairs
+    ends = _ends(at, centre.at, widening)
+    band = _ends(np.array(residuals[:kept]), centre.numbers, widening)
+    constrained = np.mean([(point.margins < _ACTIVE * centre.margins).any() for point in points])
+    return Resamples(at, x, ends, band, np.array([*map(problem.at_bounds, points)]), constrained)
+
+
+def _ends(rows: Floats, middle: Floats, widening: float) -> Floats:
+    ends = middle + widening * (
+        np.quantile(rows, [TAIL, 1 - TAIL], axis=0, method="weibull") - middle
     )
-    return Resamples(np.array(at), np.array(x), ends, band)
-
-
-_TAILS = (1 - LEVEL) / 2, (1 + LEVEL) / 2
+    return np.asarray(np.clip(ends, rows.min(axis=0), rows.max(axis=0)))
 
 
 def _refitted(
     problem: Problem, centre: Point, shape: Shape, seed: int, number: int, with_residuals: bool
-) -> Work[tuple[Floats, Floats, Floats | None]]:
+) -> Work[tuple[Point, Floats | None]]:
     shifts, factors = _drawn(problem, centre, shape, np.random.default_rng([seed, number]))
     resampled = problem.resampled(shifts, factors)
     assert centre.answer
@@ -64,7 +74,8 @@ def _refitted(
     refit = Refit(resampled, shape, ~shape.held, _TOLERANCE)
     point, _ = yield from refit.descend(resampled.point(centre.x, centre.answer), slopes)
     assert point.answer and point.answer.parts is not None
-    return point.at, point.x, point.answer.parts[0] if with_residuals else None
+    slim = Point(point.at, point.x, margins=point.margins)
+    return slim, point.answer.parts[0] if with_residuals else None
 
 
 def _drawn(

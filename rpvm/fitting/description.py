@@ -12,11 +12,14 @@ from rpvm.fitting.request import NONE, Request
 from rpvm.formatting import value_text
 from rpvm.goal.loss import Loss
 from rpvm.model.residuals import MASKED
+from rpvm.model.returned import given_outputs
 
 
 def described(problem: Problem, centre: Point, request: Request, loss: Loss | None) -> Fit:
     """All that needs no further evaluation."""
     assert centre.answer
+    outputs = given_outputs(centre.answer.extras.outputs[0]) if centre.answer.extras else {}
+    predictions = problem.goal.observed.names_of_predictions if problem.goal.observed else []
     fit = Fit(
         uncertainty=request.kind,
         loss=loss,
@@ -25,13 +28,14 @@ def described(problem: Problem, centre: Point, request: Request, loss: Loss | No
         fun=centre.answer.values.item(),
         misfit=centre.misfit,
         parameters=[*_parameters(problem, centre, request.kind != NONE)],
+        outputs={name: one for name, one in outputs.items() if name not in predictions},
         resamples=request.resamples,
     )
     if errors := problem.errors:
-        outputs = centre.answer.extras.outputs[0] if centre.answer.extras else {}
         fit.residuals = (problem.weights(centre) * centre.numbers).tolist()
         fit.missing, fit.known_sigma = outputs.get(MASKED, 0), all(g.known for g in errors.groups)
-        fit.chi2 = float(centre.numbers @ centre.numbers) if loss == "l2" else math.nan
+        if loss == "l2" and (fit.known_sigma or len(errors.groups) == 1):
+            fit.chi2 = float(centre.numbers @ centre.numbers)
     if observed := problem.goal.observed:
         fit.missing = sum(int((~one.present).sum()) for one in observed.series)
         fit.curves = _curves(problem, centre.numbers)

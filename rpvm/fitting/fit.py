@@ -11,6 +11,7 @@ from rpvm.goal.error_model import ErrorModel, LikelihoodUnit
 from rpvm.goal.loss import Loss
 
 DETERMINED, UNDETERMINED, NO_INTERVAL = "determined", "not determined", "no interval"
+BETTER_POINT = "found a better point than the search"
 OPEN_BELOW, OPEN_ABOVE = "open below", "open above"
 
 
@@ -63,6 +64,8 @@ class Fit(_Stored):
     misfit: float
     """The negative log-likelihood, with all its constants."""
     parameters: list[Parameter]
+    outputs: dict[str, Any] = {}
+    """Without the predictions."""
     cov: list[list[float]] = []
     residuals: list[float] = []
     """The model less the observations, in multiples of their noise levels."""

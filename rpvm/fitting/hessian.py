@@ -35,12 +35,7 @@ class _Bend(NamedTuple):
 def measure_hessian(problem: Problem, centre: Point, noise: Noise) -> Work[Shape]:
     sizes, n = problem.sizes(centre.at), len(centre.at)
     aim = min(max(_RISE, 10 * math.sqrt(noise.size)), 1.0)
-    held = np.array(
-        [
-            bool(one.bound_at(x))
-            for one, x in zip(problem.varied, centre.x[problem.places], strict=True)
-        ]
-    )
+    held = problem.at_bounds(centre)
     steps, flat = list(np.diag(sizes / 100)[~held]), list[Floats]()
     gradient, lengths, blocked, kinked = np.zeros(n), sizes.copy(), False, False
     for turn in range(_MOST_ROUNDS):
@@ -76,7 +71,7 @@ def measure_hessian(problem: Problem, centre: Point, noise: Noise) -> Work[Shape
         none,
         held,
         blocked,
-        noise.few_digits,
+        False,
         kinked,
     )
 

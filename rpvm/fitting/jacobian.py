@@ -16,6 +16,8 @@ from rpvm.fitting.shape import Shape
 
 _FLAT, _WEAK = 8.0, 2000.0
 """A direction's change, in multiples of its error."""
+_BOUNDLESS = 0.5
+"""With an error of this share of its size, a variable is not determined."""
 _MOST_TRIES, _MOST_DECADES = 7, 0.5
 # Where the two points lie, and the weights of a first and a second difference that begin at 0.
 _CENTRAL = (-1, 1), (0.0, -0.5, 0.5), (-2.0, 1.0, 1.0)
@@ -75,18 +77,12 @@ def measure_jacobian(problem: Problem, centre: Point, noise: Noise) -> Work[Shap
     axes, leverages = moves[:, clear] / strengths[clear], changes[:, clear] / strengths[clear]
     reach = np.linalg.norm(scaled, axis=0)
     slopes = (changes * clear / reach) @ np.linalg.pinv(scaled / reach) / lengths / weights[:, None]
-    hessian = np.zeros((len(sizes), len(sizes)))
+    hessian, flat = np.zeros((len(sizes), len(sizes))), moves[:, ~clear]
+    # Along a flat direction, the standard error is known to be at least its move over _FLAT.
+    short = (np.abs(flat).T < _FLAT * _BOUNDLESS * sizes).all(axis=1)
+    blurred = noise.few_digits and bool(short.any())
     return Shape(
-        axes,
-        moves[:, ~clear],
-        slopes,
-        hessian,
-        lengths,
-        noise.size,
-        leverages,
-        held,
-        blocked,
-        noise.few_digits,
+        axes, flat, slopes, hessian, lengths, noise.size, leverages, held, blocked, blurred
     )
 
 

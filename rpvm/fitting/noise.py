@@ -8,9 +8,12 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.fitting.problem import Point, Problem, Work
 
+ROUGH = 0.3
+"""An error of the misfit that hides where an interval ends."""
+_SLIGHT = 1e-8
 _CLEAR = 30.0
 """The change along the line must exceed the noise by this factor."""
-_WIDEST = 0.03
+_NARROWEST, _WIDEST = 1e-14, 0.03
 
 
 class Noise(NamedTuple):
@@ -18,36 +21,51 @@ class Noise(NamedTuple):
     """The length of the error in a point's weighted numbers. It is about the misfit's error too."""
     share: float
     """The share of the variables' sizes by which they must move to change the numbers as much."""
+    clear: bool = False
+    """Whether the model changed at each step, and in all by much more than that."""
+    curved: bool = False
+    """Whether higher differences kept falling, so that it is only an upper limit."""
 
     @property
     def few_digits(self) -> bool:
-        return self.share > 1e-10
+        return self.size > _SLIGHT
 
 
 def measure_noise(problem: Problem, centre: Point) -> Work[Noise]:
+    """Long steps may take a narrow peak for noise, and short ones may change no digit."""
+    first = share = 1e-4 if len(centre.numbers) >= 4 else 1e-3
+    found = last = yield from _along_line(problem, centre, share)
+    while share > _NARROWEST and (last.curved if last.clear else last.size > ROUGH):
+        last = yield from _along_line(problem, centre, share := share / 100)
+        found = last if last.clear else found
+    share = first
+    while not found.clear and share < _WIDEST / 2:
+        share = min(10 * share, _WIDEST)
+        if (last := (yield from _along_line(problem, centre, share))).size == math.inf:
+            break
+        found = last
+    return found if found.size < math.inf else Noise(1e-15, 1e-16)
+
+
+def _along_line(problem: Problem, centre: Point, share: float) -> Work[Noise]:
     """Many residuals show their noise in a few points. A single number needs more."""
     weights, sizes = problem.weights(centre), problem.sizes(centre.at)
-    count, share = (4, 1e-4) if len(weights) >= 4 else (7, 1e-3)
     inward = np.where(problem.upper - centre.at >= centre.at - problem.lower, 1.0, -1.0)
-    direction = inward * sizes * (0.5 + np.arange(1, len(sizes) + 1) * 0.618034 % 0.5)
-    least = 2e-16 * max(float(np.linalg.norm(weights * centre.numbers)), 1.0)
-    found, turned = Noise(least, 1e-16), False
-    while share <= _WIDEST * 1.1:
-        steps = share * np.arange(1, count + 1)[:, None]
-        points = yield from problem.evaluate(centre.at + steps * direction)
-        if not all(point.valued for point in points):
-            if turned or not problem.holds(centre.at - steps[-1] * direction):
-                break
-            direction, turned = -direction, True
-            continue
-        table = np.array([weights * point.numbers for point in (centre, *points)])
-        noise = max(min(_level(table, order) for order in range(2, 5)), least)
-        change = float(np.linalg.norm(table - table[0], axis=1).max())
-        found = Noise(noise, min(noise / max(change, noise) * count * share, 1e-2))
-        if change > _CLEAR * noise and np.diff(table, axis=0).any(axis=1).mean() > 0.7:
+    step = share * inward * sizes * (0.5 + np.arange(1, len(sizes) + 1) * 0.618034 % 0.5)
+    moves = np.arange(1, (count := 4 if len(weights) >= 4 else 7) + 1)[:, None] * step
+    for sign in (1, -1)[: 1 + problem.holds(centre.at - moves[-1])]:
+        points = yield from problem.evaluate(centre.at + sign * moves)
+        if all(point.valued for point in points):
             break
-        share = 10 * share if share < _WIDEST / 10 else 3 * share
-    return found
+    else:
+        return Noise(math.inf, 1.0)
+    table = np.array([weights * point.numbers for point in (centre, *points)])
+    levels = [_level(table, order) for order in range(2, 5)]
+    noise = max(min(levels), 2e-16 * max(float(np.linalg.norm(table[0])), 1.0))
+    change = float(np.linalg.norm(table - table[0], axis=1).max())
+    clear = change > _CLEAR * noise and np.diff(table, axis=0).any(axis=1).mean() > 0.7
+    curved = noise > _SLIGHT and levels[-1] < levels[-2] / 3
+    return Noise(noise, min(noise / max(change, noise) * count * share, 1e-2), clear, curved)
 
 
 def _level(table: Floats, order: int) -> float:

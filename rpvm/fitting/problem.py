@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from rpvm.arrays import Floats, Ints
+from rpvm.arrays import Floats, Ints, Mask
 from rpvm.goal.constraint_system import System
 from rpvm.goal.constraints import Rules
 from rpvm.goal.error_model import ErrorModel
@@ -155,6 +155,16 @@ class Problem:
     def weights(self, point: Point) -> Floats:
         """What turns its numbers into multiples of their noise levels."""
         return self.errors.weights(point.numbers) if self.errors else np.ones(1)
+
+    def at_bounds(self, point: Point) -> Mask:
+        pairs = zip(self.varied, point.x[self.places].tolist(), strict=True)
+        return np.array([bool(one.bound_at(number)) for one, number in pairs], dtype=bool)
+
+    def without_bounds(self, chosen: Mask) -> "Problem":
+        """For steps that are only reckoned."""
+        lower, upper = self.box.lower.copy(), self.box.upper.copy()
+        lower[self.places[chosen]], upper[self.places[chosen]] = -np.inf, np.inf
+        return replace(self, box=replace(self.box, lower=lower, upper=upper))
 
     def resampled(self, shifts: Floats | float, factors: Floats | float) -> "Problem":
         return replace(self, shifts=shifts, factors=factors)

@@ -37,6 +37,8 @@ class Side:
     open_at: str = ""
     """Otherwise, what the profile has come to."""
     better: Point | None = None
+    ended_by: list[int] = field(default_factory=list)
+    """The variables without whose bounds it would not end there."""
 
 
 class _Walk:
@@ -44,7 +46,8 @@ class _Walk:
         self, problem: Problem, centre: Point, shape: Shape, linear: Linear, place: int, sign: int
     ) -> None:
         self._problem, self._centre, self._place, self._sign = problem, centre, place, sign
-        self._refit = Refit(problem, shape, np.arange(len(centre.at)) != place, _TOLERANCE)
+        self._shape, self._others = shape, np.arange(len(centre.at)) != place
+        self._refit = Refit(problem, shape, self._others, _TOLERANCE)
         self._last_root = math.sqrt(2 * linear.thresholds[place])
         self._inner = [Refitted(centre, Slopes(shape.slopes, shape.hessian))]
         size, log = problem.sizes(centre.at)[place], problem.in_logarithms[place]
@@ -147,7 +150,19 @@ class _Walk:
     def _ended(self, outer: Point) -> Side:
         pair = self._inner[-1].point, outer
         end = np.interp(1.0, [*map(self._root, pair)], [one.at[self._place] for one in pair])
-        return Side([*self._points(), outer], float(end))
+        return Side([*self._points(), outer], float(end), ended_by=self._pressed_bounds())
+
+    def _pressed_bounds(self) -> list[int]:
+        """Those that the last point has reached, and beyond which most of the rise would go."""
+        problem, (point, slopes) = self._problem, self._inner[-1]
+        if not (reached := problem.at_bounds(point) & self._others).any():
+            return []
+        falls = [
+            Refit(problem.without_bounds(reached), self._shape, self._others, 0).step(*one, 1e4)[1]
+            for one in (self._inner[0], (point, slopes))
+        ]
+        most = falls[1] - falls[0] > 0.7 * (point.misfit - self._centre.misfit)
+        return np.flatnonzero(reached & most).tolist()
 
 
 def profile_side(

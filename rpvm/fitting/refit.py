@@ -68,9 +68,9 @@ class Refit:
                     slopes, failures = (yield from self._measured(point, slopes)), 0
                     radius = max(radius, 1.0)
                     continue
-                if hope == hope and (
-                    not failures or self._stalls_near_minimum(failures, first_hope)
-                ):
+                # A smooth misfit falls on a step that is short enough, if there is much to gain.
+                stalled = failures >= _MOST_FAILURES and first_hope > 30 * self.tolerance
+                if not (stalled or math.isnan(hope)):
                     return Refitted(point, slopes)
                 break
             (trial,) = yield from self._problem.evaluate(point.at + move)
@@ -80,19 +80,13 @@ class Refit:
             if gain > 0:
                 still = slopes.fresh and hope < _CLOSE and gain > 0.5
                 slopes = yield from self._moved(point, trial, slopes, still, gain)
-                radius = (
-                    max(radius, 3 * length) if gain > 0.7 else length if gain > 0.2 else length / 2
-                )
+                radius = max(radius, 3 * length) if gain > 0.7 else length / (1 + (gain < 0.2))
                 point, failures = trial, 0
             elif slopes.fresh:
                 radius, failures = length / 4, failures + 1
             else:
                 slopes = yield from self._measured(point, slopes)
         return Refitted((yield from self._searched(point)), replace(slopes, fresh=False))
-
-    def _stalls_near_minimum(self, failures: int, first_hope: float) -> bool:
-        """A smooth misfit falls on a step that is short enough, unless there is little to gain."""
-        return first_hope < 30 * self.tolerance or failures < _MOST_FAILURES
 
     def step(
         self, point: Point, slopes: Slopes, radius: float = _RADIUS
@@ -156,7 +150,7 @@ class Refit:
             steps = np.minimum(
                 lengths * shape.noise ** (1 / (1 + len(sides))), problem.sizes(point.at)
             )
-        steps = np.maximum(steps, 1e-9 * np.abs(point.at))
+        steps = np.maximum(steps, 1e-13 * np.abs(point.at))
         rows = [
             self._beside(point, int(place), side * steps[place])
             for place in places

@@ -28,8 +28,8 @@ class Shape:
     """The variables that could not be moved, for a bound or for lack of a value."""
     blocked: bool
     """Whether a constraint is missed right beside the minimum."""
-    few_digits: bool
-    """If so, a direction may seem flat that the data do determine."""
+    blurred: bool
+    """Whether the model's error hides a direction that the data may well determine."""
     kinked: bool = False
 
     @property

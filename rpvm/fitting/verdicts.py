@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rpvm.arrays import Floats, Mask
-from rpvm.fitting.bootstrap import Resamples
+from rpvm.fitting.bootstrap import TAIL, Resamples
 from rpvm.fitting.fit import (
     DETERMINED,
     NO_INTERVAL,
@@ -29,6 +29,7 @@ _MOST_DECADES = 1.0
 """A linear interval that is wider to each side says little. At a bound, a tenth of it does."""
 _UNLIKE = 2.0
 """A standard error that is so many times too large or small for the profile is left out."""
+_SIDES = "lower", "upper"
 _VERDICTS = {
     (False, False): DETERMINED,
     (True, False): OPEN_BELOW,
@@ -49,8 +50,7 @@ class Verdicts:
     def __init__(self, fit: Fit, problem: Problem, centre: Point, shape: Shape) -> None:
         self._fit, self._problem, self._centre, self._shape = fit, problem, centre, shape
         self._each = [fit.parameters[place] for place in problem.places.tolist()]
-        pairs = zip(problem.varied, self._each, strict=True)
-        self._at_bound = np.array([bool(one.bound_at(own.value)) for one, own in pairs])
+        self._at_bound = problem.at_bounds(centre)
         # With some room left before the bound, a small value is no bound of 0.
         room = np.minimum(centre.at - problem.lower, problem.upper - centre.at)
         clear = self._at_bound & (room > 3 * shape.errors) & ~shape.undetermined & ~shape.held
@@ -62,96 +62,120 @@ class Verdicts:
         return [one for one, is_chosen in zip(self._each, chosen, strict=True) if is_chosen]
 
     def by_linear(self, linear: Linear) -> None:
-        half = linear.quantiles * linear.errors
-        self._by_ends(np.array([self._centre.at - half, self._centre.at + half]))
-        is_open = np.array([one.verdict != DETERMINED for one in self._each])
-        wide = half > np.where(is_open, _MOST_DECADES / 10, _MOST_DECADES)
-        vague = self._named(self._problem.in_logarithms & wide)
-        if vague := [one for one in vague if one.verdict not in (NO_INTERVAL, UNDETERMINED)]:
-            self._withhold(vague, "poorly determined")
+        problem, half = self._problem, linear.quantiles * linear.errors
+        ends = np.array([self._centre.at - half, self._centre.at + half])
+        cut = (ends < problem.lower) | (ends > problem.upper)
+        self._set_ends(np.clip(ends, problem.lower, problem.upper))
+        sound = self._sound_ones()
+        wide = half > np.where(cut.any(axis=0), _MOST_DECADES / 10, _MOST_DECADES)
+        self._withhold(
+            vague := self._named(sound & wide & problem.in_logarithms), "poorly determined"
+        )
+        sound &= ~(wide & problem.in_logarithms)
+        for side, passes in zip(_SIDES, cut, strict=True):
+            for one in self._named(sound & passes):
+                one.remarks.append(f"cut at its {side} bound")
+        if vague := vague + self._named(sound & cut.any(axis=0)):
             self._fit.notes.append(
-                f"The linear formula does not hold over the wide range that it gives for "
-                f"{_names(vague)}." + _profile_advice(vague)
+                f"The linear formula may not hold over the range that it gives for {_names(vague)}."
+                + _profile_advice(vague)
             )
-        for one in (one for one in self._each if one.verdict == DETERMINED):
-            one.verdict = ""  # That takes a profile.
         self._set_covariance(self._in_true_units(linear.covariance))
 
     def by_resamples(self, resamples: Resamples) -> None:
-        self._by_ends(resamples.ends)
-        shape = self._shape
+        problem, shape, ends = self._problem, self._shape, resamples.ends
+        at_own = np.array([ends[0] <= problem.lower, ends[1] >= problem.upper])
+        self._set_ends(np.where(at_own, [[-np.inf], [np.inf]], ends))
+        with np.errstate(all="ignore"):
+            linked = np.abs(np.atleast_2d(np.corrcoef(resamples.at.T))) >= _TRADING
+        for place, one in enumerate(self._each):
+            tails = (
+                resamples.at[:, place] <= ends[0, place],
+                resamples.at[:, place] >= ends[1, place],
+            )
+            shares = [resamples.at_bounds[tail].mean(axis=0) for tail in tails]
+            self._judge(one, [self._named((share > 0.5) & linked[place]) for share in shares])
+            one.remarks += ["cut by a constraint"] * bool(resamples.constrained > TAIL)
+        sound = self._sound_ones()
         pulls = (shape.axes @ shape.leverages.T) ** 2
-        alone = (
-            pulls[:, (shape.leverages**2).sum(axis=1) > 0.95].sum(axis=1) > pulls.sum(axis=1) / 2
-        )
-        lone = self._named(alone | (np.ptp(resamples.ends, axis=0) == 0))
-        if lone := [one for one in lone if one.verdict not in (NO_INTERVAL, UNDETERMINED)]:
+        alone = pulls[:, (shape.leverages**2).sum(axis=1) > 0.95].sum(axis=1)
+        if lone := self._named(sound & ((alone > pulls.sum(axis=1) / 2) | (ends[0] == ends[1]))):
             self._withhold(lone, "too few observations")
             self._fit.notes.append(
                 f"Too few observations bear on {_names(lone)} for resamples to show an error."
             )
-        covariance = np.atleast_2d(np.cov(resamples.x[:, self._problem.places].T))
+        covariance = np.atleast_2d(np.cov(resamples.x[:, problem.places].T))
         covariance[[one.verdict != DETERMINED for one in self._each]] = np.nan
         self._set_covariance(covariance)
 
-    def _by_ends(self, ends: Floats) -> None:
-        problem, shape = self._problem, self._shape
-        for place, (one, variable) in enumerate(zip(self._each, problem.varied, strict=True)):
-            sides = zip(ends[:, place], (-1, 1), (problem.lower, problem.upper), strict=True)
-            one.low, one.high = (
-                sign * math.inf
-                if sign * (end - bounds[place]) >= 0
-                else _true(variable.in_logarithms, end)
-                for end, sign, bounds in sides
+    def by_profiles(self, linear: Linear, sides: list[tuple[Side, Side]]) -> None:
+        problem, centre, shape = self._problem, self._centre, self._shape
+        spreads = np.fmax(linear.errors, self._errors_with_others_held())
+        spreads[shape.undetermined] = np.inf  # They drift, whatever else moves.
+        ends = np.array([[side.end for side in pair] for pair in sides]).T
+        self._set_ends(np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends))
+        covariance = self._in_true_units(linear.covariance)
+        covariance[shape.undetermined | shape.held | self._at_bound | shape.kinked] = np.nan
+        for place, (one, pair) in enumerate(zip(self._each, sides, strict=True)):
+            self._judge(one, [[self._each[other] for other in side.ended_by] for side in pair])
+            points, column = [*pair[0].points[::-1], centre, *pair[1].points], problem.places[place]
+            one.profile = [(float(p.x[column]), p.misfit - centre.misfit) for p in points]
+            one.threshold = float(linear.thresholds[place])
+            for side in (side for side in pair if side.open_at):
+                last = (side.points or [centre])[-1].x[column]
+                if side.open_at != BOUND:
+                    one.remarks.append(_ENDINGS[side.open_at].format(number(last, 3)))
+                moved = self._named(followers(centre, side, spreads) > _FOLLOWING)
+                one.trades_off += [other.name for other in moved]
+            agree = [self._is_linear(side, place, linear) for side in pair]
+            if not (any if one.verdict == DETERMINED else all)(agree):
+                covariance[place] = np.nan
+        self._set_covariance(covariance)
+
+    def _is_linear(self, side: Side, place: int, linear: Linear) -> bool:
+        """Whether the profile rises about as the standard error says."""
+        last, centre = (side.points or [self._centre])[-1], self._centre
+        foretold = abs(last.at - centre.at)[place] / (linear.quantiles * linear.errors)[place]
+        found = math.sqrt(max(last.misfit - centre.misfit, 0.0) / linear.thresholds[place])
+        return bool(foretold / _UNLIKE < found < foretold * _UNLIKE)
+
+    def _set_ends(self, ends: Floats) -> None:
+        """From coordinates, (2, n)."""
+        true = np.where(self._problem.in_logarithms & np.isfinite(ends), 10.0**ends, ends)
+        for one, (low, high) in zip(self._each, true.T.tolist(), strict=True):
+            one.low, one.high = low, high
+
+    @staticmethod
+    def _judge(one: Parameter, ended_by: list[list[Parameter]]) -> None:
+        """An end that comes from another's bound is none that the data have set."""
+        is_open = []
+        for side, end, others in zip(_SIDES, (one.low, one.high), ended_by, strict=True):
+            others = [other for other in others if other is not one and math.isfinite(end)]
+            is_open.append(math.isinf(end) or bool(others))
+            one.remarks += [f"its {side} end comes from the bound of {_names(others)}"] * bool(
+                others
             )
-            one.verdict = _VERDICTS[math.isinf(one.low), math.isinf(one.high)]
+            one.trades_off += [other.name for other in others]
+        one.verdict = _VERDICTS[is_open[0], is_open[1]]
+
+    def _sound_ones(self) -> Mask:
+        """Withholds the intervals that take a profile, and gives the others."""
+        shape, notes = self._shape, self._fit.notes
         self._withhold(self._named(self._at_bound | shape.held), "")
         for one in self._named(shape.held & ~self._at_bound):
             one.remarks.append("no value beside it")
         if bounded := self._named(self._at_bound):
-            self._fit.notes.append(
+            notes.append(
                 f"A parameter at a bound gets no interval: {_names(bounded)}."
                 + _profile_advice(bounded) * (self._fit.loss in ("l2", None))
             )
         self._withhold(flat := self._named(shape.undetermined & ~self._at_bound), "", UNDETERMINED)
         if flat:
             change = "it changes" if len(flat) == 1 else "they change, alone or together"
-            self._fit.notes.append(
+            notes.append(
                 f"The data do not determine {_names(flat)}: the fit stays the same when {change}."
-                + " Or the model has too few good digits to show the difference." * shape.few_digits
             )
-
-    def by_profiles(self, linear: Linear, sides: list[tuple[Side, Side]]) -> None:
-        problem, centre, shape = self._problem, self._centre, self._shape
-        spreads = np.fmax(linear.errors, self._errors_with_others_held())
-        spreads[shape.undetermined] = np.inf  # They drift, whatever else moves.
-        for place, (one, pair) in enumerate(zip(self._each, sides, strict=True)):
-            variable, column = problem.varied[place], problem.places[place]
-            one.low, one.high = (
-                sign * math.inf if side.open_at else _true(variable.in_logarithms, side.end)
-                for side, sign in zip(pair, (-1, 1), strict=True)
-            )
-            one.verdict = _VERDICTS[math.isinf(one.low), math.isinf(one.high)]
-            if shape.few_digits and shape.undetermined[place] and one.verdict == DETERMINED:
-                one.remarks.append("rough: too few good digits")
-            one.threshold = float(linear.thresholds[place])
-            points = [*pair[0].points[::-1], centre, *pair[1].points]
-            one.profile = [(float(p.x[column]), p.misfit - centre.misfit) for p in points]
-            for side in (side for side in pair if side.open_at):
-                last = (side.points or [centre])[-1].x[column]
-                if side.open_at != BOUND:
-                    one.remarks.append(_ENDINGS[side.open_at].format(number(last, 3)))
-                moved = self._named(followers(centre, side, spreads) > _FOLLOWING)
-                one.trades_off += [other.name for other in moved if other is not one]
-        covariance = self._in_true_units(linear.covariance)
-        unsound = (
-            [one.verdict != DETERMINED for one in self._each] | shape.undetermined | shape.held
-        )
-        ends = np.abs([[side.end for side in pair] for pair in sides] - centre.at[:, None])
-        half = linear.quantiles * linear.errors
-        unsound |= (half > _UNLIKE * ends.max(axis=1)) | (half < ends.min(axis=1) / _UNLIKE)
-        covariance[unsound | self._at_bound | shape.kinked] = np.nan
-        self._set_covariance(covariance)
+        return np.asarray(~(self._at_bound | shape.held | shape.undetermined))
 
     def _errors_with_others_held(self) -> Floats:
         weighted = self._problem.weights(self._centre)[:, None] * self._shape.slopes
@@ -164,8 +188,8 @@ class Verdicts:
         return np.asarray(covariance * slopes * slopes[:, None])
 
     def _set_covariance(self, covariance: Floats) -> None:
-        sound = np.array([one.verdict not in (NO_INTERVAL, UNDETERMINED) for one in self._each])
-        sound &= np.isfinite(covariance.diagonal())
+        claimed = ~np.isnan([one.low for one in self._each])
+        sound = claimed & np.isfinite(covariance.diagonal())
         whole, places = self._fit.covariance, self._problem.places
         whole[np.ix_(places, places)] = np.where(sound & sound[:, None], covariance, np.nan)
         self._fit.cov = whole.tolist()
@@ -183,17 +207,14 @@ class Verdicts:
     def _withhold(chosen: list[Parameter], remark: str, verdict: str = NO_INTERVAL) -> None:
         for one in chosen:
             one.low = one.high = math.nan
-            one.verdict, one.remarks = verdict, one.remarks + [remark] * bool(remark)
+            bounds = [own for own in one.remarks if own.startswith("at its")]
+            one.verdict, one.remarks = verdict, bounds + [remark] * bool(remark)
 
 
 def withhold_all(fit: Fit, remark: str, note: str) -> None:
     for one in (one for one in fit.parameters if not one.verdict):
         one.verdict, one.remarks = NO_INTERVAL, one.remarks + [remark] * bool(remark)
     fit.notes.append(f"No interval is given, since {note}")
-
-
-def _true(in_logarithms: bool, coordinate: float) -> float:
-    return float(10.0 ** np.clip(coordinate, -300, 300) if in_logarithms else coordinate)
 
 
 def _names(chosen: list[Parameter]) -> str:

@@ -17,7 +17,7 @@ from rpvm.goal.error_model import ErrorModel, Group, LikelihoodUnit
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.model.call import Answer
 from rpvm.model.failure import TO_MEND
-from rpvm.model.returned import COMPLEX_PARTS, FUN
+from rpvm.model.returned import COMPLEX_PARTS, DATES, FUN
 
 _SAME_PLACE = 1e-5
 """Of an axis's span: a program prints its own axis with few digits."""
@@ -62,6 +62,13 @@ class Series:
     def size(self) -> int:
         return len(self.divisors) * len(self.pieces)
 
+    @cached_property
+    def own_axes(self) -> list[str]:
+        """The outputs that may say where the model's predictions lie."""
+        if self.dates:
+            return [self.name + DATES, FUN + DATES]
+        return [self.axis_name] * bool(self.axis_name)
+
     def predicted(self, given: Any, outputs: Mapping[str, Any]) -> Floats:
         """At the observations that are present."""
         if isinstance(given, str):
@@ -69,7 +76,7 @@ class Series:
         numbers = np.array(given, dtype=float, ndmin=1)
         if len(numbers) == 1 and not np.isfinite(numbers[0]):
             return np.full(len(self.divisors), np.nan)
-        own = outputs.get(self.axis_name) if self.axis_name and not self.dates else None
+        own = next(filter(None, map(outputs.get, self.own_axes)), None)
         if isinstance(own, list) and len(own) == len(numbers) > 1:
             return self._interpolated(np.array(own, dtype=float), numbers)
         if not self._least_length <= len(numbers) <= len(self.values):
@@ -85,17 +92,27 @@ class Series:
     def _interpolated(self, own: Floats, numbers: Floats) -> Floats:
         assert self.axis is not None
         wanted = self.axis[self.present]
-        slack = _SAME_PLACE * max(np.ptp(wanted), np.abs(wanted).max())
-        if len(own) == len(self.axis) and np.allclose(own[self.present], wanted, _SAME_PLACE, 0):
+        near = _SAME_PLACE * (
+            np.ones(1) if self.dates else np.minimum(np.abs(wanted), np.ptp(wanted))
+        )
+        slack, name = near.max(), "dates" if self.dates else repr(self.axis_name)
+        if len(own) == len(self.axis) and (np.abs(own[self.present] - wanted) <= near).all():
             return numbers[self.present]
         if (np.diff(own) <= 0).all():
             own, numbers = own[::-1], numbers[::-1]
         if not (np.diff(own) >= 0).all():
-            raise InputError(f"the model's {self.axis_name!r} must be in order, to be interpolated")
+            raise InputError(f"the model's {name} must be in order, to be interpolated")
         if wanted.min() < own[0] - slack or wanted.max() > own[-1] + slack:
+            ends = np.array([own[0], own[-1], wanted.min(), wanted.max()])
+            texts = (
+                (ends * 1440).round().astype("datetime64[m]")
+                if self.dates
+                else map("{:g}".format, ends)
+            )
             raise InputError(
-                f"the model's {self.axis_name!r} runs from {own[0]:g} to {own[-1]:g}, but "
-                f"{self.name!r} is observed from {wanted.min():g} to {wanted.max():g}"
+                "the model predicts {!r} from {} to {}, but it is observed from {} to {}".format(
+                    self.name, *texts
+                )
             )
         return np.asarray(np.interp(wanted, own, numbers))
 
@@ -134,7 +151,7 @@ class Observed:
     @property
     def names_of_predictions(self) -> list[str]:
         """With the other outputs that may belong to them: a bare array, and the model's axes."""
-        axes = [one.axis_name for one in self.series if one.axis_name]
+        axes = [name for one in self.series for name in (*one.own_axes, one.name + DATES)]
         return [*self.outputs, *(FUN + ending for ending in ("", *COMPLEX_PARTS)), *axes]
 
     @property

@@ -13,6 +13,8 @@ FUN = "fun"
 RESERVED = (FUN, "ineq", "eq")
 COMPLEX_PARTS = ".real", ".imag"
 """A complex output becomes two, whose names end so."""
+DATES = ".dates"
+"""The ending of the output that has the dates of a prediction, in days since 1970."""
 _MISSPELT = {"constraints", "constraint", "inequalities", "inequality", "equalities", "equality"}
 _MISSPELT |= {"ineqs", "eqs", "cons", "ineq_constraints", "eq_constraints"}
 
@@ -50,12 +52,27 @@ def unpacked(
     further = {key: value for key, value in given.items() if key not in RESERVED}
     if predicts:
         further[FUN] = given.get(FUN)
+        further = _indexes(further) | further
     outputs = dict(_outputs(further, columns))
     if predicts or FUN not in given:
         outputs.setdefault(FUN, [None] * (columns or 1))
     each = [{key: values[i] for key, values in outputs.items()} for i in range(columns or 1)]
     rows = (_rows(given.get(key), key, columns) for key in ("ineq", "eq"))
     return given.get(FUN, np.full(columns or 1, np.nan)), Extras(next(rows), next(rows), each)
+
+
+def _indexes(given: Mapping[Any, Any]) -> dict[str, Any]:
+    """The axes of predictions that are pandas Series, if they are dates or have a name."""
+    found = {}
+    for key, value in given.items():
+        index = getattr(value, "index", None)
+        index = index.to_timestamp() if hasattr(index, "to_timestamp") else index  # type: ignore[union-attr]
+        axis = np.asarray(getattr(index, "values", None))
+        if axis.dtype.kind == "M":
+            found[f"{key}{DATES}"] = (axis - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+        elif axis.dtype.kind in "fiu" and isinstance(name := getattr(index, "name", None), str):
+            found[name] = axis
+    return found
 
 
 def given_outputs(outputs: dict[str, Any]) -> dict[str, Any]:

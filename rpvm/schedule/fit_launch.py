@@ -19,7 +19,7 @@ from rpvm.schedule.fit_driver import FitDriver, FitJob
 from rpvm.schedule.preflight import near_workers
 from rpvm.stats.design import Design
 from rpvm.stats.ends import ends_of
-from rpvm.stats.fits import with_other_minima
+from rpvm.stats.fits import amended
 from rpvm.storage.fit_records import latest
 from rpvm.storage.results import Results, bring_up_to_date, stored_manifest
 from rpvm.study.plan import Plan
@@ -57,8 +57,8 @@ class FitLauncher:
         if due := {index: row for index, row in rows.items() if self._is_due(index, row)}:
             self._analyse(due, self._attempt.journal(manifest))
         each = ((key, self._stored.get(key), ends.get(labels[i])) for i, key in self._keys.items())
-        doubted = ((key, with_other_minima(fit, own)) for key, fit, own in each if fit and own)
-        self._store.fits.add([(key, fit) for key, fit in doubted if fit])
+        changed = ((key, amended(fit, own)) for key, fit, own in each if fit and own)
+        self._store.fits.add([(key, fit) for key, fit in changed if fit])
 
     def _analyse(self, rows: dict[int, Any], journal: Journal) -> None:
         plan, attempt = self._plan, self._attempt

@@ -1,7 +1,8 @@
 """A study's fits, and what its runs add to them."""
 
 from rpvm.arrays import Floats
-from rpvm.fitting.fit import DETERMINED, Fit
+from rpvm.fitting.fit import BETTER_POINT, DETERMINED, Fit
+from rpvm.fitting.profiles import BETTER
 from rpvm.formatting import listed
 from rpvm.stats.design import Design
 from rpvm.stats.ends import Ends
@@ -30,13 +31,14 @@ def shortfalls(fit: Fit, ends: Ends) -> Floats:
     return fit.shortfalls(values, model.goal.sign * fit.fun, model.unit)
 
 
-def with_other_minima(fit: Fit, ends: Ends) -> Fit | None:
-    """An interval knows of one minimum. None unless the runs show another that is not yet noted."""
-    points, fit, names = (
-        ends.points[shortfalls(fit, ends) < _AS_LIKELY],
-        fit.model_copy(deep=True),
-        [],
-    )
+def amended(stored: Fit, ends: Ends) -> Fit | None:
+    """By what the runs show now. None if that is nothing new.
+
+    They may have found other minima, of which an interval knows nothing, or caught up with the fit.
+    """
+    fit, lags, names = stored.model_copy(deep=True), shortfalls(stored, ends), []
+    points = ends.points[lags < _AS_LIKELY]
+    fit.notes = [note for note in fit.notes if BETTER_POINT not in note or lags.min() > BETTER]
     for one, values in zip(fit.parameters, points.T, strict=True):
         reach = _APART * (one.high - one.low)
         outside = (values < one.low - reach) | (values > one.high + reach)
@@ -44,8 +46,9 @@ def with_other_minima(fit: Fit, ends: Ends) -> Fit | None:
             one.remarks.append(_DOUBTED)
             one.verdict = "" if one.verdict == DETERMINED else one.verdict
             names.append(one.name)
-    fit.notes.append(
-        f"A run fits about as well with {listed(names, 8)} far outside the interval. That is "
-        "another minimum, which the intervals leave out."
-    )
-    return fit if names else None
+    if names:
+        fit.notes.append(
+            f"A run fits about as well with {listed(names, 8)} far outside the interval. That is "
+            "another minimum, which the intervals leave out."
+        )
+    return None if fit.notes == stored.notes else fit

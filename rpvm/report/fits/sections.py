@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -114,14 +115,17 @@ def tables_of(analysis: Analysis, sections: list[FitSection]) -> list[Table]:
 
 def parameters(analysis: Analysis, sections: list[FitSection]) -> Table:
     """Its data have the rows of other problems, and the outputs, as a study without fits does."""
-    rows = [
-        {"problem": one.name, "kind": "variable"} | row
-        for one in sections
-        for row in one.fit.rows()
-    ]
+    rows = []
+    for one in sections:
+        goal = analysis.models[one.name].goal
+        kind = "maximum" if goal.maximize else "minimum"
+        own: list[dict[str, Any]] = [{"kind": kind, "name": goal.extreme, "value": one.fit.fun}]
+        own += [{"kind": "variable"} | row for row in one.fit.rows()]
+        own += [{"kind": "output", "name": k, "value": v} for k, v in one.fit.outputs.items()]
+        rows += [{"problem": one.name} | row for row in own]
     searched = best_points(analysis).data.drop(columns="runs")
-    fitted = searched["problem"].isin(analysis.fits) & (searched["kind"] == "variable")
-    data = pd.concat([pd.DataFrame(rows), searched[~fitted]], ignore_index=True)
+    others = searched[~searched["problem"].isin(analysis.fits)]
+    data = pd.concat([pd.DataFrame(rows), *[others] * bool(len(others))], ignore_index=True)
     shown = pd.concat([one.table.assign(problem=one.name) for one in sections], ignore_index=True)
     last = ["remarks"] * ("remarks" in shown)
     order = ["problem"] * (len(sections) > 1) + [*shown.columns.drop(["problem", *last]), *last]

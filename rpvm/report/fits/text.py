@@ -25,10 +25,10 @@ def rows_of(fit: Fit) -> list[dict[str, str]]:
 
 
 def _to_its_error(value: float, one: Parameter) -> str:
-    """To the second digit of the interval's shorter side. Without one, to six digits."""
-    sides = [side for side in (one.high - one.value, one.value - one.low) if 0 < side < math.inf]
-    if not (sides and value):
-        return number(value, 6)
+    """To the second digit of its error or its interval's shorter side, or else to six digits."""
+    sizes = one.high - one.value, one.value - one.low, one.stderr
+    if not ((sides := [side for side in sizes if 0 < side < math.inf]) and value):
+        return number(value, min(max(len(f"{abs(value):.0f}"), 6), 15))
     last = math.floor(math.log10(min(sides))) - 1
     digits = min(max(math.floor(math.log10(abs(value))) - last + 1, 2), 15)
     digits = min(digits, 3) if abs(value) > 10 * max(abs(one.value), min(sides)) else digits
@@ -38,7 +38,7 @@ def _to_its_error(value: float, one: Parameter) -> str:
 def _with_zeros(value: float, digits: int) -> str:
     text = f"{value:.{digits - 1}e}"
     stem, power = text.split("e")
-    if not -4 <= int(power) <= 5:
+    if not -4 <= int(power) <= max(digits - 1, 5):
         return f"{stem}e{int(power)}"
     return f"{float(text):.{max(digits - 1 - int(power), 0)}f}"
 
@@ -100,16 +100,12 @@ def statistics(fit: Fit) -> str:
 def findings(fit: Fit) -> list[str]:
     """The verdicts that are no plain interval, and the notes."""
     wording = {
-        OPEN_BELOW: "The data give no lower limit for {}.",
-        OPEN_ABOVE: "The data give no upper limit for {}.",
-        UNDETERMINED: "The data do not determine {}.",
+        OPEN_BELOW: "Within the bounds, the data give no lower limit for {}.",
+        OPEN_ABOVE: "Within the bounds, the data give no upper limit for {}.",
+        UNDETERMINED: "Within the bounds, the data do not determine {}.",
     }
-    if fit.uncertainty != PROFILE:
-        wording = {
-            OPEN_BELOW: "The interval reaches the lower bound for {}.",
-            OPEN_ABOVE: "The interval reaches the upper bound for {}.",
-        }
-    names = {key: [one.name for one in fit.parameters if one.verdict == key] for key in wording}
+    claimed = [one for one in fit.parameters if not math.isnan(one.low)]
+    names = {key: [one.name for one in claimed if one.verdict == key] for key in wording}
     return [wording[key].format(listed(own, 8)) for key, own in names.items() if own] + fit.notes
 
 

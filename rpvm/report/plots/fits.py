@@ -164,7 +164,7 @@ def draw_residuals(fit: Fit, frame: Frame = WHOLE) -> Figure:
         axes.axhline(0, color=colour(0), linewidth=1)
         _dots(axes, _along(axes, curves[place], canvas.size[0]), residuals)
         value_axis(axes, np.r_[residuals, -residuals], 0.0, logarithmic=False)
-        axes.set_ylabel("in noise levels" * canvas.is_first_column(place))
+        axes.set_ylabel("residual / noise" * canvas.is_first_column(place))
     return canvas.figure
 
 
@@ -198,7 +198,10 @@ def draw_correlations(fit: Fit, frame: Frame = WHOLE) -> Figure:
 @style()
 def draw_profiles(fit: Fit, frame: Frame = WHOLE) -> Figure:
     if not (each := [one for one in fit.parameters if len(one.profile) > 1]):
-        raise NothingToDraw('this fit has no profiles: give uncertainty = "profile"')
+        cause = (
+            "its notes say why" if fit.uncertainty == "profile" else 'give uncertainty = "profile"'
+        )
+        raise NothingToDraw(f"this fit has no profiles: {cause}")
     legend: dict[str, Artist] = {
         "profile": Line2D([], [], color=colour(0), marker="o"),
         "estimate": Line2D([], [], color=colour(1), marker="D", linestyle=""),
