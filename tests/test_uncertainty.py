@@ -110,12 +110,13 @@ def test_a_rough_model_gets_the_right_intervals_or_none(kind, share):
         )
 
 
+@pytest.mark.parametrize("seed", [0, 1, 3])
 @pytest.mark.parametrize("kind", KINDS[1:])
-def test_an_end_that_comes_from_anothers_bound_is_no_limit_of_the_data(kind):
+def test_an_end_that_comes_from_anothers_bound_is_no_limit_of_the_data(kind, seed):
     def saturating(p):
         return p[0] * TIMES / (p[1] + TIMES)
 
-    data = saturating([10, 60]) + errors(size=0.05)
+    data = saturating([10, 60]) + errors(seed, 0.05)
     fit = with_errors(kind, saturating, [5, 30], observed=data, bounds=[(0, 1e4), (0, 400)])
     assert fit.verdicts[0] == "open above" and np.isnan(fit.stderr).all()
     assert fit.parameters["remark"][0] == "its upper end comes from the bound of x[1]"
@@ -239,7 +240,7 @@ def test_a_rate_too_fast_for_the_data_is_open_above():
 def test_a_parameter_at_its_bound(kind):
     fit = with_errors(kind, bounds=[(0, 9), (0, 9), (0.32, 9)])
     assert fit.x[2] == 0.32 and np.isnan(fit.stderr[2]) and np.isfinite(fit.intervals[:2]).all()
-    assert fit.parameters["remark"][2] == "at its lower bound"
+    assert fit.parameters["remark"].tolist() == ["", "", "at its lower bound"]
     assert fit.verdicts[2] == ("open below" if kind == "profile" else "no interval")
     assert np.isfinite(fit.intervals[2]).tolist() == [False, kind == "profile"]
 

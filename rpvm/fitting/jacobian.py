@@ -79,7 +79,7 @@ def measure_jacobian(problem: Problem, centre: Point, noise: Noise) -> Work[Shap
     slopes = (changes * clear / reach) @ np.linalg.pinv(scaled / reach) / lengths / weights[:, None]
     hessian, flat = np.zeros((len(sizes), len(sizes))), moves[:, ~clear]
     # Along a flat direction, the standard error is known to be at least its move over _FLAT.
-    short = (np.abs(flat).T < _FLAT * _BOUNDLESS * sizes).all(axis=1)
+    short = (_FLAT * _BOUNDLESS * sizes > np.abs(flat).T).all(axis=1)
     blurred = noise.few_digits and bool(short.any())
     return Shape(
         axes, flat, slopes, hessian, lengths, noise.size, leverages, held, blocked, blurred

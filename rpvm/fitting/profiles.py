@@ -21,7 +21,11 @@ BETTER = 0.01
 _TOLERANCE = 0.003
 _STRIDE, _CLOSE, _TOO_FAR = 0.36, 0.03, 1.4
 """Shares of the root at the interval's end."""
-_GROWTH, _MOST_POINTS = 2.5, 60
+_GROWTH, _NARROW, _MOST_POINTS = 2.5, 0.004, 60
+_UNLIMITED, _PRESSED = 1e4, 0.1
+"""The radius of a step past a bound that is only reckoned, and the fall that it must promise."""
+_EARLY, _SHORTENED = 1.5, 4.0
+"""By how much an end falls short of where the profile was heading, or of the linear interval."""
 _MOST_DECADES, _LONGEST_DECADES, _MOST_SIZES = 10.0, 1.0, 1e4
 
 BOUND, FAR, NO_VALUE, UNSETTLED = "bound", "far", "no value", "unsettled"
@@ -54,10 +58,12 @@ class _Walk:
         self._room = sign * ((problem.upper if sign > 0 else problem.lower) - centre.at)[place]
         half_width = linear.quantiles[place] * linear.errors[place]
         known = half_width > 0 and not shape.undetermined[place]
+        self._half_width = half_width if known else math.inf
         self._longest = _LONGEST_DECADES if log else math.inf
         self._first = min(_STRIDE * half_width if known else size / 4, size if log else math.inf)
         self._first = min(self._first, (problem.upper - problem.lower)[place] / 8)
-        self._far = _MOST_DECADES if log else _MOST_SIZES * max(size, self._first)
+        far = _MOST_DECADES if log else _MOST_SIZES * max(size, self._first)
+        self._far = far if self._room == math.inf else math.inf
         self._heading = np.zeros(len(centre.at))
         if known:
             self._heading = sign * linear.covariance[place] / linear.covariance[place, place]
@@ -73,44 +79,37 @@ class _Walk:
 
     def side(self) -> Work[Side]:
         """A point beyond the end counts only if it was reached from one close by."""
-        outer: Point | None = None
+        outer: Refitted | None = None
         reached_from = 0.0
         for _ in range(_MOST_POINTS):
             inner = self._inner[-1].point
             here, root = self._distance(inner), self._root(inner)
             if outer:
-                there, beyond = self._distance(outer), self._root(outer)
-                if min(beyond - 1, 1 - root) < _CLOSE and beyond < _TOO_FAR:
+                there, beyond = self._distance(outer.point), self._root(outer.point)
+                narrow = there - here < _NARROW * there
+                close = min(beyond - 1, 1 - root) < _CLOSE and beyond < _TOO_FAR
+                if close or (narrow and reached_from >= here):
                     return self._ended(outer)
-                narrow = there - here < 0.004 * there
-                if narrow and reached_from >= here:
-                    return self._ended(outer) if beyond < math.inf else self._open(NO_VALUE)
-                share = (min(root + _STRIDE, 1.01) - root) / (beyond - root)
+                share = (min(root + _STRIDE, 1 + _CLOSE / 3) - root) / (beyond - root)
                 aim = there if narrow else here + (there - here) * min(max(share, 0.25), 0.9)
-            elif here >= self._room * (1 - 1e-9):
-                return self._open(BOUND)
-            elif here >= self._far and self._room == math.inf:
-                return self._open(FAR)
+            elif here >= min(self._room * (1 - 1e-9), self._far):
+                return self._open(BOUND if self._room < math.inf else FAR)
             else:
                 aim = min(here + self._next_step(), self._room)
-            found = yield from self._fitted_at(aim)
-            point = found.point
-            if (
-                point.feasible
-                and point.misfit < self._centre.misfit - BETTER - 3 * self._refit.tolerance
-            ):
+            point = (found := (yield from self._fitted_at(aim))).point
+            fall = self._centre.misfit - point.misfit
+            if point.feasible and fall > BETTER + 3 * self._refit.tolerance:
                 return Side(better=point)
             if self._distance(point) <= here:  # A format has rounded the step away.
                 if outer:
-                    return (
-                        self._ended(outer) if self._root(outer) < math.inf else self._open(NO_VALUE)
-                    )
+                    return self._ended(outer)
                 self._first = 3 * max(self._first, aim - here)
             elif self._root(point) >= 1:
-                outer, reached_from = point, here
+                outer, reached_from = found, here
             else:
                 self._accept(found)
-                outer = outer if outer and self._distance(outer) > self._distance(point) else None
+                passed = outer and self._distance(outer.point) <= self._distance(point)
+                outer = None if passed else outer
         return self._open(UNSETTLED)
 
     def _next_step(self) -> float:
@@ -147,22 +146,27 @@ class _Walk:
     def _open(self, cause: str) -> Side:
         return Side(self._points(), open_at=cause)
 
-    def _ended(self, outer: Point) -> Side:
-        pair = self._inner[-1].point, outer
+    def _ended(self, outer: Refitted) -> Side:
+        if self._root(outer.point) == math.inf:
+            return self._open(NO_VALUE)
+        pair = self._inner[-1].point, outer.point
         end = np.interp(1.0, [*map(self._root, pair)], [one.at[self._place] for one in pair])
-        return Side([*self._points(), outer], float(end), ended_by=self._pressed_bounds())
+        return Side([*self._points(), outer.point], float(end), ended_by=self._pressed(outer))
 
-    def _pressed_bounds(self) -> list[int]:
-        """Those that the last point has reached, and beyond which most of the rise would go."""
-        problem, (point, slopes) = self._problem, self._inner[-1]
-        if not (reached := problem.at_bounds(point) & self._others).any():
+    def _pressed(self, outer: Refitted) -> list[int]:
+        """The variables that press on a bound, if the profile was far from its end until then."""
+        problem, last = self._problem, outer.point
+        if not (reached := problem.at_bounds(last) & self._others).any():
             return []
-        falls = [
-            Refit(problem.without_bounds(reached), self._shape, self._others, 0).step(*one, 1e4)[1]
-            for one in (self._inner[0], (point, slopes))
-        ]
-        most = falls[1] - falls[0] > 0.7 * (point.misfit - self._centre.misfit)
-        return np.flatnonzero(reached & most).tolist()
+        released = Refit(problem.without_bounds(reached), self._shape, self._others, 0.0)
+        near, far = (released.step(*one, _UNLIMITED)[1] for one in (self._inner[0], outer))
+        free = [one.point for one in self._inner if not problem.at_bounds(one.point)[reached].any()]
+        reach = self._half_width / _SHORTENED
+        if len(free) > 1:
+            (before, low), (here, root) = ((self._distance(p), self._root(p)) for p in free[-2:])
+            reach = (here + (here - before) * (1 - root) / max(root - low, 1e-300)) / _EARLY
+        pressed = far - near > _PRESSED and self._distance(last) < reach
+        return np.flatnonzero(reached & pressed).tolist()
 
 
 def profile_side(
