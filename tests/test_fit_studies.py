@@ -241,11 +241,15 @@ def test_many_fits_with_a_sample_and_hostile_names(tmp_path):
     assert "'=a<i>" in (tmp_path / "tables" / "parameters.csv").read_text()
 
 
-def test_a_folder_without_its_tables_or_with_a_damaged_fit(tmp_path):
+def test_a_folder_without_its_tables_or_with_a_damaged_fit(tmp_path, capsys):
     had = run(study_of(), tmp_path).parameters
     (tmp_path / "parameters.parquet").unlink()
     assert rpvm.load(tmp_path).parameters.equals(had)
-    for record in (tmp_path / "store" / "_fits").iterdir():
+    records = tmp_path / "store" / "_fits"
+    records.rename(aside := tmp_path / "aside")
+    assert command("status", tmp_path) == 0 and "stopped; run it again" in capsys.readouterr().out
+    aside.rename(records)
+    for record in records.iterdir():
         record.write_text("{")
     assert run(study_of(), tmp_path).parameters.equals(had)
     shutil.rmtree(tmp_path / "store")

@@ -32,7 +32,8 @@ _CUT_SHORT = {
 
 class FitStage:
     def __init__(self, setup: "Setup") -> None:
-        self._setup, self.opened = setup, list[OpenFit]()
+        self._setup = setup
+        self._opened: OpenFit | None = None
 
     def _analysis(self, found: OptimizeResult) -> Analysis:
         setup, spec = self._setup, self._setup.spec
@@ -49,26 +50,21 @@ class FitStage:
         lengths = setup.loop.state.lengths
         whole = not lengths or (lengths.ineq, lengths.eq) == setup.goal.counts
         work = self._analysis(found).work(_answer_at_best(found, setup.goal) if whole else None)
-        self.opened.append(OpenFit(work, terms, setup.left, replay, setup.seed))
-        return self.opened[0]
+        self._opened = OpenFit(work, terms, setup.left, replay, setup.seed)
+        return self._opened
 
     def result(self, found: OptimizeResult) -> OptimizeResult:
         if not np.isfinite(found.fun):
             return found
         setup, fields, stop = self._setup, dict(found), Stop(found.status)
-        for opened in self.opened:
+        if opened := self._opened:
             fields["nfev"] += opened.answered
             fields["nfail"] += opened.failures
             if opened.result:
                 return fit_result(fields | self._moved(found, *opened.result), opened.result.fit)
             if stop not in FROM_OUTSIDE:
-                stop = (
-                    Stop.RUNNING
-                    if not opened.finished
-                    else Stop.TIME
-                    if setup.left() <= 0
-                    else Stop.FAILING
-                )
+                ended = Stop.TIME if setup.left() <= 0 else Stop.FAILING
+                stop = ended if opened.finished else Stop.RUNNING
             fields |= {"success": False, "status": int(stop), "message": stop.message}
         reason = _CUT_SHORT.get(stop, "the search did not end well.")
         fit = self._analysis(found).without_intervals(_answer_at_best(found, setup.goal), reason)

@@ -74,7 +74,7 @@ def _parts(folder: str, state: Status) -> list[Any]:
 def _lines(state: Status) -> Iterator[str]:
     done = sum(state.counts.values())
     whole = done == state.planned and all(s.done == s.planned for s in state.samples.values())
-    phase = "finished" if whole else "stopped; run it again to go on"
+    phase = "finished" if whole and not state.fits_to_do else "stopped; run it again to go on"
     counts = ", ".join(f"{number:,} {name}" for name, number in state.counts.items() if number)
     yield f"{state.title}: {f'running ({state.driver})' if state.driver else phase}"
     for name, one in state.samples.items():
@@ -87,6 +87,8 @@ def _lines(state: Status) -> Iterator[str]:
         best = [one.best for one in state.problems.values()]
         value = f", best value {_best(best[0])}" if len(best) == 1 and evaluations else ""
         yield f"{evaluations:,} evaluations done{value}"
+    if state.fits_to_do:
+        yield f"The errors of {counted(state.fits_to_do, 'fit')} are still to be found."
     if now := state.activity:
         left = duration(max(now.seconds_left - (time.time() - now.time), 0))
         yield f"{now.busy:,} of {counted(now.workers, 'worker')} busy, about {left} left"

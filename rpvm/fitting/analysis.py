@@ -1,5 +1,6 @@
 """The analysis of a fit, from the search's best point to its intervals."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from rpvm.fitting.bootstrap import bootstrap
 from rpvm.fitting.description import add_band, count_parameters, described
-from rpvm.fitting.fit import BETTER_POINT, Fit
+from rpvm.fitting.fit import BETTER_POINT, HELD, Fit
 from rpvm.fitting.hessian import measure_hessian
 from rpvm.fitting.jacobian import measure_jacobian
 from rpvm.fitting.linear import linearised
@@ -17,7 +18,7 @@ from rpvm.fitting.problem import Point, Problem, Together, Work
 from rpvm.fitting.profiles import BETTER, Side, profile_side
 from rpvm.fitting.refit import Refit, Slopes
 from rpvm.fitting.request import BOOTSTRAP, LINEAR, NONE, PROFILE, Request
-from rpvm.fitting.residual_checks import doubts_about
+from rpvm.fitting.residual_checks import Doubt, doubts_about
 from rpvm.fitting.shape import Shape
 from rpvm.fitting.verdicts import Verdicts, withhold_all
 from rpvm.formatting import counted, listed, number
@@ -105,10 +106,8 @@ class Analysis:
             if self.request.kind != PROFILE:
                 return (yield from self._concluded(shape, []))
             problem, centre = self.problem, self._centre
-            linear, each = (
-                linearised(problem, centre, shape),
-                product(range(len(centre.at)), (-1, 1)),
-            )
+            linear = linearised(problem, centre, shape)
+            each = product(range(len(centre.at)), (-1, 1))
             sides: list[Side] = yield Together(
                 profile_side(problem, centre, shape, linear, *one) for one in each
             )
@@ -213,21 +212,16 @@ class Analysis:
         return fit
 
     def _add_doubts(self, fit: Fit, shape: Shape) -> None:
-        errors, claimed = self.problem.errors, [p for p in fit.parameters if p.low == p.low]
-        if held := [one.name for one in fit.parameters if one.verdict == "held"]:
-            fit.notes.append(
-                f"Whole numbers and listed values get no interval. The other intervals hold with "
-                f"{listed(held, 8)} as found."
-            )
-            for one in claimed:
-                one.remarks.append(f"with {listed(held)} held")
-        doubts = [*doubts_about(fit, len(errors.groups) == 1)] if errors and claimed else []
-        if shape.noise > ROUGH and claimed:
-            doubts = []
-            fit.notes.append(
-                "The residuals are hardly larger than the model's own error, so the intervals tell "
-                "of that as much as of the data."
-            )
+        errors, doubts = self.problem.errors, []
+        claimed = [one for one in fit.parameters if not math.isnan(one.low)]
+        if held := [one.name for one in fit.parameters if one.verdict == HELD]:
+            note = "Whole numbers and listed values get no interval. The other intervals hold with"
+            doubts.append(Doubt(f"with {listed(held)} held", f"{note} {listed(held, 8)} as found."))
+        if claimed and shape.noise > ROUGH:
+            note = "The residuals are hardly larger than the model's own error, so the intervals"
+            doubts.append(Doubt("doubtful: few good digits", f"{note} tell of that too."))
+        elif claimed and errors:
+            doubts += doubts_about(fit, len(errors.groups) == 1)
         for remark, note in doubts:
             fit.notes.append(note)
             for one in claimed if remark else ():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.fitting.fit import Curve, Fit, Parameter
+from rpvm.fitting.fit import HELD, Curve, Fit, Parameter
 from rpvm.fitting.problem import Point, Problem
 from rpvm.fitting.request import NONE, Request
 from rpvm.formatting import value_text
@@ -47,8 +47,8 @@ def _parameters(problem: Problem, centre: Point, with_errors: bool) -> list[Para
     found = []
     for one, number in zip(problem.variables, centre.x.tolist(), strict=True):
         remarks = [f"at its {side} bound" for side in [one.bound_at(number)] if side]
-        verdict = "fixed" if one.lower == one.upper else "held" * (one.whole and with_errors)
-        remarks += ["a whole number" if one.integer else "a listed value"] * (verdict == "held")
+        verdict = "fixed" if one.lower == one.upper else HELD * (one.whole and with_errors)
+        remarks += ["a whole number" if one.integer else "a listed value"] * (verdict == HELD)
         label = "" if one.is_ordered else value_text(one.value(number))
         traits: Any = {"label": label, "log": one.log, "verdict": verdict, "remarks": remarks}
         found.append(Parameter(name=one.name, value=number, **traits))

@@ -12,7 +12,7 @@ from rpvm.goal.loss import Loss
 
 DETERMINED, UNDETERMINED, NO_INTERVAL = "determined", "not determined", "no interval"
 BETTER_POINT = "found a better point than the search"
-OPEN_BELOW, OPEN_ABOVE = "open below", "open above"
+OPEN_BELOW, OPEN_ABOVE, HELD = "open below", "open above", "held"
 
 
 class _Stored(BaseModel):

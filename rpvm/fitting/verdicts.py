@@ -68,10 +68,9 @@ class Verdicts:
         self._set_ends(np.clip(ends, problem.lower, problem.upper))
         sound = self._sound_ones()
         wide = half > np.where(cut.any(axis=0), _MOST_DECADES / 10, _MOST_DECADES)
-        self._withhold(
-            vague := self._named(sound & wide & problem.in_logarithms), "poorly determined"
-        )
-        sound &= ~(wide & problem.in_logarithms)
+        wide &= problem.in_logarithms
+        self._withhold(vague := self._named(sound & wide), "poorly determined")
+        sound &= ~wide
         for side, passes in zip(_SIDES, cut, strict=True):
             for one in self._named(sound & passes):
                 one.remarks.append(f"cut at its {side} bound")
@@ -84,17 +83,15 @@ class Verdicts:
 
     def by_resamples(self, resamples: Resamples) -> None:
         problem, shape, ends = self._problem, self._shape, resamples.ends
-        at_own = np.array([ends[0] <= problem.lower, ends[1] >= problem.upper])
-        self._set_ends(np.where(at_own, [[-np.inf], [np.inf]], ends))
+        self._set_ends(ends)
         with np.errstate(all="ignore"):
             linked = np.abs(np.atleast_2d(np.corrcoef(resamples.at.T))) >= _TRADING
-        for place, one in enumerate(self._each):
-            tails = (
-                resamples.at[:, place] <= ends[0, place],
-                resamples.at[:, place] >= ends[1, place],
-            )
-            shares = [resamples.at_bounds[tail].mean(axis=0) for tail in tails]
-            self._judge(one, [self._named((share > 0.5) & linked[place]) for share in shares])
+        for place, (one, values) in enumerate(zip(self._each, resamples.at.T, strict=True)):
+            tails = values <= ends[0, place], values >= ends[1, place]
+            lower, upper = (resamples.at_bounds[tail].mean(axis=0) > 0.5 for tail in tails)
+            one.low = -math.inf if lower[place] else one.low
+            one.high = math.inf if upper[place] else one.high
+            self._judge(one, [self._named(side & linked[place]) for side in (lower, upper)])
             one.remarks += ["cut by a constraint"] * bool(resamples.constrained > TAIL)
         sound = self._sound_ones()
         pulls = (shape.axes @ shape.leverages.T) ** 2
@@ -152,9 +149,8 @@ class Verdicts:
         for side, end, others in zip(_SIDES, (one.low, one.high), ended_by, strict=True):
             others = [other for other in others if other is not one and math.isfinite(end)]
             is_open.append(math.isinf(end) or bool(others))
-            one.remarks += [f"its {side} end comes from the bound of {_names(others)}"] * bool(
-                others
-            )
+            if others:
+                one.remarks.append(f"its {side} end comes from the bound of {_names(others)}")
             one.trades_off += [other.name for other in others]
         one.verdict = _VERDICTS[is_open[0], is_open[1]]
 

@@ -46,13 +46,9 @@ class FitLauncher:
         manifest = stored_manifest(self._store)
         bring_up_to_date(self._store)
         labels = {index: manifest.instances[index].label for index in self._keys}
-        design = Design(
-            Results(self._store.folder, self._store.folder), labels.values(), exact=True
-        )
-        best, ends = (
-            {row["instance"]: row for row in design.records().to_dict("records")},
-            ends_of(design),
-        )
+        results = Results(self._store.folder, self._store.folder)
+        design = Design(results, labels.values(), exact=True)
+        best, ends = design.records().set_index("instance").to_dict("index"), ends_of(design)
         rows = {index: best[label] for index, label in labels.items() if label in best}
         if due := {index: row for index, row in rows.items() if self._is_due(index, row)}:
             self._analyse(due, self._attempt.journal(manifest))

@@ -61,11 +61,14 @@ class FitRecords:
             self._folder.write(name, fit.model_dump_json().encode())
 
 
+def key_in(name: str) -> str:
+    return name.rpartition("/")[2].partition("-")[0]
+
+
 def latest(records: ReadableFits, keys: set[str]) -> dict[str, Fit]:
     found: dict[str, Fit] = {}
     for name in reversed(records.names()):
-        key = name.rpartition("/")[2].partition("-")[0]
-        if key in keys and key not in found and (fit := records.read(name)):
+        if (key := key_in(name)) in keys and key not in found and (fit := records.read(name)):
             found[key] = fit
     return found
 

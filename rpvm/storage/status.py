@@ -12,6 +12,7 @@ from rpvm.files.folder import Folder
 from rpvm.files.lock import driver_of
 from rpvm.journal.parts import Parts
 from rpvm.journal.present import present_rows
+from rpvm.storage.fit_records import key_in
 from rpvm.storage.index import ABSENT, Index
 from rpvm.storage.results import misses_of, stored_manifest
 from rpvm.storage.rows import OK
@@ -52,6 +53,7 @@ class Status:
     has_models: bool = False
     activity: Activity | None = None
     samples: dict[str, SampleStatus] = field(default_factory=dict)
+    fits_to_do: int = 0
 
 
 def status_of(location: str) -> Status:
@@ -73,6 +75,8 @@ def status_of(location: str) -> Status:
     best *= [
         models[one.label].goal.sign if one.label in models else 1 for one in manifest.instances
     ]
+    valued = zip(manifest.instances, tally[:, 0] > tally[:, 1], strict=True)
+    fits = {one.fit for one, has_value in valued if one.fit and has_value}
     return Status(
         manifest.info.title,
         driver,
@@ -88,6 +92,7 @@ def status_of(location: str) -> Status:
         bool(models),
         store.activity() if driver else None,
         _samples(store, manifest.info.samples),
+        len(fits - {*map(key_in, store.fits.names())}),
     )
 
 
