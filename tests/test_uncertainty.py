@@ -497,3 +497,8 @@ def test_a_result_prints_its_table_and_draws_its_figures():
     )
     with pytest.raises(InputError, match="no profiles"):
         with_errors("linear").plot("profiles")
+
+
+def test_the_models_line_stops_where_the_observations_pause():
+    lines = fitted(observed=np.where(np.abs(TIMES - 2.5) < 1, np.nan, DATA)).plot().axes[0].lines
+    assert [len(line.get_xdata()) for line in lines] == [9, 9, 18]

@@ -24,6 +24,7 @@ from rpvm.stats.design import Design, Names
 from rpvm.stats.fits import fits_of
 
 _MOST_PANELS, _MOST_BARS, _MOST_NUMBERED = 24, 120, 12
+_GAP = 8
 _INK, _GREY, _PALE = "0.15", "0.45", 0.28
 _MARGINS = 0.75, 0.25, 0.42, 0.45
 _SIZES = {1: (5.0, 2.6), 2: (3.0, 2.1), 3: (2.3, 1.7)}
@@ -86,14 +87,14 @@ def draw_data(fit: Fit, frame: Frame = WHOLE) -> Figure:
     for place, axes in canvas.panels():
         one = fit.curves[place]
         axis, order = _along(axes, one, canvas.size[0]), np.argsort(one.axis, kind="stable")
-        if one.low:
-            sides = np.array([one.low, one.high])[:, order]
-            axes.fill_between(
-                axis[order], *sides, color=colour(0), alpha=_PALE, linewidth=0, zorder=2.5
-            )
-        axes.plot(
-            axis[order], np.array(one.predicted)[order], color=colour(0), linewidth=1.2, zorder=3
-        )
+        for piece in np.split(order, _gaps(np.array(one.axis)[order])):
+            if one.low:
+                sides = np.array([one.low, one.high])[:, piece]
+                axes.fill_between(
+                    axis[piece], *sides, color=colour(0), alpha=_PALE, lw=0, zorder=2.5
+                )
+            line = axis[piece], np.array(one.predicted)[piece]
+            axes.plot(*line, color=colour(0), linewidth=1.2, zorder=3)
         _dots(axes, axis, np.array(one.observed))
         reach = np.array(one.sigma) if bars[place] else 0.0
         ends = np.array(one.observed) - reach, np.array(one.observed) + reach
@@ -107,6 +108,15 @@ def draw_data(fit: Fit, frame: Frame = WHOLE) -> Figure:
         )
         value_axis(axes, np.r_[values, band], 0.0, logarithmic=_is_geometric(values))
     return canvas.figure
+
+
+def _gaps(axis: Floats) -> list[int]:
+    """Where the observations pause for long. A line across would pass for the model."""
+    steps = np.diff(axis)
+    beside = np.maximum(steps[:-2], steps[2:])
+    return [
+        int(place) + 2 for place in np.flatnonzero((steps[1:-1] > _GAP * beside) & (beside > 0))
+    ]
 
 
 def _dots(axes: Axes, axis: Any, values: Floats) -> None:
