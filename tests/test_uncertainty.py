@@ -357,8 +357,8 @@ def test_a_doubt_stands_in_every_row(observed, words):
 @pytest.mark.parametrize(
     ("kind", "loss", "freedom"),
     [
-        ("linear", "l2", np.inf),
-        ("profile", "l2", np.inf),
+        ("linear", "l2", 1000),
+        ("profile", "l2", 1000),
         ("bootstrap", "l2", 3),
         ("bootstrap", "l1", 2),
     ],
