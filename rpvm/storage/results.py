@@ -210,9 +210,9 @@ class Results:
             "nfev_mean",
         ]
         named = [name for name in self.summary if str(name).startswith((PARAM, OUTPUT))]
+        predictions = {OUTPUT + name for one in self.info.models for name in one.predictions}
+        named = [name for name in named if name not in predictions]
         shown, tables = self.summary[chief + named], ".runs, .summary, .traces and .evaluations"
-        if len(self.parameters):
-            shown, tables = self.parameters.drop(columns="problem"), f".parameters, .fits, {tables}"
         if self.info.samples and not len(shown):
             chief = [
                 "sample",
@@ -226,7 +226,13 @@ class Results:
                 "max",
             ]
             shown, tables = self.sample_summary[chief], ".samples, .sample_summary and .yields"
-        table = shown.to_html(index=False, max_rows=30, float_format="{:.7g}".format)
+        frames = [shown]
+        if len(self.parameters):
+            frames.insert(0, self.parameters.drop(columns="problem"))
+            tables = f".parameters, .fits, {tables}"
+        table = "".join(
+            one.to_html(index=False, max_rows=30, float_format="{:.7g}".format) for one in frames
+        )
         where = f"In {self.location}. See {tables}."
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b><br>{html.escape(where)}</p>{table}"
 
