@@ -265,3 +265,32 @@ def test_constraints_are_asked_only_where_the_function_is():
 def test_bad_parts_are_named(fun, keywords, words):
     with pytest.raises(rpvm.InputError, match=words):
         rpvm.minimize(fun, START, seed=0, **keywords)
+
+
+@pytest.mark.parametrize("merged", [0, 1], ids=["heights", "rates"])
+def test_variables_that_make_up_for_each_other_stay_near_their_start(merged):
+    """Only rounding tells them apart, and following it would lead to 1e9 and -1e9."""
+
+    def residuals(p, data):
+        height, rate = p[:2] + np.eye(2)[merged] * p[2] / (1 + 2 * merged)
+        return height * np.exp(-rate * TIMES) + p[3] - data
+
+    farthest = []
+    for seed in range(15):
+        random = np.random.default_rng(seed)
+        data = 2 * np.exp(-0.7 * TIMES) + random.normal(0.3, 0.03, len(TIMES))
+        start = random.uniform(0.5, 1.5, 4)
+        fit = rpvm.minimize(residuals, start, args=(data,), loss="l2", restarts=0, seed=0)
+        assert fit.fun == pytest.approx(2 * least_squares(residuals, start, args=(data,)).cost)
+        farthest.append(np.abs(fit.x).max())
+    assert np.median(farthest) < 300
+
+
+def test_a_polynomial_whose_powers_are_nearly_alike_is_still_fitted():
+    at = np.linspace(10, 15, 60)
+    data = np.sin(1.6 * at) + np.random.default_rng(0).normal(0, 1e-3, 60)
+    least = ((np.polynomial.Chebyshev.fit(at, data, 6)(at) - data) ** 2).sum()
+    fit = rpvm.minimize(
+        lambda p: np.polyval(p, at) - data, np.ones(7), loss="l2", max_evals=3000, seed=0
+    )
+    assert fit.fun == pytest.approx(least, rel=1e-2)

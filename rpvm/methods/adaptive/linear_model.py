@@ -8,7 +8,7 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.goal.loss import loss_of, loss_slopes
 from rpvm.methods.adaptive.damped_squares import DampedSquares
-from rpvm.methods.adaptive.differences import sizes_of
+from rpvm.methods.adaptive.differences import FINEST, sizes_of
 from rpvm.methods.adaptive.subproblem import Region, Rows, Step, best_step, reachable
 from rpvm.methods.adaptive.view import View
 
@@ -164,7 +164,8 @@ class LinearModel:
 
     @cached_property
     def _squares(self) -> DampedSquares:
-        return DampedSquares(self.slopes, self._metric)
+        exact = self._made_from[0].pack.has_gradient
+        return DampedSquares(self.slopes, self._metric, 0.0 if exact else FINEST)
 
     @cached_property
     def row_sizes(self) -> Floats:
