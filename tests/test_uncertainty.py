@@ -122,6 +122,21 @@ def test_an_end_that_comes_from_anothers_bound_is_no_limit_of_the_data(kind, see
     assert fit.parameters["remark"][0] == "its upper end comes from the bound of x[1]"
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2, 4])
+def test_a_bound_at_which_a_parameter_no_longer_matters_ends_no_other_profile(seed):
+    def model(p):
+        slight = np.exp(-3 * TIMES) / p["fast"] + p["leak"] * TIMES
+        return decay([p["height"], p["rate"], p["level"]]) + slight
+
+    data = decay(TRUTH) + errors(seed)
+    starts = zip(["height", "rate", "level"], fitted(observed=data).x, strict=True)
+    variables = {name: {"bounds": [-1, 9], "start": start} for name, start in starts}
+    variables["leak"] = {"bounds": [1e-5, 1], "scale": "log", "start": 1e-5}
+    variables["fast"] = {"bounds": [1, 1e5], "scale": "log", "start": 3e3}
+    fit = with_errors("profile", model, None, variables=variables, observed=data, max_evals=1)
+    assert fit.verdicts == ["determined"] * 3 + ["open below", "open above"]
+
+
 def test_a_linear_interval_is_cut_at_a_bound_and_claims_no_more():
     fit = with_errors("linear", bounds=[(0, 9), (0, 9), (0.28, 0.32)])
     assert fit.intervals[2].tolist() == [0.28, 0.32] and fit.verdicts == [""] * 3

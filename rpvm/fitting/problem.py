@@ -160,10 +160,12 @@ class Problem:
         pairs = zip(self.varied, point.x[self.places].tolist(), strict=True)
         return np.array([bool(one.bound_at(number)) for one, number in pairs], dtype=bool)
 
-    def without_bounds(self, chosen: Mask) -> "Problem":
-        """For steps that are only reckoned."""
+    def with_wider_bounds(self, chosen: Mask) -> "Problem":
+        """By a decade or by the box's width, for steps that are only reckoned."""
         lower, upper = self.box.lower.copy(), self.box.upper.copy()
-        lower[self.places[chosen]], upper[self.places[chosen]] = -np.inf, np.inf
+        further = np.where(self.in_logarithms, 1.0, self.upper - self.lower)[chosen]
+        lower[self.places[chosen]] -= further
+        upper[self.places[chosen]] += further
         return replace(self, box=replace(self.box, lower=lower, upper=upper))
 
     def resampled(self, shifts: Floats | float, factors: Floats | float) -> "Problem":

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rpvm.arrays import Floats
+from rpvm.arrays import Floats, Mask
 from rpvm.fitting.linear import Linear
 from rpvm.fitting.problem import Point, Problem, Work
 from rpvm.fitting.refit import Refit, Refitted, Slopes
@@ -22,7 +22,7 @@ _TOLERANCE = 0.003
 _STRIDE, _CLOSE, _TOO_FAR = 0.36, 0.03, 1.4
 """Shares of the root at the interval's end."""
 _GROWTH, _NARROW, _MOST_POINTS = 2.5, 0.004, 60
-_UNLIMITED, _PRESSED = 1e4, 0.1
+_UNLIMITED, _PRESSED = 1e4, 0.4
 """The radius of a step past a bound that is only reckoned, and the fall that it must promise."""
 _EARLY, _SHORTENED = 1.5, 4.0
 """By how much an end falls short of where the profile was heading, or of the linear interval."""
@@ -158,15 +158,26 @@ class _Walk:
         problem, last = self._problem, outer.point
         if not (reached := problem.at_bounds(last) & self._others).any():
             return []
-        released = Refit(problem.without_bounds(reached), self._shape, self._others, 0.0)
-        near, far = (released.step(*one, _UNLIMITED)[1] for one in (self._inner[0], outer))
+        alone = [self._presses(outer, one) for one in np.diag(reached)[reached]]
+        if any(alone):
+            reached[reached] = alone
+        elif not self._presses(outer, reached):
+            return []
         free = [one.point for one in self._inner if not problem.at_bounds(one.point)[reached].any()]
         reach = self._half_width / _SHORTENED
         if len(free) > 1:
             (before, low), (here, root) = ((self._distance(p), self._root(p)) for p in free[-2:])
             reach = (here + (here - before) * (1 - root) / max(root - low, 1e-300)) / _EARLY
-        pressed = far - near > _PRESSED and self._distance(last) < reach
-        return np.flatnonzero(reached & pressed).tolist()
+        return np.flatnonzero(reached & (self._distance(last) < reach)).tolist()
+
+    def _presses(self, outer: Refitted, chosen: Mask) -> bool:
+        """Not far past the bounds: a slope that is dying away would promise any fall there."""
+        released = Refit(self._problem.with_wider_bounds(chosen), self._shape, self._others, 0.0)
+        near, far = (
+            released.step(*one, _UNLIMITED)[1] - self._refit.step(*one, _UNLIMITED)[1]
+            for one in (self._inner[0], outer)
+        )
+        return far - near > _PRESSED
 
 
 def profile_side(
