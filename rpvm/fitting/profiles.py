@@ -89,7 +89,7 @@ class _Walk:
                 narrow = there - here < _NARROW * there
                 close = min(beyond - 1, 1 - root) < _CLOSE and beyond < _TOO_FAR
                 if close or (narrow and reached_from >= here):
-                    return self._ended(outer)
+                    return (yield from self._ended(outer))
                 share = (min(root + _STRIDE, 1 + _CLOSE / 3) - root) / (beyond - root)
                 aim = there if narrow else here + (there - here) * min(max(share, 0.25), 0.9)
             elif here >= min(self._room * (1 - 1e-9), self._far):
@@ -102,7 +102,7 @@ class _Walk:
                 return Side(better=point)
             if self._distance(point) <= here:  # A format has rounded the step away.
                 if outer:
-                    return self._ended(outer)
+                    return (yield from self._ended(outer))
                 self._first = 3 * max(self._first, aim - here)
             elif self._root(point) >= 1:
                 outer, reached_from = found, here
@@ -146,22 +146,31 @@ class _Walk:
     def _open(self, cause: str) -> Side:
         return Side(self._points(), open_at=cause)
 
-    def _ended(self, outer: Refitted) -> Side:
+    def _ended(self, outer: Refitted) -> Work[Side]:
         if self._root(outer.point) == math.inf:
             return self._open(NO_VALUE)
         pair = self._inner[-1].point, outer.point
         end = np.interp(1.0, [*map(self._root, pair)], [one.at[self._place] for one in pair])
-        return Side([*self._points(), outer.point], float(end), ended_by=self._pressed(outer))
+        ended_by = self._pressed(outer, (yield from self._felt_at_bounds(outer.point)))
+        return Side([*self._points(), outer.point], float(end), ended_by=ended_by)
 
-    def _pressed(self, outer: Refitted) -> list[int]:
-        """The variables that press on a bound, if the profile was far from its end until then."""
+    def _felt_at_bounds(self, point: Point) -> Work[Mask]:
+        """The others that are at a bound and still matter there. Their slopes may be all error."""
+        problem = self._problem
+        felt: Mask = problem.at_bounds(point) & self._others
+        if felt.any():
+            inward = np.where(problem.upper - point.at > point.at - problem.lower, 1.0, -1.0)
+            widths = problem.upper - problem.lower
+            widths = np.where(widths < math.inf, widths, 1 + np.abs(point.at))
+            moves = inward * np.where(problem.in_logarithms, math.log10(2), widths / 2)
+            inside = yield from problem.evaluate(point.at + np.diag(moves)[felt])
+            felt[felt] = [not one.misfit - point.misfit < _PRESSED for one in inside]
+        return felt
+
+    def _pressed(self, outer: Refitted, reached: Mask) -> list[int]:
+        """Those variables, if they press on their bounds and the profile was far from its end."""
         problem, last = self._problem, outer.point
-        if not (reached := problem.at_bounds(last) & self._others).any():
-            return []
-        alone = [self._presses(outer, one) for one in np.diag(reached)[reached]]
-        if any(alone):
-            reached[reached] = alone
-        elif not self._presses(outer, reached):
+        if not (reached.any() and self._presses(outer, reached)):
             return []
         free = [one.point for one in self._inner if not problem.at_bounds(one.point)[reached].any()]
         reach = self._half_width / _SHORTENED
