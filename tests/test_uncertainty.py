@@ -137,6 +137,32 @@ def test_a_bound_at_which_a_parameter_no_longer_matters_ends_no_other_profile(se
     assert fit.verdicts == ["determined"] * 3 + ["open below", "open above"]
 
 
+@pytest.mark.parametrize(
+    ("bounds", "power", "bend", "likelihood"),
+    [
+        ([1e-3, 100], 1, 30, False),
+        ([1e-6, 100], 1, 1, False),
+        ([1e-14, 100], 1, 0, False),
+        ([0.01, 1e9], -1, 0, False),
+        ([1e-9, 100], 1, 0, True),
+    ],
+)
+def test_a_rate_that_is_switched_off_comes_back_along_a_profile(bounds, power, bend, likelihood):
+    """From p = 0.5 on, k cancels the second residual, and χ² is p² - 0.2 above its least."""
+
+    @rounded
+    def model(v):
+        off = v["a"] - v["p"] ** 2
+        parts = np.array([v["p"], 2 * v["p"] - 1 - v["k"] ** power, 0.3 * off, 2 + bend * off**2])
+        return parts @ parts / 2 if likelihood else parts
+
+    variables = {"p": [-5, 5], "a": [-20, 20], "k": {"bounds": bounds, "scale": "log"}}
+    observed = {"y": {"values": np.zeros(4), "sigma": 1}}
+    given = {"likelihood": True} if likelihood else {"observed": observed}
+    fit = rpvm.minimize(model, variables=variables, uncertainty="profile", seed=0, **given)
+    assert fit.intervals[0, 1] == pytest.approx(np.sqrt(stats.chi2.ppf(0.95, 1) + 0.2), rel=0.01)
+
+
 def test_a_linear_interval_is_cut_at_a_bound_and_claims_no_more():
     fit = with_errors("linear", bounds=[(0, 9), (0, 9), (0.28, 0.32)])
     assert fit.intervals[2].tolist() == [0.28, 0.32] and fit.verdicts == [""] * 3

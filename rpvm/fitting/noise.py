@@ -14,6 +14,7 @@ _SLIGHT = 1e-8
 _CLEAR = 30.0
 """The change along the line must exceed the noise by this factor."""
 _NARROWEST, _WIDEST = 1e-14, 0.03
+_MANY = 4
 
 
 class Noise(NamedTuple):
@@ -33,7 +34,7 @@ class Noise(NamedTuple):
 
 def measure_noise(problem: Problem, centre: Point) -> Work[Noise]:
     """Long steps may take a narrow peak for noise, and short ones may change no digit."""
-    first = share = 1e-4 if len(centre.numbers) >= 4 else 1e-3
+    first = share = 1e-4 if len(centre.numbers) >= _MANY else 1e-3
     found = last = yield from _along_line(problem, centre, share)
     while share > _NARROWEST and (last.curved if last.clear else last.size > ROUGH):
         last = yield from _along_line(problem, centre, share := share / 100)
@@ -52,16 +53,19 @@ def _along_line(problem: Problem, centre: Point, share: float) -> Work[Noise]:
     weights, sizes = problem.weights(centre), problem.sizes(centre.at)
     inward = np.where(problem.upper - centre.at >= centre.at - problem.lower, 1.0, -1.0)
     step = share * inward * sizes * (0.5 + np.arange(1, len(sizes) + 1) * 0.618034 % 0.5)
-    moves = np.arange(1, (count := 4 if len(weights) >= 4 else 7) + 1)[:, None] * step
+    moves = np.arange(1, (count := 4 if len(weights) >= _MANY else 7) + 1)[:, None] * step
     for sign in (1, -1)[: 1 + problem.holds(centre.at - moves[-1])]:
         points = yield from problem.evaluate(centre.at + sign * moves)
         if all(point.valued for point in points):
             break
     else:
         return Noise(math.inf, 1.0)
-    table = np.array([weights * point.numbers for point in (centre, *points)])
+    numbers = np.array([point.numbers for point in (centre, *points)])
+    table = weights * numbers
     levels = [_level(table, order) for order in range(2, 5)]
     noise = max(min(levels), 2e-16 * max(float(np.linalg.norm(table[0])), 1.0))
+    if len(weights) < _MANY:
+        noise = max(noise, float(np.linalg.norm(weights * [*map(_rounding, numbers.T)])))
     change = float(np.linalg.norm(table - table[0], axis=1).max())
     clear = change > _CLEAR * noise and np.diff(table, axis=0).any(axis=1).mean() > 0.7
     curved = noise > _SLIGHT and levels[-1] < levels[-2] / 3
@@ -71,3 +75,13 @@ def _along_line(problem: Problem, centre: Point, share: float) -> Work[Noise]:
 def _level(table: Floats, order: int) -> float:
     differences = np.diff(table, order, axis=0)
     return math.sqrt(float((differences**2).sum(axis=1).mean()) / math.comb(2 * order, order))
+
+
+def _rounding(values: Floats) -> float:
+    """That of their last decimal place. By chance, a few rounded values may lie on a parabola."""
+    if not (largest := np.abs(changes := values - values[0]).max()):
+        return 0.0
+    for place in 10.0 ** (np.floor(np.log10(largest)) - np.arange(6)):
+        if np.abs(changes / place - np.round(changes / place)).max() < 1e-3:
+            return float(place / math.sqrt(12))
+    return 0.0

@@ -27,6 +27,9 @@ _UNLIMITED, _PRESSED = 1e4, 0.4
 _EARLY, _SHORTENED = 1.5, 4.0
 """By how much an end falls short of where the profile was heading, or of the linear interval."""
 _MOST_DECADES, _LONGEST_DECADES, _MOST_SIZES = 10.0, 1.0, 1e4
+_SCANNED_DECADES, _RISEN = 30, 0.1
+_WEAK = 0.5
+"""The standard error, in decades, from which a variable's slope may not show what it can do."""
 
 BOUND, FAR, NO_VALUE, UNSETTLED = "bound", "far", "no value", "unsettled"
 
@@ -52,6 +55,8 @@ class _Walk:
         self._problem, self._centre, self._place, self._sign = problem, centre, place, sign
         self._shape, self._others = shape, np.arange(len(centre.at)) != place
         self._refit = Refit(problem, shape, self._others, _TOLERANCE)
+        weak = shape.undetermined | shape.held | (shape.errors > _WEAK)
+        self._weak = np.flatnonzero(weak & problem.in_logarithms & self._others).tolist()
         self._last_root = math.sqrt(2 * linear.thresholds[place])
         self._inner = [Refitted(centre, Slopes(shape.slopes, shape.hessian))]
         size, log = problem.sizes(centre.at)[place], problem.in_logarithms[place]
@@ -138,7 +143,27 @@ class _Walk:
         if self._root(start) > 2 * _TOO_FAR and (starts[0] != starts[1]).any():
             (plain,) = yield from self._problem.evaluate(starts[1])
             start = min(start, plain, key=lambda one: one.misfit)
-        return (yield from self._refit.descend(start, replace(slopes, fresh=False)))
+        found = yield from self._refit.descend(start, replace(slopes, fresh=False))
+        for place in self._weak if found.point.valued else []:
+            lowest = yield from self._scanned(found.point, place)
+            if lowest.misfit < found.point.misfit - self._refit.tolerance:
+                found = yield from self._refit.descend(lowest, replace(found.slopes, fresh=False))
+        return found
+
+    def _scanned(self, start: Point, place: int) -> Work[Point]:
+        """The best of its decades. A rate near 0 has no slope in its logarithm, yet may help."""
+        problem, best = self._problem, start
+        for sign in (1, -1):
+            at = start.at.copy()
+            for _ in range(_SCANNED_DECADES):
+                at = at + sign * (np.arange(len(at)) == place)
+                if not problem.holds(at):
+                    break
+                (point,) = yield from problem.evaluate(at)
+                if not (point.feasible and point.misfit < best.misfit + _RISEN):
+                    break
+                best = min(best, point, key=lambda one: one.misfit)
+        return best
 
     def _points(self) -> list[Point]:
         return [one.point for one in self._inner[1:]]

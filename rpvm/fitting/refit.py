@@ -57,19 +57,18 @@ class Refit:
     def descend(self, point: Point, slopes: Slopes) -> Work[Refitted]:
         if not (point.valued and self._free.any()):
             return Refitted(point, slopes)
-        radius, failures, first_hope = _RADIUS, 0, 0.0
+        radius, failures = _RADIUS, 0
         if not (slopes.fresh or self._problem.errors):
             slopes = yield from self._measured(point, slopes)
         for _ in range(_MOST_STEPS if point.feasible and not self._shape.kinked else 0):
             move, hope, length = self.step(point, slopes, radius)
-            first_hope = first_hope if failures else hope
             if not hope > self.tolerance or failures >= _MOST_FAILURES:
                 if not slopes.fresh:
                     slopes, failures = (yield from self._measured(point, slopes)), 0
                     radius = max(radius, 1.0)
                     continue
-                # A smooth misfit falls on a step that is short enough, if there is much to gain.
-                stalled = failures >= _MOST_FAILURES and first_hope > 30 * self.tolerance
+                # Failures shorten the steps until they promise little, though much may be left.
+                stalled = radius < _RADIUS and self.step(point, slopes)[1] > 30 * self.tolerance
                 if not (stalled or math.isnan(hope)):
                     return Refitted(point, slopes)
                 break
