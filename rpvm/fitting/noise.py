@@ -15,6 +15,7 @@ _CLEAR = 30.0
 """The change along the line must exceed the noise by this factor."""
 _NARROWEST, _WIDEST = 1e-14, 0.03
 _MANY = 4
+"""So many residuals show their noise in a few points. Fewer numbers need more points."""
 
 
 class Noise(NamedTuple):
@@ -49,9 +50,8 @@ def measure_noise(problem: Problem, centre: Point) -> Work[Noise]:
 
 
 def _along_line(problem: Problem, centre: Point, share: float) -> Work[Noise]:
-    """Many residuals show their noise in a few points. A single number needs more."""
     weights, sizes = problem.weights(centre), problem.sizes(centre.at)
-    inward = np.where(problem.upper - centre.at >= centre.at - problem.lower, 1.0, -1.0)
+    inward = problem.inward(centre.at)
     step = share * inward * sizes * (0.5 + np.arange(1, len(sizes) + 1) * 0.618034 % 0.5)
     moves = np.arange(1, (count := 4 if len(weights) >= _MANY else 7) + 1)[:, None] * step
     for sign in (1, -1)[: 1 + problem.holds(centre.at - moves[-1])]:

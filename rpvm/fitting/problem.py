@@ -96,6 +96,10 @@ class Problem:
         sizes = np.where(self.in_logarithms, 1 / math.log(10), np.abs(at))
         return np.minimum(np.where(sizes > 1e-100, sizes, 1.0), self.upper - self.lower)
 
+    def inward(self, at: Floats) -> Floats:
+        """For each coordinate, the sign of a move towards its farther bound."""
+        return np.where(self.upper - at >= at - self.lower, 1.0, -1.0)
+
     def holds(self, at: Floats) -> bool:
         return bool(((self.lower <= at) & (at <= self.upper)).all())
 

@@ -28,6 +28,7 @@ _EARLY, _SHORTENED = 1.5, 4.0
 """By how much an end falls short of where the profile was heading, or of the linear interval."""
 _MOST_DECADES, _LONGEST_DECADES, _MOST_SIZES = 10.0, 1.0, 1e4
 _SCANNED_DECADES, _RISEN = 30, 0.1
+"""A scan of decades ends after so many, or where the misfit has risen by this much."""
 _WEAK = 0.5
 """The standard error, in decades, from which a variable's slope may not show what it can do."""
 
@@ -154,7 +155,7 @@ class _Walk:
         """The best of its decades. A rate near 0 has no slope in its logarithm, yet may help."""
         problem, best = self._problem, start
         for sign in (1, -1):
-            at = start.at.copy()
+            at = start.at
             for _ in range(_SCANNED_DECADES):
                 at = at + sign * (np.arange(len(at)) == place)
                 if not problem.holds(at):
@@ -184,10 +185,10 @@ class _Walk:
         problem = self._problem
         felt: Mask = problem.at_bounds(point) & self._others
         if felt.any():
-            inward = np.where(problem.upper - point.at > point.at - problem.lower, 1.0, -1.0)
             widths = problem.upper - problem.lower
             widths = np.where(widths < math.inf, widths, 1 + np.abs(point.at))
-            moves = inward * np.where(problem.in_logarithms, math.log10(2), widths / 2)
+            lengths = np.where(problem.in_logarithms, math.log10(2), widths / 2)
+            moves = problem.inward(point.at) * lengths
             inside = yield from problem.evaluate(point.at + np.diag(moves)[felt])
             felt[felt] = [not one.misfit - point.misfit < _PRESSED for one in inside]
         return felt
