@@ -10,7 +10,9 @@ import numpy as np
 
 import rpvm
 
-CASES = runpy.run_path(str(Path(__file__).parents[1] / "tests/constrained_problems.py"))["CASES"]
+CASES = runpy.run_path(str(Path(__file__).parents[1] / "tests/support/constrained_problems.py"))[
+    "CASES"
+]
 
 
 def measure(name, seeds):

@@ -141,7 +141,7 @@ def reported_designs():
 
 def tuning_designs():
     """Problems of Hock and Schittkowski. Each row is an output with a limit of 10."""
-    cases = runpy.run_path(str(Path(__file__).parents[1] / "tests/constrained_problems.py"))
+    cases = runpy.run_path(str(Path(__file__).parents[1] / "tests/support/constrained_problems.py"))
     for name in ("colville", "hs10", "hs15", "hs19", "hs29", "hs100", "hs106"):
         case = cases["CASES"][name]
 

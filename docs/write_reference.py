@@ -1,4 +1,4 @@
-"""Makes reference.md from the docstrings of the public names: python docs/write_reference.py"""
+"""Makes reference/api.md from the public docstrings: python docs/write_reference.py"""
 
 import inspect
 import re
@@ -8,9 +8,9 @@ from pathlib import Path
 import rpvm
 
 HEAD = """\
-# Reference
+# The Python interface
 
-The public names. `python docs/write_reference.py` makes this page from their docstrings.
+These are the public names. `python docs/write_reference.py` makes this page from their docstrings.
 """
 _SECTION = re.compile(r"^(\w+)\n-{3,}\n", re.MULTILINE)
 _ITEM = re.compile(r"^(\S.*)\n((?:    .*\n?)+)", re.MULTILINE)
@@ -63,4 +63,4 @@ def page():
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("reference.md").write_text(page(), encoding="utf-8")
+    (Path(__file__).parent / "reference" / "api.md").write_text(page(), encoding="utf-8")

@@ -5,7 +5,7 @@ import time
 from contextlib import ExitStack
 
 import pytest
-from hosts.object_store import Server
+from object_store import Server
 from study_support import assert_same_rows, command, run
 
 import rpvm

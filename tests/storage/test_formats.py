@@ -11,7 +11,7 @@ from study_support import command, run, stored
 import rpvm
 from rpvm.files.formats import FORMAT
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(params=range(1, FORMAT + 1))

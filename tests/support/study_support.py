@@ -19,7 +19,7 @@ import pytest
 import rpvm
 from rpvm.cli import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 RPVM = [sys.executable, "-m", "rpvm"]
 QUIET = {"report": False, "progress": False}
 NAMESPACES = ["unshare", "-n", "-m", "-p", "-u", "-f", "--mount-proc", "--kill-child"]

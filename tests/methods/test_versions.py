@@ -1,4 +1,4 @@
-"""Numbers change only with a stated version. To record a new one: python tests/test_versions.py
+"""Numbers change only with a stated version. To record a new one, run this file as a script.
 
 Long runs magnify rounding, so their bits are compared only on a machine that rounds like the one
 that recorded them. Everywhere, the first numbers are compared to nine digits.
@@ -20,7 +20,7 @@ from rpvm.methods.paper import descent
 from rpvm.methods.peers.own import own_method
 from rpvm.study.seeds import run_seeds
 
-RECORD = Path(__file__).parent / "fixtures" / "versions.json"
+RECORD = Path(__file__).parents[1] / "fixtures" / "versions.json"
 BOX = [(-4, 5)] * 3
 DESCENTS = [{"metric": "shor", "step": "wolfe"}, {"metric": "bfgs"}, {"metric": "dfp"}]
 DESCENTS += [{"metric": "identity", "step": "fixed", "direction": "plain"}]
@@ -204,7 +204,9 @@ SUBJECTS += [f"problem {name}" for name in rpvm.problems.names()]
 
 def check(subject):
     recorded, now = json.loads(RECORD.read_text()).get(subject, {}), present(subject)
-    assert recorded.get("version") == now["version"], "record it: python tests/test_versions.py"
+    assert recorded.get("version") == now["version"], (
+        "record it: python tests/methods/test_versions.py"
+    )
     if recorded["library"] != now["library"]:
         pytest.skip("another release of the peer's library makes runs stale by itself")
     advice = f"the numbers of the {subject} have changed: raise its version"

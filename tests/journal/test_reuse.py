@@ -13,7 +13,7 @@ from study_support import assert_same_rows, calls_in, logging_to, run, write
 
 import rpvm
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def bent(x):

@@ -252,7 +252,9 @@ def test_a_killed_process_loses_at_most_half_a_second_of_work(tmp_path):
 
 
 def test_a_released_journal_still_goes_on(tmp_path):
-    journal = shutil.copytree(Path(__file__).parent / "fixtures" / "journal-2", tmp_path / "run")
+    journal = shutil.copytree(
+        Path(__file__).parents[1] / "fixtures" / "journal-2", tmp_path / "run"
+    )
     had, rest = pd.read_parquet(journal), Counted()
     with pytest.warns(RuntimeWarning, match="parts from its journal"):  # It is of an older version.
         result = rpvm.minimize(rest, journal=journal, on_error="skip", workers=map, **COMMON)
