@@ -14,26 +14,48 @@ if TYPE_CHECKING:
 
 
 class FitResult(OptimizeResult):
-    """What `minimize` gives with `observed` or `uncertainty`. Printing it shows its table.
+    """The result of `minimize` with `observed` or `uncertainty`. Print it to see the parameters.
 
-    Beside the usual fields it has `chi2`, `reduced_chi2`, `dof`, `nll`, `aic`, `bic`, the counts of
-    `observations` and of `missing` ones, the estimated noise levels `sigmas`, the `predicted`
-    series, and `notes`. With `uncertainty` it has `stderr` (n,), `cov` and `corr` (n, n),
-    `intervals` (n, 2) at 95%, `verdicts`, and `nfev_uncertainty`, which `nfev` includes. What
-    cannot be claimed is NaN, and the open side of an interval is infinite.
+    It has the usual fields of a result, and the following. A number that the data do not support is
+    NaN, and the end of an interval that is open on one side is infinite.
+
+    Attributes
+    ----------
+    chi2, reduced_chi2, dof
+        The sum of squares of the residuals (each divided by its `sigma`, if that is given), that
+        sum per degree of freedom, and the number of degrees of freedom.
+    nll, aic, bic
+        The negative log-likelihood, and Akaike's and the Bayesian information criterion.
+    observations, missing
+        The number of observations that were fitted, and the number that were missing.
+    sigmas
+        The noise levels that were estimated from the residuals.
+    predicted
+        The model's prediction of each series, by name.
+    notes
+        Sentences on what to know about the fit, such as why an interval is not given.
+    stderr, intervals
+        With `uncertainty`, the standard errors, of shape (n,), and the 95% confidence intervals, of
+        shape (n, 2).
+    cov, corr
+        With `uncertainty`, the covariance matrix and the correlation matrix, of shape (n, n).
+    verdicts
+        With `uncertainty`, a short text for each variable that says whether the data determine it.
+    nfev_uncertainty
+        With `uncertainty`, the number of evaluations that it took. `nfev` includes them.
     """
 
     _fit: Fit
 
     @property
     def parameters(self) -> "Frame":
-        """A row for each variable, as in a study's table `parameters`."""
+        """A DataFrame with a row for each variable, like the table `parameters` of a study."""
         from rpvm.storage.sample_tables import Frame  # Loads pandas.
 
         return Frame(self._fit.rows())
 
     def plot(self, kind: str | None = None, **keywords: Any) -> Any:
-        """The same as `rpvm.report.fit(result, kind, ...)`."""
+        """Draw a figure of the fit. This is the same as `rpvm.report.fit(result, kind, ...)`."""
         from rpvm.report.plots.fits import fit
 
         return fit(self, kind, **keywords)

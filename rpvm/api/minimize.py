@@ -85,114 +85,135 @@ def minimize(
     Parameters
     ----------
     fun
-        `fun(x, *args)` gives a number for x of shape (n,), or NaN where it is not defined. It
-        may give a dict instead: "fun", constraints "ineq" (met when ≥ 0) and "eq", and outputs.
-        A `Command` makes a program the model.
+        The model. `fun(x, *args)` returns a number for an x of shape (n,), or NaN where the model
+        is not defined. It may instead return a dict with the value as "fun", constraints as "ineq"
+        (met when ≥ 0) and "eq", and any other outputs. To use a program as the model, give a
+        `Command`.
     x0
-        The start, moved into the bounds if it lies outside. Left out, it is drawn from them.
+        The starting point. A point outside the bounds is moved into them. If `x0` is left out, the
+        start is drawn at random within the bounds.
     args
         Further arguments for `fun` and `jac`.
     method
-        "adaptive", "paper", "nvma", "sigma", "cma", "differential_evolution", "dual_annealing",
-        or a solver of your own, `solve(fun, x0, bounds, rng, ...)`.
+        One of "adaptive", "paper", "nvma", "sigma", "cma", "differential_evolution" and
+        "dual_annealing", or a solver of your own, `solve(fun, x0, bounds, rng, ...)`.
     jac
-        `jac(x, *args)` gives a (sub)gradient. True means that `fun` gives (value, gradient).
-        "adaptive", "paper" and "nvma" use it.
+        A function `jac(x, *args)` that returns a gradient or a subgradient, or True if `fun`
+        returns the pair (value, gradient). The methods "adaptive", "paper" and "nvma" use it.
     bounds
-        A (lower, upper) pair for each variable, one pair in a list for all, or a `Bounds`. None or
-        infinity opens a side, and equal bounds fix a variable. `fun` is never called outside them.
+        A (lower, upper) pair for each variable, a list with one pair for all variables, or SciPy's
+        `Bounds`. None or infinity leaves a side unbounded, and equal bounds fix a variable. `fun`
+        is never called outside the bounds.
     constraints
-        SciPy's dicts, `LinearConstraint` or `NonlinearConstraint`: one, or a list.
+        A constraint or a list of constraints, each a dict as in SciPy, a `LinearConstraint` or a
+        `NonlinearConstraint`.
     vectorized
-        Whether `fun` takes S points as the columns of an array (n, S), and gives (S,).
+        If True, `fun` takes S points as the columns of an array of shape (n, S), and returns S
+        values.
     seed
-        A whole number or a NumPy generator. The same seed gives the same result. Without one, the
-        result tells which was drawn.
+        An integer or a NumPy generator. The same seed gives the same result. If no seed is given,
+        one is drawn and reported as the result's `seed`.
     max_evals
-        The most points to evaluate. "adaptive" and the peers then search until it is spent.
-        Without it, the method decides when to stop.
+        The largest number of points to evaluate. "adaptive", "cma", "differential_evolution" and
+        "dual_annealing" keep searching until this budget is spent. Without a budget, the method
+        decides when to stop.
     f_target
-        Stop at a feasible point whose value is this or lower.
+        The run stops at the first feasible point whose value is this or lower.
     callback
-        `callback(intermediate_result)`, `callback(xk)` or `callback(xk, state)`, called after each
-        iteration with the best point. It stops the run by returning True or raising StopIteration.
+        A function that is called after each iteration with the best point so far, as
+        `callback(intermediate_result)`, `callback(xk)` or `callback(xk, state)`. It can stop the
+        run by returning True or by raising StopIteration.
     workers
-        Who evaluates a batch: a number of local Ray workers (-1 for all cores), "ray" for a
-        cluster, or a function like `map`. The result does not depend on it, unless the run is
-        `asynchronous`.
+        Where the points are evaluated. Give a number of local Ray workers (-1 for all cores), "ray"
+        for a cluster, or a function like `map`. With the default, 1, Ray is not started. The result
+        does not depend on `workers`, unless the run is `asynchronous`.
     progress
-        Whether to show a bar on standard error.
+        If True, a progress bar is shown on standard error.
     constraint_tol
-        By how much a feasible point may miss a constraint.
+        The amount by which a point may violate a constraint and still count as feasible.
     block_size
-        The most points in one call of a vectorized `fun`.
+        The largest number of points in one call of a vectorized `fun`.
     blas_threads
-        The threads of BLAS during the run, on which its rounding depends. Raise it if `fun` works
-        on large matrices. None leaves them alone.
+        The number of threads that BLAS may use during the run. The number is fixed because the
+        rounding of BLAS depends on it. Raise it if `fun` works on large matrices, or give None to
+        leave BLAS as it is.
     journal
-        A folder that gets a Parquet row for each evaluation. The same call goes on from it.
+        A folder in which each evaluation is saved as a row of a Parquet table. If the run is
+        stopped, the same call resumes it from there.
     on_error
-        With "skip", a point at which `fun` raises, dies or times out has no value.
+        With "raise", the run ends when `fun` fails. With "skip", which is the default for a
+        `Command`, a point at which `fun` raises, crashes or times out has no value, and the search
+        continues.
     eval_timeout, max_time
-        The most seconds for one evaluation, and for the run. With either, or with "skip", `fun` is
-        called in a child process, so what it changes there is not seen here. `workers=map` keeps
-        it in this process.
+        Time limits in seconds, for one evaluation and for the whole run. With either limit, or with
+        `on_error="skip"`, `fun` is called in a child process, so your process does not see what
+        `fun` changes in memory. `workers=map` keeps `fun` in your process, but cannot be combined
+        with `eval_timeout`.
     loss
-        `fun` gives a vector, and `jac` its Jacobian. The value is its sum of squares ("l2"), the
-        sum or the largest of its absolute values ("l1", "linf"), or its largest entry ("max").
+        With a loss, `fun` returns a vector, such as residuals, and `jac` returns its Jacobian. The
+        value to minimise is the vector's sum of squares ("l2"), the sum of its absolute values
+        ("l1"), its largest absolute value ("linf"), or its largest entry ("max").
     noisy
-        Whether `fun` gives other values at the same point. The result's `fun` is then a mean of
-        fresh evaluations at `x`, and `fun_se` is its standard error.
+        Give True if `fun` returns different values at the same point. The result's `fun` is then
+        the mean of new evaluations at `x`, and `fun_se` is the standard error of that mean.
     integrality
-        For each variable, whether it takes whole numbers only.
+        A flag for each variable, which is True if the variable takes only integer values.
     variables
-        A table for each name, with `bounds`, `start`, `scale="log"`, `integer=True` or `values`.
-        `fun`, `jac` and the constraints then get a dict, and the result has `params`.
+        Named variables. For each name, give a dict with any of `bounds`, `start`, `scale="log"`,
+        `integer=True` and `values`. `fun`, `jac` and the constraints then receive a dict of values
+        by name, and the result has the best values as `params`.
     scratch
-        Whether each call of `fun` has an empty working folder of its own, in a child process.
+        If True, each call of `fun` runs in a child process with an empty working folder of its own.
     retries
-        How many further tries a point gets when it fails. The pause before each starts at half a
-        second, and doubles.
+        The number of times that a failed evaluation is tried again. The pause before a retry is
+        half a second at first, and doubles each time.
     max_concurrent
-        The most calls of `fun` at once, such as the number of its licences.
+        The largest number of calls of `fun` that may run at once, such as the number of licences
+        that you have for a simulator.
     start_from
-        Earlier results, at whose best point the run begins: a table, a journal's folder, a results
-        folder or `Results`. If `fun` still gives the same there, it is not called at their others.
+        Earlier results, whose best point becomes the start. Give a table, a journal's folder, a
+        results folder or a `Results`. If `fun` still returns the same answer at that point, the
+        other earlier evaluations are reused too.
     goal
-        "min NAME" or "max NAME", for an output of `fun`; by default "min fun". The result's `fun`,
-        and `f_target`, are then that output with its true sign.
+        "min NAME" or "max NAME", where NAME is an output of `fun`. The default is "min fun". Both
+        `f_target` and the result's `fun` refer to that output, and a maximum is not negated.
     require
-        Limits on outputs, as in `{"gain": {"min": 60}}`, with "min", "max" or "equal". The result's
-        `requirements` has each one's `limit`, `value` and `margin`, and whether it `binds`.
+        Limits on outputs, as in `{"gain": {"min": 60}}`. A limit is a "min", a "max" or an "equal".
+        For each output, the result's `requirements` gives the `limit`, the `value`, the `margin`,
+        and whether the limit `binds`.
     observed
-        The data of a fit, by name: an array, a Series, or a dict with `values` or with `file` and
-        `column`, and perhaps `sigma` and `against`. `fun` then gives predictions by the same names,
-        or an array for a single series. The loss is "l2" unless another is given.
+        The data to fit, as a dict of series by name. A series is an array, a pandas Series, or a
+        dict with either `values` or `file` and `column`, and optionally `sigma` and `against`.
+        `fun` then returns its predictions under the same names or, for a single series, as an
+        array. The loss is "l2" unless you give another.
     uncertainty
-        "linear", "profile" or "bootstrap": how to find each variable's error and 95% interval,
-        after the search. Those evaluations come on top of `max_evals`.
+        How to estimate each variable's standard error and 95% confidence interval after the search:
+        "linear", "profile" or "bootstrap". The evaluations for this are not limited by `max_evals`.
     resamples
-        How many the bootstrap draws. By default 500.
+        The number of bootstrap resamples. The default is 500.
     likelihood
-        Whether the value is a negative log-likelihood, for `uncertainty`.
+        Give True if `fun` returns a negative log-likelihood, so that `uncertainty` can use it.
     **options
-        The method's own options. Those of "adaptive" are `batch`, the number of points that can
-        be evaluated at once, `asynchronous`, with which a free worker gets a new point without
-        waiting for the others, and `restarts`, for which 0 means a single descent.
+        The options of the method. "adaptive" has three. `batch` is the number of points that can be
+        evaluated at once. With `asynchronous=True`, a free worker gets a new point without waiting
+        for the other workers. `restarts` limits the number of further searches after the first
+        local search, so 0 means a single local search.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
-        `x` and `fun` (the best point), `success`, `status`, `message`, `maxcv`, `nfev`, `njev`,
-        `nit`, `nfail`, `rounds`, `outputs`, `seed`, and `history` (the best value by evaluations).
-        After Ctrl-C it holds the best point so far, and `success` is False. With `observed` or
-        `uncertainty` it is a `FitResult`.
+        `x` is the best point and `fun` is its value. The other fields are `success`, `status`,
+        `message`, `maxcv`, `nfev`, `njev`, `nit`, `nfail`, `rounds`, `outputs`, `seed`, and
+        `history`, which records the best value against the number of evaluations. After Ctrl-C, the
+        result holds the best point so far, and `success` is False. With `observed` or
+        `uncertainty`, the result is a `FitResult`.
 
     Raises
     ------
     rpvm.InputError
-        A `ValueError`, if an argument cannot be used or the matrices would not fit in memory. An
-        exception of `fun` itself arrives as it is, with the result so far as its `rpvm_result`.
+        This subclass of `ValueError` is raised if an argument cannot be used, or if the method's
+        matrices would not fit in memory. An exception from `fun` is passed on to you, with the
+        result so far as its attribute `rpvm_result`.
 
     Examples
     --------
@@ -234,10 +255,11 @@ def scipy_method(
     hessp: Any = None,
     **keywords: Any,
 ) -> OptimizeResult:
-    """`minimize` for `scipy.optimize.minimize(fun, x0, method=rpvm.scipy_method, options={...})`.
+    """Run `minimize` as a custom method of SciPy's own `minimize`.
 
-    `options` takes any keyword of `minimize`, and SciPy's `maxfev`, `maxfun`, `rng`, `disp` and
-    `maxiter`.
+    Call it as `scipy.optimize.minimize(fun, x0, method=rpvm.scipy_method, options={...})`.
+    `options` may hold any keyword of `rpvm.minimize`, and also SciPy's `maxfev`, `maxfun`,
+    `maxiter`, `rng` and `disp`.
     """
     for name, value in {"hess": hess, "hessp": hessp, "tol": keywords.pop("tol", None)}.items():
         if value is not None:

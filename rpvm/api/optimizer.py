@@ -30,10 +30,11 @@ class _NotPicklable(InputError, TypeError):
 
 
 class Optimizer:
-    """Ask for points, evaluate them anywhere, and tell their values. The run is that of `minimize`.
+    """An ask-and-tell interface: ask for points, evaluate them anywhere, and tell their values.
 
-    It takes `minimize`'s keywords, but for those about calling `fun`. With `jac=True`, tell a pair
-    (value, gradient) for each point. With `on_error="skip"`, an exception may stand for a value.
+    It makes the same run as `minimize`, and takes the same keywords, except those that say how to
+    call `fun`. With `jac=True`, tell a pair (value, gradient) for each point. With
+    `on_error="skip"`, you may tell an exception in place of a value.
 
     >>> optimizer = Optimizer([0, 0], seed=0)
     >>> while not optimizer.done:
@@ -95,19 +96,23 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether the run has ended."""
+        """True once the run has ended."""
         return self._opened is None
 
     @property
     def result(self) -> OptimizeResult:
-        """As from `minimize`. Before the end it holds the best point so far, and no success."""
+        """The result, as `minimize` returns it.
+
+        Until the run has ended, it holds the best point so far, and its `success` is False.
+        """
         return self._setup.result()
 
     def ask(self) -> Any:
-        """The points to evaluate: a row each or, with `variables`, a dict each.
+        """Return the points to evaluate, as the rows of an array or, with `variables`, as dicts.
 
-        They stay the same until their values are told. With `asynchronous=True` each is given
-        once: these are the points that fit beside those not yet told, and there may be none.
+        Asking again returns the same points until their values are told. With `asynchronous=True`,
+        each point is returned only once: you get as many new points as there is room for beside
+        those that still wait for a value, which may be none.
         """
         if self._opened is None:
             raise InputError("the run has ended, and has no more points. See its result.")
@@ -120,9 +125,10 @@ class Optimizer:
         return [*map(variables.params, points)] if (variables := self._setup.variables) else points
 
     def tell(self, values: Iterable[Any], points: Iterable[Any] | None = None) -> None:
-        """Give a value for each point of the last `ask`, in its order: NaN for one that has none.
+        """Report a value for each point of the last `ask`, in the same order.
 
-        With `points`, the values are for those: any points that are not yet told, in any order.
+        Give NaN for a point that has no value. To report only some points, or to use another order,
+        list the points as `points`. Each must be a point that still waits for its value.
         """
         if self._opened is None:
             raise InputError("the run has ended, and takes no more values. See its result.")

@@ -86,41 +86,49 @@ def sample(
     blas_threads: int | None = 1,
     progress: bool = False,
 ) -> Frame:
-    """Evaluate `fun` at the points of a design, and give a row for each, in their order.
+    """Evaluate `fun` at the points of a design, and return a table with a row for each point.
 
-    The keywords that are not listed here are those of `minimize`. The model needs no "fun".
+    The keywords that are not listed here have the same meaning as in `minimize`. Since nothing is
+    minimised, a model that returns a dict of outputs does not need the key "fun".
 
     Parameters
     ----------
     variables
-        As in `minimize`, or else give `bounds`. Each may have a `distribution`: one of SciPy's,
-        such as `{"name": "norm", "loc": 10, "scale": 2}` or `scipy.stats.norm(10, 2)`.
+        Named variables, as in `minimize`. You can give `bounds` instead. A variable may also have
+        one of SciPy's distributions as its `distribution`, such as
+        `{"name": "norm", "loc": 10, "scale": 2}` or `scipy.stats.norm(10, 2)`.
     design
-        "sobol", which is the default, "lhs", "random", "grid" or "one_at_a_time".
+        One of "sobol" (the default), "lhs", "random", "grid" and "one_at_a_time".
     count
-        The number of points. For "grid" and "one_at_a_time" it is the number of values of each
-        variable that has bounds, and may be given by name.
+        The number of points. For "grid" and "one_at_a_time", it is instead the number of values of
+        each variable that has bounds, and may be a dict with a number for each variable.
     points
-        Your own, in place of a design: a DataFrame, a CSV or Parquet file, or an array of rows.
+        Your own points, in place of a design. Give a DataFrame, a CSV or Parquet file, or an array
+        with a row for each point.
     around, scatter
-        A centre, and standard deviations around it by name, such as `{"width": "2%", "load": 5}`.
-        The centre is a result of `minimize`, values by name, or "start".
+        These draw the points around a centre. `around` is the centre: a result of `minimize`, a
+        dict of values by name, or "start". `scatter` gives the standard deviations by name, such as
+        `{"width": "2%", "load": 5}`.
     repeats
-        For a noisy model, how often each point is evaluated.
+        The number of times that each point is evaluated, for a noisy model.
     seed
-        The same seed gives the same points. Without one, the table's `attrs` tell which was drawn.
+        The same seed gives the same points. If no seed is given, one is drawn and reported in the
+        table's `attrs`.
     journal
-        A folder that keeps each evaluation. A later sample of the same model pays for none again.
+        A folder in which each evaluation is saved. A later sample of the same model reuses the
+        evaluations that it finds there.
     on_error
-        By default a point at which `fun` raises is a row, and the exception is raised only if no
-        point works. "raise" raises the first. "skip" raises none, and survives crashes too.
+        By default, a point at which `fun` raises an exception becomes a row of the table, and the
+        exception is passed on only if every point fails. With "raise", the first exception is
+        passed on. With "skip", no exception is passed on, and the sample also survives crashes.
 
     Returns
     -------
     pandas.DataFrame
-        With `point`, `repeat`, `param_NAME`, `fun`, `output_NAME`, `meets_NAME` for each
-        requirement, `feasible`, `status` and `error`. After Ctrl-C, the points that were not
-        reached have the status "interrupted".
+        The rows are in the order of the design. The columns are `point`, `repeat`, `param_NAME` for
+        each variable, `fun`, `output_NAME` for each output, `meets_NAME` for each requirement,
+        `feasible`, `status` and `error`. After Ctrl-C, the points that were not evaluated have the
+        status "interrupted".
 
     Examples
     --------

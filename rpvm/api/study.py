@@ -27,10 +27,11 @@ _MOST_WORKERS = 4096
 
 
 class Study:
-    """Problems × solver settings × seeded repeats, and samples of those problems.
+    """A study runs each solver setting on each problem with several seeds, and can take samples.
 
-    It takes the keys of a study file, and functions wherever a file names one. Relative paths
-    start at the working folder. The keys are checked at once, and raise InputError.
+    The keywords are the keys of a study file. Where a file gives the name of a function, you may
+    give the function itself. Relative paths start at the working folder. The keys are checked at
+    once, and a key that cannot be used raises `InputError`.
     """
 
     def __init__(self, **keys: Any) -> None:
@@ -39,7 +40,10 @@ class Study:
 
     @classmethod
     def from_file(cls, path: Location, **overrides: Any) -> Self:
-        """Read a TOML file, or a shipped study by name. `overrides` replace its top-level keys."""
+        """Read a study from a TOML file, or take a study that comes with rpvm by its name.
+
+        Further keywords replace the file's top-level keys.
+        """
         file = find_study(Path(path))
         keys, source = read_study(file)
         study = cls.__new__(cls)
@@ -57,12 +61,16 @@ class Study:
         report: bool = True,
         progress: bool = True,
     ) -> Results:
-        """Make the runs that `out` lacks, then write its tables and report.
+        """Make the runs that are not yet stored in `out`, and write the tables and the report.
 
-        `out` is a folder or a PyArrow URI, by default results/NAME. `workers` is the size of a
-        local Ray, or 0 for this process; `address` is that of a cluster, or "slurm". A Ray that you
-        have started is used as it is, unless `workers=0`. Failed runs become rows, and raise
-        nothing. Ctrl-C and SIGTERM raise KeyboardInterrupt once all that is done is stored.
+        `out` is a folder or a PyArrow URI, and is results/NAME by default. `workers` is the number
+        of local Ray workers, or 0 to work in this process. `address` is the address of a Ray
+        cluster, or "slurm". If you have already started Ray, the study uses it as it is, unless you
+        give `workers=0`.
+
+        A run that fails becomes a row of the table, and raises no exception. `retry_failed=True`
+        makes such runs again. Ctrl-C and SIGTERM raise KeyboardInterrupt after all finished work
+        has been stored.
         """
         placement, display = _placement(workers, address), Progress(progress)
         folder = self._folder(out)
@@ -81,10 +89,11 @@ class Study:
         return results
 
     def estimate(self, out: Location | None = None, *, retry_failed: bool = False) -> Estimate:
-        """What `run` would do. It tries each objective, and writes nothing.
+        """Estimate what `run` would do. This calls each objective on trial, and writes nothing.
 
-        The answer has `cells`, `runs`, `runs_to_do`, `stale`, `evaluations` and `seconds` on one
-        core. For samples it has `points` and `points_to_do`.
+        The estimate counts the `cells` (pairs of a problem and a setting), all `runs`, the
+        `runs_to_do`, the stored runs that are `stale`, and the `evaluations`. `seconds` is the
+        expected time on one core. For samples, it counts all `points` and the `points_to_do`.
         """
         plan, store = self._outline.plan(), Store(self._folder(out))
         return estimate(plan, Attempt(self._name, store, Progress(False), retry_failed, dry=True))

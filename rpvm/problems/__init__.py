@@ -1,4 +1,4 @@
-"""Built-in test problems with known minima: `get("chained_lq", n=50)`."""
+"""Built-in test problems with known minima. Get one by name, as in `get("chained_lq", n=50)`."""
 
 import numbers
 import re
@@ -12,24 +12,27 @@ __all__ = ["Entry", "Problem", "catalogue", "get", "names"]
 _ENTRIES = (*paper.ENTRIES, *luksan_vlcek.ENTRIES, *large_scale.ENTRIES, *many_minima.ENTRIES)
 
 VERSIONS = {"paper": 1, "luksan_vlcek": 1, "large_scale": 1, "many_minima": 1, "bbob": 1}
-"""Raise a collection's when a problem's numbers change: that makes its stored runs stale."""
+"""Raise a collection's version when a problem's numbers change, to make its stored runs stale."""
 
 
 def catalogue(*, extras: bool = False) -> list[Entry]:
-    """Every problem's `name`, `collection`, default `sizes` and `description`.
+    """List the problems, each with its `name`, `collection`, default `sizes` and `description`.
 
-    With `extras`, also "bbob", which needs a further package.
+    With `extras=True`, the list also has "bbob", which needs the extra `coco` to be installed.
     """
     return [*_ENTRIES, *[bbob.ENTRY] * extras]
 
 
 def names() -> list[str]:
-    """The names that `get` knows, but for "bbob"."""
+    """List the names that `get` accepts, except "bbob"."""
     return [entry.name for entry in _ENTRIES]
 
 
 def get(name: str, /, **sizes: float) -> Problem:
-    """The problem called `name`, whatever its case, spaces and punctuation, at the given sizes."""
+    """Return the problem called `name`. Keywords such as `n=50` set its size.
+
+    Case, spaces and punctuation in the name are ignored.
+    """
     entry = _find(name)
     resolved = entry.sizes
     for key, value in sizes.items():

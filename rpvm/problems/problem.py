@@ -58,14 +58,26 @@ def column(values: ArrayLike) -> Floats:
 
 @dataclass(frozen=True)
 class Problem:
-    """A test problem, with its `name`, its function `fun`, and its published start `x0`.
+    """A built-in test problem.
 
-    `fun` takes one point, or points as the columns of an array.
-
-    `bounds` belong to the problem, and are None when it has none. `box` is a finite box that holds
-    the minimum, for solvers that need one and for random starts. `f_star` is None when unknown,
-    and `best_known` marks one that is a record and not a proven minimum. `sizes` holds every size
-    argument, those left at their defaults too.
+    Attributes
+    ----------
+    name
+        The problem's name in the catalogue.
+    fun
+        The function. It takes one point, or several points as the columns of an array.
+    x0
+        The published starting point.
+    bounds
+        The bounds that are part of the problem, or None if it has none.
+    box
+        A finite box that contains the minimum, for random starts and for solvers that need bounds.
+    f_star
+        The minimum value, or None if it is unknown.
+    best_known
+        True if `f_star` is only the best value known, and not a proven minimum.
+    sizes
+        All size arguments, including those that were left at their defaults.
     """
 
     name: str
@@ -116,7 +128,7 @@ class Size:
 
 @dataclass(frozen=True)
 class Entry:
-    """A line of the catalogue: a problem's `name`, `collection` and `description`."""
+    """An entry of the catalogue, with a problem's `name`, `collection` and `description`."""
 
     name: str
     collection: str
@@ -126,7 +138,7 @@ class Entry:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The size arguments, with their defaults."""
+        """The problem's size arguments, with their default values."""
         return {name: size.default for name, size in self.ranges.items()}
 
 

@@ -41,26 +41,32 @@ class Prepared(NamedTuple):
 class Command:
     """A program as the model. Give it to `minimize` as `fun`, or to `Study` as `objective`.
 
-    Each evaluation runs it without a shell, in a folder of its own. It needs `variables`.
+    Each evaluation runs the program in a new folder, without a shell. The problem must have named
+    `variables`.
 
     Parameters
     ----------
     command
-        A command line, or a list of its words. `{name}` becomes that variable's value, and
-        `{name:12.5e}` writes it in a format.
+        A command line, or a list of its words. `{name}` is replaced by the value of that variable,
+        and `{name:12.5e}` writes the value in the given format.
     templates
-        For each file to write into the folder, the file whose `{name}` are to be filled in.
+        A dict that maps each input file of the program to its template. Before each evaluation,
+        every `{name}` in the template is filled in, and the file is written into the folder.
     output
-        The file in which the program leaves its result. By default, the last line that it prints
-        is read. Either holds numbers, or a JSON object with "fun".
+        The file to which the program writes its result. By default, the result is the last line
+        that the program prints. In either case it consists of numbers, or of a JSON object with the
+        key "fun".
     data
-        Files, folders or patterns to copy into the folder, beside those that `command` names.
+        Files, folders or glob patterns to copy into the folder. The files that `command` names are
+        copied in any case.
     read
-        For each output, the label that its number follows, or a dict with `after`, `pattern` or
-        `column`, and perhaps `file`, `take`, `count` and `decimal`.
+        A dict that says where to find each output. Give the label that stands before the number, or
+        a dict with `after`, `pattern` or `column`, and optionally `file`, `take`, `count` and
+        `decimal`.
     success_text, failure_text
-        Texts that the program must, and must not, print. With the first, its exit code is not
-        heeded. A dict with `text` and `file` looks in a file.
+        An evaluation fails if the program does not print `success_text`, or if it prints
+        `failure_text`. With `success_text`, the exit code is ignored. To look for the text in a
+        file, give a dict with `text` and `file`.
 
     Examples
     --------
