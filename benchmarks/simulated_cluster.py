@@ -33,12 +33,12 @@ from rpvm.evaluate.workers import Context, Finished, Lost, Needs, Workers, Yield
 from rpvm.files.folder import Folder
 from rpvm.journal.journal import Journal
 from rpvm.model.call import Answer
+from rpvm.schedule.cheap_runs import missing_groups
 from rpvm.schedule.costs import Costs
 from rpvm.schedule.progress import Progress
 from rpvm.schedule.run_driver import RunDriver
 from rpvm.schedule.run_groups import RunGroup
-from rpvm.schedule.scheduler import missing_groups
-from rpvm.schedule.slow_runs import Shared
+from rpvm.schedule.slow_runs import RunContext
 from rpvm.schedule.study_journal import StudyJournal
 from rpvm.schedule.whole_runs import Pulse, RunsTask
 from rpvm.storage.naming import manifest_of
@@ -248,7 +248,9 @@ def simulate(grain, cores=None, seconds=None):
         costs = Costs(plan, {0: 1.0 if slow else RUN_SECONDS / RUN_EVALUATIONS})
         journal = StudyJournal(plan, store, Journal(store.folder, in_study=True), ~missing, {})
         progress.labels, progress.note = ["kinked"], lambda text: None
-        driver = RunDriver(Shared(plan, costs, journal, progress), missing_groups(plan, missing))
+        driver = RunDriver(
+            RunContext(plan, costs, journal, progress), missing_groups(plan, missing)
+        )
         cluster = Cluster(cores, plan, clock, charged)
         driver.drive(cluster, lambda rows: store.append(rows, manifest), store.write_activity)
         taken, size = clock(), sum(file.stat().st_size for file in Path(out).rglob("*.parquet"))

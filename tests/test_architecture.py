@@ -14,18 +14,8 @@ from rpvm.run.spec import RunSpec
 
 LAYERS = [
     *("model", "goal", "methods", "sampling", "problems", "usercode", "files", "run", "fitting"),
-    *(
-        "journal",
-        "evaluate",
-        "cluster",
-        "study",
-        "stats",
-        "storage",
-        "schedule",
-        "report",
-        "api",
-        "cli",
-    ),
+    *("journal", "evaluate", "cluster", "study", "stats", "storage", "userdata", "schedule"),
+    *("report", "api", "cli"),
 ]
 
 
@@ -73,7 +63,7 @@ def test_each_heavy_library_stays_in_its_layer():
 
     assert users("ray") == {"cluster"}
     assert users("matplotlib") == {"report"}
-    assert users("pandas") <= {"stats", "storage", "report", "cli"}
+    assert users("pandas") <= {"stats", "storage", "userdata", "report", "cli"}
 
 
 def test_only_the_loop_writes_the_state():

@@ -36,13 +36,13 @@ from rpvm.sampling.designs import MOST_POINTS, TABLE, DesignOptions, points_of
 from rpvm.sampling.marginals import apart_from_drawing, marginals_of
 from rpvm.sampling.scatter import centre_of, on_percents_of_zero, scattered
 from rpvm.schedule.progress import Progress, ProgressLine
-from rpvm.storage.points_table import points_in, read_points, space_of_table
 from rpvm.storage.sample_rows import joined, rows_of
 from rpvm.storage.sample_tables import Frame, frame_of
 from rpvm.storage.sample_view import SampleView
 from rpvm.study.sample_info import INTERRUPTED
 from rpvm.study.seeds import sample_seed
 from rpvm.usercode.command import Command
+from rpvm.userdata.points_table import points_in, read_points, space_of_table
 
 _CALLS_AHEAD, _POINTS_AT_ONCE = 4096, 50_000
 _NOT_EVALUATED = Failure(INTERRUPTED, "")

@@ -121,7 +121,7 @@ def with_observed(keywords: K, given: Any) -> tuple[K, Observed | None]:
     """Observations bring their loss."""
     if given is None:
         return keywords, None
-    from rpvm.storage.observations import read_observed  # Loads pandas.
+    from rpvm.userdata.observations import read_observed  # Loads pandas.
 
     observed = read_observed(given, keywords.loss, Path.cwd())
     return keywords.model_copy(update={"loss": observed.loss}), observed
@@ -350,7 +350,7 @@ def _read_start(
     space[3] = apart_from_drawing(space[3])[0]
     if given["start_from"] is None:
         return *read_space(*space), None
-    from rpvm.storage.earlier import for_one_run  # Loads pandas.
+    from rpvm.userdata.earlier import for_one_run  # Loads pandas.
 
     if space[0] is None and space[3] is None:
         found = for_one_run(given["start_from"], None, None, loss, goal)

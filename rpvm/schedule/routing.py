@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from rpvm.schedule.cheap_runs import CheapRuns, missing_groups
 from rpvm.schedule.run_groups import RunGroup
-from rpvm.schedule.scheduler import Scheduler, missing_groups
-from rpvm.schedule.slow_runs import Shared, SlowRuns
+from rpvm.schedule.slow_runs import RunContext, SlowRuns
 from rpvm.schedule.whole_runs import SLOW_SECONDS
 
 _WORTH_SHARING_SECONDS = 0.002
@@ -15,7 +15,7 @@ _WORTH_SHARING_SECONDS = 0.002
 class Routing:
     """Moves each instance's runs to the side on which they belong, as its cost becomes known."""
 
-    def __init__(self, shared: Shared, cheap: Scheduler, slow: SlowRuns) -> None:
+    def __init__(self, shared: RunContext, cheap: CheapRuns, slow: SlowRuns) -> None:
         self._plan, self._costs, self._journal, _ = plan, _, journal, _ = shared
         self._cheap, self._slow = cheap, slow
         self.slow: set[int] = set()

@@ -11,21 +11,21 @@ from rpvm.evaluate.workers import Needs, Workers
 from rpvm.schedule.driver import Driver
 from rpvm.schedule.progress import ProgressLine
 from rpvm.schedule.run_groups import RunGroup
-from rpvm.schedule.slow_runs import Shared
-from rpvm.schedule.task_queue import TaskQueue
+from rpvm.schedule.run_queue import RunQueue
+from rpvm.schedule.slow_runs import RunContext
 from rpvm.storage.rows import ERROR, INFEASIBLE, OK, Rows
 
 _HOPELESS_FAILURES = 15
 
 
-class RunDriver(Driver[TaskQueue]):
+class RunDriver(Driver[RunQueue]):
     noun, doing = "run", "Making"
 
-    def __init__(self, shared: Shared, groups: list[RunGroup]) -> None:
+    def __init__(self, shared: RunContext, groups: list[RunGroup]) -> None:
         self._plan, by_needs = shared.plan, defaultdict(list)
         for group in groups:
             by_needs[shared.plan.workload.instances[group.instance].needs].append(group)
-        queues = {needs: TaskQueue(shared, own) for needs, own in by_needs.items()}
+        queues = {needs: RunQueue(shared, own) for needs, own in by_needs.items()}
         super().__init__(queues, shared.journal.files, shared.progress)
         self._evaluations, self._best, self._improved = 0, dict[int, float](), 0
         self._of_use, self._may_give_up, self._can_be_mended = 0, True, False

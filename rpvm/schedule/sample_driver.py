@@ -21,14 +21,14 @@ _CALL_SECONDS = 1e-4
 """What a call costs beside the model."""
 
 
-class Job(NamedTuple):
+class SampleJob(NamedTuple):
     instance: int
     info: SampleInfo
     calls: OpenSample
 
 
 class SampleQueue:
-    def __init__(self, jobs: list[Job], costs: Costs, progress: Progress) -> None:
+    def __init__(self, jobs: list[SampleJob], costs: Costs, progress: Progress) -> None:
         self._costs, self._progress = costs, progress
         self.instances = sorted({job.instance for job in jobs})
         self._open = {job.calls: job for job in jobs}
@@ -70,7 +70,7 @@ class SampleQueue:
             return None
         return evaluator.take(slots, self._seconds_of(terms.instance))
 
-    def _call_seconds(self, job: Job) -> float:
+    def _call_seconds(self, job: SampleJob) -> float:
         least = job.calls.points.width / _MOST_POINTS_A_TASK / 4
         return max(self._seconds_of(job.instance), least)
 
@@ -87,7 +87,7 @@ class SampleQueue:
             calls.take(call, answer)
             calls.submit(self._evaluator, math.inf)
 
-    def take_pieces(self) -> list[tuple[Job, list[Piece]]]:
+    def take_pieces(self) -> list[tuple[SampleJob, list[Piece]]]:
         found = [(job, calls.pieces) for calls, job in self._touched.items() if calls.pieces]
         for job, _ in found:
             job.calls.pieces = []
@@ -109,7 +109,9 @@ class SampleQueue:
 class SampleDriver(Driver[SampleQueue]):
     noun, doing = "point", "Evaluating"
 
-    def __init__(self, jobs: list[Job], costs: Costs, journal: Parts, progress: Progress) -> None:
+    def __init__(
+        self, jobs: list[SampleJob], costs: Costs, journal: Parts, progress: Progress
+    ) -> None:
         by_needs = defaultdict(list)
         for job in jobs:
             by_needs[job.calls.terms.needs].append(job)

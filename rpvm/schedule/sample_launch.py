@@ -25,9 +25,9 @@ from rpvm.schedule.attempt import Attempt
 from rpvm.schedule.costs import Costs
 from rpvm.schedule.noise import NoiseNoticed, differ
 from rpvm.schedule.preflight import Preflight, near_workers, verdicts_of
-from rpvm.schedule.sample_driver import Job, SampleDriver
+from rpvm.schedule.sample_driver import SampleDriver, SampleJob
 from rpvm.schedule.sample_plan import Sample
-from rpvm.schedule.stages import Stages
+from rpvm.schedule.start_plan import StartPlanner
 from rpvm.storage.naming import place_of
 from rpvm.storage.sample_rows import SampleIndex, joined, rows_of
 from rpvm.study.plan import Plan
@@ -46,12 +46,12 @@ class SampleLauncher:
         self._instances, self._store = plan.workload.instances, attempt.store
         self._costs, self._journaled = Costs(plan, {}), Counter[str]()
         self._healths: dict[int, Health] = {}
-        self._open: list[Job] = []
+        self._open: list[SampleJob] = []
 
     @cached_property
     def _manifest(self) -> Any:
         """With the starting values that a stage of runs has noted."""
-        manifest = self._attempt.manifest(Stages(self._plan, self._attempt).as_recorded())
+        manifest = self._attempt.manifest(StartPlanner(self._plan, self._attempt).as_recorded())
         stored = self._store.manifest()
         known = {(i.identity, i.version): i.start_value for i in stored.instances} if stored else {}
         for one in manifest.instances:
@@ -143,7 +143,7 @@ class SampleLauncher:
             self._open = jobs
             yield SampleDriver(jobs, self._costs, self._journal.files, attempt.progress), nearby
 
-    def _time(self, job: Job, workers: Workers) -> float | None:
+    def _time(self, job: SampleJob, workers: Workers) -> float | None:
         """The seconds of a point. A function's first call also shows which files it uses."""
         instance, attempt = self._instances[job.instance], self._attempt
         place = job.info.key, job.calls.points.repeat
@@ -164,7 +164,7 @@ class SampleLauncher:
                 attempt.ahead[place] = call, answer._replace(failure=verdict.failure)
         return verdicts[0].point_seconds if verdicts else None
 
-    def _jobs(self, sample: Sample, missing: Mask) -> Iterator[Job]:
+    def _jobs(self, sample: Sample, missing: Mask) -> Iterator[SampleJob]:
         index, info, instance = sample.instance, sample.info, self._instances[sample.instance]
         health = self._healths.setdefault(index, Health(instance.goal))
         by_seed = bool(instance.noisy or instance.reads_seed or info.repeats > 1)
@@ -187,7 +187,7 @@ class SampleLauncher:
                 partial(self._journals, index),
                 distinct=not by_seed,
             )
-            yield Job(index, info, calls)
+            yield SampleJob(index, info, calls)
 
     def _points(self, sample: Sample, repeat: int) -> Points:
         instance = self._instances[sample.instance]
@@ -246,13 +246,13 @@ class SampleLauncher:
         outputs = {repr(one.extras.outputs) for one in pair if one.extras}
         return differ(pair, instance.goal) or len(outputs) > 1
 
-    def _keep(self, finished: list[tuple[Job, list[Piece]]]) -> None:
-        by_job: dict[OpenSample, tuple[Job, list[Piece]]] = {}
+    def _keep(self, finished: list[tuple[SampleJob, list[Piece]]]) -> None:
+        by_job: dict[OpenSample, tuple[SampleJob, list[Piece]]] = {}
         for job, pieces in finished:
             by_job.setdefault(job.calls, (job, []))[1].extend(pieces)
         self._store.samples.add(joined([self._rows(*pair) for pair in by_job.values()]))
 
-    def _rows(self, job: Job, pieces: list[Piece]) -> Any:
+    def _rows(self, job: SampleJob, pieces: list[Piece]) -> Any:
         instance = self._instances[job.instance]
         if not instance.constraints:
             return rows_of(job.info.key, job.calls.points.x, pieces)

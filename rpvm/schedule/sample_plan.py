@@ -17,13 +17,13 @@ from rpvm.sampling.marginals import Marginal, marginals_of
 from rpvm.sampling.scatter import centre_of, scattered
 from rpvm.schedule.attempt import Attempt
 from rpvm.storage.naming import manifest_of
-from rpvm.storage.points_table import points_in, read_points
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
 from rpvm.study.sample_info import Axis, SampleInfo
 from rpvm.study.samples import is_around_best
 from rpvm.study.spec import SampleSpec
 from rpvm.usercode.identity import key_of
+from rpvm.userdata.points_table import points_in, read_points
 
 _PROBES = (np.arange(32) + 0.5) / 32
 

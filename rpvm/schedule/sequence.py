@@ -12,11 +12,11 @@ from rpvm.schedule.attempt import Attempt
 from rpvm.schedule.best_designs import best_designs
 from rpvm.schedule.costs import Estimate
 from rpvm.schedule.fit_launch import FitLauncher
-from rpvm.schedule.launch import Launcher
 from rpvm.schedule.noise import NoiseNoticed
+from rpvm.schedule.run_launch import RunLauncher
 from rpvm.schedule.sample_launch import SampleLauncher
 from rpvm.schedule.sample_plan import SamplePlanner
-from rpvm.schedule.stages import Stages
+from rpvm.schedule.start_plan import StartPlanner
 from rpvm.storage.results import bring_up_to_date
 from rpvm.storage.store import Store
 from rpvm.study.plan import Plan
@@ -40,12 +40,12 @@ def _carry_out(plan: Plan, attempt: Attempt) -> None:
     if not SampleLauncher(plan, attempt, planner.first()).run():
         return
     if plan.workload.settings:
-        stages, retry_failed = Stages(plan, attempt), attempt.retry_failed
+        stages, retry_failed = StartPlanner(plan, attempt), attempt.retry_failed
         if first := stages.first():
-            Launcher(first, attempt, retry_failed).run()
+            RunLauncher(first, attempt, retry_failed).run()
             retry_failed = False
             attempt.progress.remark("Going on with the runs that start from these results.")
-        Launcher(plan := stages.planned(record=True), attempt, retry_failed).run()
+        RunLauncher(plan := stages.planned(record=True), attempt, retry_failed).run()
         FitLauncher(plan, attempt).run()
     if planner.awaits_best:
         SampleLauncher(plan, attempt, planner.around(best_designs(plan, attempt.store))).run()
@@ -55,8 +55,8 @@ def _estimate(plan: Plan, attempt: Attempt) -> Estimate:
     planner, found = SamplePlanner(plan, attempt), Estimate(0, 0, 0, 0, 0, 0.0)
     samples = planner.first() + planner.recorded()
     if plan.workload.settings:
-        planned = Stages(plan, attempt).planned(record=False)
-        found = Launcher(planned, attempt, attempt.retry_failed).estimate()
+        planned = StartPlanner(plan, attempt).planned(record=False)
+        found = RunLauncher(planned, attempt, attempt.retry_failed).estimate()
         if further := FitLauncher(planned, attempt).evaluations():
             seconds = found.seconds * (1 + further / max(found.evaluations, 1))
             found = replace(found, evaluations=found.evaluations + further, seconds=seconds)

@@ -96,7 +96,7 @@ class _SlowRun(OpenRun):
             return stack.pop_all()
 
 
-class Shared(NamedTuple):
+class RunContext(NamedTuple):
     """What all the parts of a driver use."""
 
     plan: Plan
@@ -106,7 +106,7 @@ class Shared(NamedTuple):
 
 
 class SlowRuns:
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: RunContext) -> None:
         self._plan, self._costs, self._journal, self._progress = shared
         self._waiting: deque[_Series] = deque()
         self._open: dict[_SlowRun, None] = {}

@@ -13,7 +13,7 @@ from study_support import write
 
 import rpvm
 from rpvm import InputError
-from rpvm.storage.observations import read_observed
+from rpvm.userdata.observations import read_observed
 
 
 def by_scipy(chosen=slice(None), **keywords):

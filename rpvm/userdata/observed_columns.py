@@ -16,9 +16,9 @@ from rpvm.errors import InputError, unknown
 from rpvm.formatting import listed
 from rpvm.model.numbers import is_gap, number_in, plain_text
 from rpvm.sampling.marginals import NoValue
-from rpvm.storage.csv_table import CsvTable, composed, name_in, read_table
 from rpvm.text import storable
 from rpvm.usercode.files import path_from
+from rpvm.userdata.csv_table import CsvTable, composed, name_in, read_table
 
 _TIME = r"(?:[ T]+(\d\d?):(\d\d)(?::(\d\d))?)?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?))?" + _TIME)

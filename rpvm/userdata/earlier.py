@@ -23,13 +23,13 @@ from rpvm.model.call import Answer
 from rpvm.model.returned import given_outputs
 from rpvm.model.variables import Variable, Variables
 from rpvm.run.starts import Earlier
-from rpvm.storage.csv_table import read_csv
 from rpvm.storage.results import Results, load, sample_rows
 from rpvm.storage.store import Store
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, PARAM
 from rpvm.study.instances import Instance
 from rpvm.usercode.identity import key_of
+from rpvm.userdata.csv_table import read_csv
 
 
 class Found(NamedTuple):

@@ -12,7 +12,6 @@ from rpvm.journal.journal import Journal
 from rpvm.model.failure import describe
 from rpvm.run.starts import Earlier, Starts, best_starts
 from rpvm.schedule.attempt import Attempt
-from rpvm.storage import earlier
 from rpvm.storage.older_models import older_models
 from rpvm.storage.results import Results, results_in
 from rpvm.storage.sample_tables import SampledPoints
@@ -21,12 +20,13 @@ from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
 from rpvm.study.settings import Setting
 from rpvm.usercode.identity import key_of
+from rpvm.userdata import earlier
 
 _LEAST_STARTS = 100
 """So many are recorded, so that more repeats can be added later."""
 
 
-class Stages:
+class StartPlanner:
     def __init__(self, plan: Plan, attempt: Attempt) -> None:
         self._plan, self._attempt, self._store = plan, attempt, attempt.store
         self._progress, self._offers = attempt.progress, attempt.offers
@@ -42,7 +42,9 @@ class Stages:
         if all(self._recorded(instance, setting) for instance in instances for setting in later):
             return None
         others = [s for s in settings if s.start_from is None or self._is_sample(s.start_from)]
-        return Stages(self._plan.only(others), self._attempt).planned(True) if others else None
+        return (
+            StartPlanner(self._plan.only(others), self._attempt).planned(True) if others else None
+        )
 
     def as_recorded(self) -> Plan:
         """With the starts that were last chosen, for a description of the study before its runs."""

@@ -14,13 +14,13 @@ from rpvm.formatting import listed
 from rpvm.model.variables import Variable
 from rpvm.sampling.designs import check_size
 from rpvm.sampling.marginals import Marginal, NoValue, numbers_of
-from rpvm.storage.csv_table import CsvTable, composed, name_in, read_table
 from rpvm.storage.sample_view import OWN_COLUMNS
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, PARAM
 from rpvm.study.sample_info import MEETS
 from rpvm.usercode.files import path_from
 from rpvm.usercode.identity import shown
+from rpvm.userdata.csv_table import CsvTable, composed, name_in, read_table
 
 Points = pd.DataFrame | CsvTable | Floats
 _ROUNDING = 1e-12

@@ -8,19 +8,19 @@ from rpvm.evaluate.workers import Workers
 from rpvm.formatting import counted
 from rpvm.model.call import Answer, Call
 from rpvm.schedule.attempt import Attempt
+from rpvm.schedule.cheap_runs import missing_groups
 from rpvm.schedule.costs import Costs, Estimate
 from rpvm.schedule.noise import NoiseNoticed, compare_on_workers
 from rpvm.schedule.preflight import near_workers, try_objectives
 from rpvm.schedule.run_driver import RunDriver
-from rpvm.schedule.scheduler import missing_groups
-from rpvm.schedule.slow_runs import Shared
+from rpvm.schedule.slow_runs import RunContext
 from rpvm.schedule.study_journal import StudyJournal
 from rpvm.storage.index import ABSENT, Index
 from rpvm.storage.rows import OK, Rows
 from rpvm.study.plan import Plan
 
 
-class Launcher:
+class RunLauncher:
     """Holds the folder's index as it was at the start."""
 
     def __init__(self, plan: Plan, attempt: Attempt, retry_failed: bool) -> None:
@@ -67,7 +67,7 @@ class Launcher:
                 raise NoiseNoticed(noisy)
             self._offer({index: one.first for index, one in verdicts.items() if one.first})
             seconds |= {index: verdict.point_seconds for index, verdict in verdicts.items()}
-            shared = Shared(plan, Costs(plan, seconds), self._journal, self._progress)
+            shared = RunContext(plan, Costs(plan, seconds), self._journal, self._progress)
             yield RunDriver(shared, self._groups), nearby
 
     def _offer(self, firsts: dict[int, tuple[Call, Answer]]) -> None:

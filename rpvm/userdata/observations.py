@@ -14,7 +14,7 @@ from rpvm.goal.loss import Loss
 from rpvm.goal.observed import Observed, Series
 from rpvm.model.returned import COMPLEX_PARTS
 from rpvm.model.variables import is_number
-from rpvm.storage.observed_columns import Columns, axis_of, numbers_of
+from rpvm.userdata.observed_columns import Columns, axis_of, numbers_of
 
 ESTIMATE = "estimate"
 _KEYS = ("values", "file", "column", "where", "against", "sigma", "missing", "date_format")

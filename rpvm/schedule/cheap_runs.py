@@ -58,7 +58,7 @@ class _Waiting:
     """The first run of a kind with a user's code. These go ahead, so that faults show early."""
 
 
-class Scheduler:
+class CheapRuns:
     """Hands out the longest runs first, in tasks that shrink as the end nears."""
 
     def __init__(self, workload: Workload, groups: list[RunGroup], costs: Costs) -> None:

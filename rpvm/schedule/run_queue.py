@@ -11,21 +11,21 @@ from rpvm.evaluate.calls_task import CallsTask
 from rpvm.evaluate.crashes import Blame, their_frames
 from rpvm.evaluate.workers import Died, Event, Task, Yielded
 from rpvm.model.failure import Failure
+from rpvm.schedule.cheap_runs import CheapRuns
 from rpvm.schedule.routing import Routing
 from rpvm.schedule.run_groups import RunGroup, dead_rows, timeout_text
-from rpvm.schedule.scheduler import Scheduler
-from rpvm.schedule.slow_runs import Shared, SlowRuns
+from rpvm.schedule.slow_runs import RunContext, SlowRuns
 from rpvm.schedule.whole_runs import Pulse, RunsTask, TooSlow
 from rpvm.storage.rows import INFEASIBLE, OK, Rows
 
 _PACE_LOOKS = 60
 
 
-class TaskQueue:
-    def __init__(self, shared: Shared, groups: list[RunGroup]) -> None:
+class RunQueue:
+    def __init__(self, shared: RunContext, groups: list[RunGroup]) -> None:
         self._plan, self._costs = plan, costs = shared.plan, shared.costs
         self.instances = sorted({group.instance for group in groups})
-        self.cheap = Scheduler(plan.workload, groups, costs)
+        self.cheap = CheapRuns(plan.workload, groups, costs)
         self.slow = SlowRuns(shared)
         self.routing = Routing(shared, self.cheap, self.slow)
         self._blame = Blame()

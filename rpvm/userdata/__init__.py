@@ -1,0 +1,1 @@
+"""Reads what users hand in: observations, tables of points, and earlier results to start from."""
