@@ -38,18 +38,20 @@ def along_coordinates(self, width):
 
 DESCENT_ROWS = {
     "The whole method": {},
-    "No quadratic comes first": {chain: {"MOST_FITTED": 0}},
-    "Differences along the coordinates": {Bfgs: {"_measure": along_coordinates}},
-    "A line search that never accepts a rise": {bfgs: {"RETREATS": bfgs.TRIALS, "HEAT": 0}},
-    "It never goes uphill": {bfgs: {"HEAT": 0}},
-    "BFGS without rescaling": {bfgs: {"ALONG_STEP": 1, "STRETCH": 0, "SHRINK": 0, "INFLATION": 1}},
+    "Without the fitted quadratic": {chain: {"MOST_FITTED": 0}},
+    "With finite differences along the coordinate axes": {Bfgs: {"_measure": along_coordinates}},
+    "With a line search that never accepts a rise": {bfgs: {"RETREATS": bfgs.TRIALS, "HEAT": 0}},
+    "Without uphill steps": {bfgs: {"HEAT": 0}},
+    "Without the rescaling of B": {
+        bfgs: {"ALONG_STEP": 1, "STRETCH": 0, "SHRINK": 0, "INFLATION": 1}
+    },
 }
 SEARCH_ROWS = {
     "The whole method": {},
-    "No clouds": {Search: {"_sweep": lambda self, units: self._hop(units, False)}},
-    "No hops": {Search: {"_hop": lambda self, units, early: self._sweep(units)}},
-    "No hops in a few variables": {hops: {"SHARE_OF_FEW": 0}},
-    "No descent is given up": {Bfgs: {"settled": lambda self, _: self.age > bfgs.CRAWLING}},
+    "Without clouds": {Search: {"_sweep": lambda self, units: self._hop(units, False)}},
+    "Without hops": {Search: {"_hop": lambda self, units, early: self._sweep(units)}},
+    "Without hops in a few variables": {hops: {"SHARE_OF_FEW": 0}},
+    "Without abandoning descents": {Bfgs: {"settled": lambda self, _: self.age > bfgs.CRAWLING}},
 }
 
 

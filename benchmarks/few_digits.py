@@ -4,7 +4,7 @@
     python benchmarks/few_digits.py tuning            the problems on which constants are chosen
 
 Add `adaptive` to leave out the peers. A warm start is the first point of a run with all digits that
-lies within a few percent of the minimum.
+lies within 3 % of the target, or for a fit within twice the sum of squares.
 """
 
 import sys

@@ -65,7 +65,7 @@ def epigraph(fit, parts):
 
 
 def loss(fits=None):
-    print_head("Problem", "n", "`loss`", "The scalar", "SLSQP on the epigraph", "`loss` / scalar")
+    print_head("Problem", "n", "With `loss`", "With one value", "SLSQP", "`loss` / one value")
     ratios = []
     for fit in fits or parts_problems.reported():
         costs, limits = [], {"f_target": fit.target, "max_evals": 2000 * len(fit.x0)}
@@ -106,7 +106,7 @@ def nist(folder):
             points, right = Counter(fit.fun, lambda _, r, t=target: r @ r <= t, 10**6).run(solve)
             in_all = Counter(fit.fun, lambda *_: False, 10**6).run(solve)[0]
             rows.setdefault(name, []).append((points if right else np.inf, in_all, fit.name))
-    print_head("Solver", "Right", "Median until right", "Median in all", "Wrong")
+    print_head("Solver", "Right fits", "Median until right", "Median until it stops", "Wrong fits")
     for name, runs in rows.items():
         points, in_all, names = map(np.array, zip(*runs, strict=True))
         medians = f"{np.median(points):,.0f}", f"{np.median(in_all):,.0f}"
@@ -149,8 +149,11 @@ def cec(seeds=5):
     for number, pair in zip(numbers, runs, strict=True):
         pair[:] = [[cec_run(number, s, solver) for s in seeds] for solver in ("adaptive", "SLSQP")]
         costs = [expected_cost(*own.T) for own in pair]
-        shown = [f"{c:,.0f} ({own[:, 1].sum():.0f})" for c, own in zip(costs, pair, strict=True)]
-        print_row(f"g{number:02}", *shown, f"{costs[0] / costs[1]:.2f}")
+        solved = pair[..., 1].sum(axis=1)
+        shown = [
+            f"{c:,.0f} ({k:.0f})" if k else "– (0)" for c, k in zip(costs, solved, strict=True)
+        ]
+        print_row(f"g{number:02}", *shown, f"{costs[0] / costs[1]:.2f}" if solved.all() else "–")
     print_row(
         f"**Solved, of {runs[:, 0, :, 0].size}**", *runs[..., 1].sum(axis=(0, 2)).astype(int), ""
     )
