@@ -28,6 +28,8 @@ REPEATS, TOLERANCE, BEYOND = 5, 1e-4, 0.1
 
 def problem_of(example):
     problem = tomllib.loads(Path(STUDIES, example, "study.toml").read_text())["problems"][0]
+    if example == "starter":
+        problem |= {"x0": [-3.0, 4.0], "args": {"ripple": [3.0]}}
     problem["args"] = {name: values[-1] for name, values in problem.get("args", {}).items()}
     if "command" in problem:
         problem["command"] = problem["command"].replace("python3", f"{sys.executable} -S")

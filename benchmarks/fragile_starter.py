@@ -5,6 +5,7 @@ python benchmarks/fragile_starter.py [REPEATS]
 
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import rpvm
@@ -14,7 +15,7 @@ FAULTS = """
 import ctypes, os, signal
 sound = loss
 
-def loss(x, ripple):
+def loss(p, ripple):
     luck = np.random.rand()
     if luck < 0.05:
         raise ArithmeticError("diverged")
@@ -22,18 +23,20 @@ def loss(x, ripple):
         ctypes.PyDLL(None).sleep(600)
     if luck < 0.07:
         os.kill(os.getpid(), signal.SIGKILL)
-    return sound(x, ripple)
+    return sound(p, ripple)
 """
 
 
 def main(repeats):
     with tempfile.TemporaryDirectory() as name:
         study, model = write_starter(Path(name))
-        keys = 'f_star = 0.0\non_error = "skip"\neval_timeout = 0.1\n[[solvers]]'
-        study.write_text(study.read_text().replace("[[solvers]]", keys))
+        problem = tomllib.loads(study.read_text())["problems"][0]
+        problem |= {"x0": [-3.0, 4.0], "args": {"ripple": [1.0, 3.0]}, "f_star": 0.0}
+        problem |= {"on_error": "skip", "eval_timeout": 0.1}
+        keys = {"problems": problem, "solvers": {"max_evals": [100, 300, 1000]}}
         for label, more in {"sound": "", "fragile": FAULTS}.items():
             model.write_text(model.read_text() + more)
-            chosen = rpvm.Study.from_file(study, repeats=repeats)
+            chosen = rpvm.Study.from_file(study, repeats=repeats, **keys)
             results = chosen.run(Path(name, label), report=False)
             runs = results.runs
             print(f"{label}: {runs['nfail'].sum():,} of {runs['nfev'].sum():,} evaluations failed")

@@ -5,6 +5,7 @@ import gc
 import os
 import re
 import shlex
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ import typer
 from rpvm import __version__
 from rpvm.errors import InputError, unknown
 from rpvm.evaluate.interrupts import interruptible
+from rpvm.formatting import listed
+from rpvm.study.starter import DEFAULT_KIND, KINDS, write_starter
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -186,18 +189,34 @@ def status(
         (view.watch if watch else view.show)(folder)
 
 
-@_app.command()
-def init(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write.")] = Path(),
-) -> None:
-    """Write a small working study and its objective, to be edited."""
-    with _exit_codes():
-        from rpvm.study.starter import write_starter
+def _kinds() -> str:
+    return "\n".join(f"  {kind:<12}{purpose}" for kind, purpose in KINDS.items())
 
-        study, model = write_starter(folder)
-        print(
-            f"Wrote {study} and {model}.\nEdit them, and then: rpvm run {shlex.quote(str(study))}"
-        )
+
+# A paragraph that begins with \b is not wrapped.
+@_app.command(epilog=f"\b\nThe kinds of study:\n{_kinds()}")
+def init(
+    folder: Annotated[
+        Path,
+        typer.Argument(
+            metavar="[DIR]", help="The folder to write to. [default: this one]", show_default=False
+        ),
+    ] = Path(),
+    kind: Annotated[
+        str, typer.Option("--kind", metavar="KIND", help="One of the kinds below.")
+    ] = DEFAULT_KIND,
+) -> None:
+    """Write a small working study for you to edit.
+
+    The study runs as it is, and its comments say what to change. No file is overwritten.
+    """
+    with _exit_codes():
+        files = write_starter(folder, kind)
+        # Windows' shells take double quotes alone, and need none for a backslash.
+        quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
+        print(f"Wrote {listed(map(str, files))}. Their comments say what to change.")
+        print(f"Run the study with: {quoted(['rpvm', 'run', str(files[0])])}")
+        print(f"\nrpvm init DIR --kind KIND writes any of these studies:\n{_kinds()}")
 
 
 @_app.command()

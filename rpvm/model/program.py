@@ -17,6 +17,8 @@ from rpvm.model.failure import ProgramError
 from rpvm.model.readings import Reading
 from rpvm.model.written import COMMAND, STDERR, STDOUT, Written
 
+_PYTHONS = "python", "python3"
+
 
 @dataclass(frozen=True)
 class Program:
@@ -100,19 +102,15 @@ def has_folder(word: str) -> bool:
 
 
 def on_the_path(name: str) -> str | None:
-    """Windows has no python3, or one that only opens its store. Ours stands in for it."""
+    """Our own Python stands in for a missing one, and for Windows' link to its store."""
     found = shutil.which(name)
-    lacking = (
-        os.name == "nt"
-        and name in ("python", "python3")
-        and "WindowsApps" in (found or "WindowsApps")
-    )
-    return sys.executable if lacking else found
+    lacking = not found or (os.name == "nt" and "WindowsApps" in found)
+    return sys.executable if lacking and name in _PYTHONS else found
 
 
 def _startable(words: list[str], place: Path) -> list[str]:
     """Windows looks for a program from our folder, and starts no script by its first line."""
-    if os.name != "nt":
+    if os.name != "nt" and words[0] not in _PYTHONS:
         return words
     first = str(place / words[0]) if has_folder(words[0]) else on_the_path(words[0]) or words[0]
     return [*[sys.executable] * first.lower().endswith(".py"), first, *words[1:]]

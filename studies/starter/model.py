@@ -1,9 +1,13 @@
-"""Your objective. It may import files beside it, and read those that the study lists as data."""
+"""The function to minimise. It may import other files in this folder."""
 
 import numpy as np
 
 
-def loss(x, ripple=3.0):
-    """Take a point as a NumPy array, and return one number: the lower, the better."""
-    offset = x - 1.5
+def loss(p, ripple):
+    """Replace this with your own function, which must return one number.
+
+    `p` is a dict with a value for each variable in study.toml, and `ripple` comes from `args`
+    there. This example has many local minima. The lowest is 0, at x = 1.5 and y = 1.5.
+    """
+    offset = np.array([p["x"], p["y"]]) - 1.5
     return np.sum(np.abs(offset) + ripple * np.abs(np.sin(np.pi * offset)))

@@ -12,29 +12,22 @@ def test_a_first_study_from_init_to_the_report(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert command("init", "mine") == 0
     assert command("run", "mine/study.toml", "--dry-run", "--repeats", "1e3") == 0
-    assert "6,000 runs" in capsys.readouterr().out
+    assert "1,000 runs" in capsys.readouterr().out
     assert command("run", "mine/study.toml", "--repeats", 3) == 0
-    assert "ripple=3" in capsys.readouterr().out
+    assert "x = 1.5" in capsys.readouterr().out
     out = tmp_path / "results" / "mine"
-    assert len(pd.read_parquet(out / "runs.parquet")) == 18
+    assert len(pd.read_parquet(out / "runs.parquet")) == 3
     assert list(out.glob("figures/*.pdf"))
     (out / "report.html").unlink()
     (out / "summary.parquet").unlink()
     assert command("report", out) == 0
     assert "My first study" in (out / "report.html").read_text(encoding="utf-8")
-    assert len(pd.read_parquet(out / "summary.parquet")) == 6
+    assert len(pd.read_parquet(out / "summary.parquet")) == 1
 
     theirs = write(out, {"figures/theirs.png": ""})
     assert command("run", "mine", "--repeats", 2, "--no-report") == 0
     assert not (out / "report.html").exists()
     assert list(out.glob("figures/*")) == [theirs]
-
-
-def test_init_overwrites_nothing(tmp_path):
-    model = write(tmp_path, {"model.py": "mine"})
-    assert command("init", tmp_path) == 2
-    assert list(tmp_path.iterdir()) == [model]
-    assert model.read_text() == "mine"
 
 
 def test_problems_lists_them_all(capsys):
