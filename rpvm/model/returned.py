@@ -30,6 +30,12 @@ class Extras(NamedTuple):
     def counts(self) -> tuple[int, int]:
         return self.ineq.shape[1], self.eq.shape[1]
 
+    @property
+    def misses(self) -> Floats:
+        """For each point, the largest violation of a constraint. NaN counts as infinite."""
+        rows = np.hstack([-self.ineq, np.abs(self.eq)])
+        return np.asarray(np.fmin(rows, np.inf).max(axis=1, initial=0.0) + 0.0)
+
     def at(self, place: int) -> "Extras":
         chosen = slice(place, place + 1)
         return Extras(self.ineq[chosen], self.eq[chosen], self.outputs[chosen])

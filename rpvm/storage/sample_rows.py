@@ -134,8 +134,7 @@ def _any_value(outputs: dict[str, Any], count: int) -> Mask:
 def _own_misses(answer: Answer) -> Floats:
     if not (answer.extras and any(answer.extras.counts)):
         return np.zeros(len(answer.values))
-    rows = np.hstack([-answer.extras.ineq, np.abs(answer.extras.eq)])
-    return np.asarray(np.fmin(rows, np.inf).max(axis=1, initial=0.0) + 0.0)
+    return answer.extras.misses
 
 
 def _apart(misses: Callable[[Floats], Floats], x: Floats) -> Iterator[tuple[Any, Floats | Failure]]:

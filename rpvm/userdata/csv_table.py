@@ -4,18 +4,18 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow.csv
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
-from rpvm.model.numbers import number_in
+from rpvm.formatting import counted
+from rpvm.model.numbers import is_gap, number_in
 from rpvm.sampling.marginals import NoValue
 from rpvm.text import encoding_of
 
@@ -28,19 +28,6 @@ _GROUPED = {
 }
 
 
-def read_csv(path: Path) -> pd.DataFrame:
-    """The header tells the separator. With semicolons, decimals may have a comma."""
-    lines = [line for line in _decoded(path.read_bytes()).splitlines() if line.strip()]
-    separator = max(",;\t", key="".join(lines[:1]).count)
-    commas = separator == ";" and "." not in "".join(lines[1:])
-    table = pyarrow.csv.read_csv(
-        io.BytesIO("\n".join([*lines, ""]).encode()),
-        parse_options=pyarrow.csv.ParseOptions(delimiter=separator),
-        convert_options=pyarrow.csv.ConvertOptions(decimal_point="," if commas else "."),
-    ).to_pandas()
-    return pd.DataFrame(table.rename(columns=str.strip).replace(r"^\s+|\s+$", "", regex=True))
-
-
 def read_table(path: Path) -> "pd.DataFrame | CsvTable":
     """A CSV or Parquet file."""
     if not path.is_file():
@@ -49,7 +36,7 @@ def read_table(path: Path) -> "pd.DataFrame | CsvTable":
         with path.open("rb") as file:
             start = file.read(4)
         if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-            raise ValueError("it is a workbook. Save its sheet as CSV")
+            raise ValueError("it is an Excel workbook. Save its sheet as CSV")
         return pd.read_parquet(path) if start == b"PAR1" else CsvTable(path)
     except (OSError, ValueError) as error:
         raise InputError(f"{path.name} cannot be read: {error}") from None
@@ -67,12 +54,21 @@ def _spellings(text: str) -> list[str]:
 
 
 def name_in(heading: str, names: list[str]) -> str | None:
-    """The one of these that a heading stands for."""
-    for level, spelt in enumerate(_spellings(heading)):
-        alike = [name for name in names if _spellings(name)[level] == spelt]
-        if len(alike) == 1:
-            return alike[0]
-    return None
+    """The name that a heading stands for, if exactly one fits."""
+    levels = zip(_spellings(heading), _by_spelling(tuple(names)), strict=True)
+    return next(
+        (known[spelt][0] for spelt, known in levels if len(known.get(spelt, ())) == 1), None
+    )
+
+
+@lru_cache(maxsize=8)
+def _by_spelling(names: tuple[str, ...]) -> list[dict[str, list[str]]]:
+    """The search for a heading compares thousands of cells with the same names."""
+    levels: list[dict[str, list[str]]] = [{} for _ in _spellings("")]
+    for name in names:
+        for known, spelt in zip(levels, _spellings(name), strict=True):
+            known.setdefault(spelt, []).append(name)
+    return levels
 
 
 def _decoded(content: bytes) -> str:
@@ -105,7 +101,7 @@ class CsvTable:
         while not heading[-1]:
             heading.pop()
         rows = {
-            line: self._fitted(line, cells, len(heading))
+            line: self._of_width(line, cells, len(heading))
             for line, cells in rows.items()
             if cells[: len(heading)] != heading and not re.match(r"#(?![A-Z/0]{3})", cells[0])
         }
@@ -130,20 +126,23 @@ class CsvTable:
         except csv.Error as error:
             raise InputError(f"line {reader.line_num}: {error}") from None
 
-    def _fitted(self, line: int, cells: list[str], width: int) -> list[str]:
+    def _of_width(self, line: int, cells: list[str], width: int) -> list[str]:
         if len(cells) < width or any(cells[width:]):
             hint = " A decimal comma needs semicolons between the cells." * (
                 len(cells) > width and self._separator == ","
             )
-            raise InputError(f"line {line} has {len(cells)} cells, and the heading {width}.{hint}")
+            count = counted(len(cells), "cell")
+            raise InputError(f"line {line} has {count}, but the heading has {width}.{hint}")
         return cells[:width]
 
     def without_totals(self, frame: pd.DataFrame, places: list[int]) -> pd.DataFrame:
-        """A sum below the rows has its word in a column of its own, and would pass for a row."""
+        """Refuses a last row of totals. `places` are the columns that the caller will read."""
         self._cells = frame.iloc[:, places]
         for place, cell in enumerate(frame.iloc[-1]):
             if place not in places and _TOTAL.fullmatch(cell):
-                raise InputError(f"line {frame.index[-1]} is a row of {cell!r}. Take it out")
+                raise InputError(
+                    f"line {frame.index[-1]} is a row of {cell!r}, not of data. Remove it"
+                )
         return frame
 
     def numbers(self, column: pd.Series) -> Floats:
@@ -153,6 +152,16 @@ class CsvTable:
             with suppress(ValueError):
                 return np.array(cells, dtype=float)
         return np.array([self._number(place, cell) for place, cell in enumerate(cells)])
+
+    def numbers_or_gaps(self, column: pd.Series, marks: Collection[object] = ()) -> Floats:
+        """Like `numbers`, with NaN for cells such as "" and "NA", and for those among `marks`."""
+        filled = np.flatnonzero([not (is_gap(cell) or cell in marks) for cell in column])
+        numbers = np.full(len(column), np.nan)
+        try:
+            numbers[filled] = self.numbers(column.iloc[filled])
+        except NoValue as error:
+            raise NoValue(int(filled[error.place]), str(error)) from None
+        return numbers
 
     def _number(self, place: int, cell: str) -> float:
         readings = {_read(cell, mark) for mark in self._decimal or ".,"} - {None}

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ import pandas as pd
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
 from rpvm.files.folder import Folder
+from rpvm.formatting import listed
 from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.goal.observed import Observed
@@ -20,41 +21,45 @@ from rpvm.journal.entry import Entry, answer_of
 from rpvm.journal.journal import Journal
 from rpvm.journal.replay import asked
 from rpvm.model.call import Answer
+from rpvm.model.numbers import number_in
 from rpvm.model.returned import given_outputs
 from rpvm.model.variables import Variable, Variables
 from rpvm.run.starts import Earlier
+from rpvm.sampling.marginals import NoValue
 from rpvm.storage.results import Results, load, sample_rows
 from rpvm.storage.store import Store
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT, PARAM
 from rpvm.study.instances import Instance
+from rpvm.usercode.files import path_from
 from rpvm.usercode.identity import key_of
-from rpvm.userdata.csv_table import read_csv
+from rpvm.userdata.csv_table import CsvTable, name_in, read_table
+from rpvm.userdata.points_table import variable_in
+
+_FLAGS = {"true": "1", "false": "0"}
 
 
 class Found(NamedTuple):
     points: Earlier
     answers: dict[bytes, Answer]
-    """By their points, those that are known whole."""
+    """The complete answers that are known, by their points."""
 
 
-def opened(source: Any, home: Path) -> pd.DataFrame | Results | Folder:
-    """The folder is a journal's."""
+def opened(source: Any, home: Path) -> pd.DataFrame | CsvTable | Results | Folder:
+    """A `Folder` is the journal of one run."""
     if isinstance(source, pd.DataFrame | Results):
         return source
     if not isinstance(source, str | os.PathLike) or not os.fspath(source):
         raise InputError(f"start_from must be a table, a folder or Results, not {source!r:.80}")
     text = str(os.fspath(source))
     if "://" not in text:
-        if not (path := home / Path(text.replace("\\", "/")).expanduser()).exists():
+        if not (path := path_from(home, text)).exists():
             raise InputError(f"start_from: {path} does not exist")
         if path.is_file():
             try:
-                return pd.read_parquet(path) if path.suffix == ".parquet" else read_csv(path)
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"start_from: {path} is no CSV or Parquet table: {error}"
-                ) from None
+                return read_table(path)
+            except InputError as error:
+                raise InputError(f"start_from: {error}") from None
         text = str(path)
     return Folder(text) if Folder(text).exists("_run.json") else load(text)
 
@@ -64,14 +69,15 @@ def for_one_run(
 ) -> Found:
     """Whether the answers are those of the present function is left to the caller."""
     source, entries = opened(source, Path.cwd()), list[Entry]()
+    table: pd.DataFrame | CsvTable
     if isinstance(source, Folder):
         table, entries = journal_table(source)
     elif isinstance(source, Results):
         sampled = (one.instance for one in source.info.samples)
         if len(labels := [*dict.fromkeys([*source.summary["instance"], *sampled])]) > 1:
             raise InputError(
-                f"start_from: these results have {len(labels)} problems. Give the rows of one, "
-                "from their runs or evaluations."
+                f"start_from: these results have {len(labels)} problems. Give a table with the "
+                "rows of one problem, taken from their runs or their evaluations."
             )
         table = rows_of(source, labels[0])
         if manifest := Store(source.folder).manifest():
@@ -102,18 +108,22 @@ def rows_of(results: Results, label: str, with_evaluations: bool = True) -> pd.D
 
 
 def in_table(
-    table: pd.DataFrame, variables: Variables | None, n: int | None, loss: Loss | None, goal: Goal
+    table: pd.DataFrame | CsvTable,
+    variables: Variables | None,
+    n: int | None,
+    loss: Loss | None,
+    goal: Goal,
 ) -> Earlier:
     """By the variables' names where it has them, and else by its column x."""
     members = variables.members if variables else ()
-    table = table.rename(columns=names_behind(table.columns))
-    table = _spelt_as(table, [*(member.name for member in members), "fun", "maxcv", *goal.names])
+    table = _from_csv(table, members, goal) if isinstance(table, CsvTable) else table
+    table = _with_our_names(table, members, goal)
     columns = [next((c for c in (PARAM + m.name, m.name) if c in table), None) for m in members]
     if len(table) and not (any(columns) or "x" in table or "status" in table):
         wanted = (
             f"a column for a variable, such as {members[0].name!r}" if members else "a column x"
         )
-        raise InputError(f"start_from needs {wanted}, and has {[*table.columns]!r:.200}")
+        raise InputError(f"start_from needs {wanted}, but has only {[*table.columns]!r:.200}")
     try:
         x = _points(table, members, columns, len(members) or n)
         outputs = {name: table.get(OUTPUT + name, table.get(name)) for name in goal.names}
@@ -147,15 +157,44 @@ def _by_predictions(table: pd.DataFrame, observed: Observed, values: Floats) -> 
     return values
 
 
-def _spelt_as(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """A column that differs from a name by case alone is taken for it."""
-    lacking = {name.lower(): name for name in names if name not in table}
-    others = [column for column in table.columns if column not in names]
-    return table.rename(columns={one: lacking.pop(str(one).lower(), one) for one in others})
+def _with_our_names(table: pd.DataFrame, members: Sequence[Variable], goal: Goal) -> pd.DataFrame:
+    """A heading may differ from its name in case, or have a unit."""
+    table = table.rename(columns=names_behind(table.columns))
+    names = [*(member.name for member in members), "fun", "maxcv", *goal.names]
+    lacking = [name for name in dict.fromkeys(names) if name not in table]
+    meant = {name_in(str(one), lacking): one for one in table.columns[::-1] if one not in names}
+    return table.rename(columns={heading: name for name, heading in meant.items() if name})
+
+
+def _from_csv(csv: CsvTable, members: Sequence[Variable], goal: Goal) -> pd.DataFrame:
+    """The columns of the variables and of the goal, as numbers where they must be numbers."""
+    if not (names := [member.name for member in members]):
+        raise InputError(f"start_from: {csv.name} can be used only with named variables")
+    try:
+        table = csv.below_heading(
+            lambda cell: any(variable_in(one, names) for one in (cell, cell.rpartition("__")[0])),
+            f"a column for a variable: {listed(map(repr, names), 12)}",
+        )
+    except InputError as error:
+        raise InputError(f"start_from: {csv.name}: {error}") from None
+    table, columns = _with_our_names(table, members, goal), dict[str, Any]()
+    outputs = [prefix + name for name in goal.names for prefix in ("", OUTPUT)]
+    numeric = dict.fromkeys(["fun", "maxcv", *outputs], True)
+    numeric |= {prefix + one.name: one.is_ordered for one in members for prefix in ("", PARAM)}
+    for name, cells in ((str(name), cells) for name, cells in table.items() if name in numeric):
+        if name in columns:
+            raise InputError(f"start_from: {csv.name} has several columns {name!r}")
+        try:
+            texts = cells.map(lambda cell: _FLAGS.get(cell.lower(), cell))
+            columns[name] = csv.numbers_or_gaps(texts) if numeric[name] else cells.to_numpy()
+        except NoValue as error:
+            line = table.index[error.place]
+            raise InputError(f"start_from: line {line} of {csv.name}, {name}: {error}") from None
+    return pd.DataFrame(columns)
 
 
 def in_entries(entries: Iterable[Entry], n: int, loss: Loss | None, goal: Goal) -> Earlier:
-    """Those of the present model."""
+    """The points of journal entries that the present model has made."""
     entries = [one for one in entries if len(one.x) == n]
     answers = (goal.for_search(asked(answer_of([one]), loss, goal)) for one in entries)
     pairs = zip(entries, answers, strict=True)
@@ -194,20 +233,21 @@ def _points(
 def _numbers(variable: Variable, column: pd.Series) -> list[float]:
     if not variable.values:
         return list(column.to_numpy(dtype=float, na_value=np.nan))
-    listed = [*zip(variable.values, variable.numbers, strict=True)][::-1]
-    exact = {one: n for one, n in listed if isinstance(one, str | float | int)}
-    spelt = {str(one).lower(): n for one, n in listed} | {str(one): n for one, n in listed}
-    return [
-        exact[value]
-        if isinstance(value, str | float | int) and value in exact
-        else spelt.get(str(value), spelt.get(str(value).lower(), np.nan))
-        for value in column.astype(object).fillna(np.nan)
-    ]
+    pairs = [*zip(variable.values, variable.numbers, strict=True)][::-1]
+    exact: dict[Any, float] = {one: n for one, n in pairs if isinstance(one, str | float | int)}
+    spelt = {str(one).lower(): n for one, n in pairs} | {str(one): n for one, n in pairs}
+
+    def number(value: Any) -> float:
+        if isinstance(value, str | float | int) and value in exact:
+            return exact[value]
+        as_number = exact.get(number_in(text := str(value)), np.nan)
+        return spelt.get(text, spelt.get(text.lower(), as_number))
+
+    return [*map(number, column.astype(object).to_numpy(na_value=np.nan))]
 
 
 def _miss(entry: Entry | Answer) -> float:
-    rows = np.r_[-entry.extras.ineq[0], np.abs(entry.extras.eq[0])] if entry.extras else np.zeros(0)
-    return float(np.fmin(rows, np.inf).max(initial=0.0))
+    return float(entry.extras.misses[0]) if entry.extras else 0.0
 
 
 def journal_table(folder: Folder) -> tuple[pd.DataFrame, list[Entry]]:
@@ -226,7 +266,7 @@ def journal_table(folder: Folder) -> tuple[pd.DataFrame, list[Entry]]:
 
 
 def nearest_labels(results: Results, instance: Instance) -> list[str]:
-    """That of the same problem with the most arguments in common, or else of the only problem."""
+    """The most similar instance of the same problem, or else of the only problem, if any."""
     cells = (results.summary if len(results.summary) else results.yields).drop_duplicates(
         "instance"
     )

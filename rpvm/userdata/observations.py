@@ -19,7 +19,7 @@ from rpvm.userdata.observed_columns import Columns, axis_of, numbers_of
 ESTIMATE = "estimate"
 _KEYS = ("values", "file", "column", "where", "against", "sigma", "missing", "date_format")
 _OF_TABLES = "column", "where"
-_HABITS = {
+_OTHER_TOOLS_KEYS = {
     **dict.fromkeys(["data", "y", "value", "observations"], "values"),
     **dict.fromkeys(["x", "t", "time", "axis", "index"], "against"),
     **dict.fromkeys(["error", "errors", "err", "sd", "std", "noise", "uncertainty"], "sigma"),
@@ -44,12 +44,14 @@ def read_observed(given: Any, loss: Loss | None, home: Path) -> Observed:
         raise InputError(
             f"{stray[0]} belongs to a series, as in observed.NAME = {{ {stray[0]} = ..., ... }}"
         )
+    wheres = (one.get("where") for one in given.values() if isinstance(one, Mapping))
+    groups = [value for one in wheres if isinstance(one, Mapping) for value in one.values()]
     series = []
     for name, one in given.items():
         try:
             if not isinstance(name, str) or name in ("", "ineq", "eq"):
                 raise InputError("a series needs the name of the output that predicts it")
-            series.append(_series(name, _keys(one), home))
+            series.append(_series(name, _keys(one), home, groups))
         except InputError as error:
             raise InputError(f"observed.{name}: {error}") from None
     if loss == "linf" and any(one.estimated for one in series) and len(series) > 1:
@@ -62,21 +64,22 @@ def _keys(given: Any) -> dict[str, Any]:
         return {"file" if isinstance(given, str | os.PathLike) else "values": given}
     keys = {key: value for key, value in given.items() if value is not None}
     for key in (key for key in keys if key not in _KEYS):
-        if key in _HABITS:
-            raise InputError(f"unknown key {key!r}. Here it is called {_HABITS[key]!r}.")
+        if key in _OTHER_TOOLS_KEYS:
+            raise InputError(f"unknown key {key!r}. Here it is called {_OTHER_TOOLS_KEYS[key]!r}.")
         raise InputError(unknown("key", key, _KEYS))
     if ("file" in keys) == ("values" in keys):
         raise InputError("give either file or values")
     for key in (key for key in _OF_TABLES if key in keys and "values" in keys):
-        raise InputError(f"{key} goes with file")
+        raise InputError(f"{key} can be given only together with file")
     return keys
 
 
-def _series(name: str, keys: dict[str, Any], home: Path) -> Series:
+def _series(name: str, keys: dict[str, Any], home: Path, groups: list[Any]) -> Series:
     sigma = keys.get("sigma")
     estimated = isinstance(sigma, str) and sigma.strip().lower() in (ESTIMATE, "estimated")
     keys = keys | {"sigma": None} if estimated else keys
-    values, sigma, against, place = _in_file(name, keys, home) if "file" in keys else _given(keys)
+    read = _in_file(name, keys, home, groups) if "file" in keys else _given(keys)
+    values, sigma, against, place = read
     present, sigmas, axis, dates = ~np.isnan(values), None, None, False
     if not present.any():
         raise InputError("it has no observation" + " that is not missing" * bool(len(values)))
@@ -100,11 +103,11 @@ _Read = tuple[Any, Any, Any, Callable[[int], str]]
 """The values, sigma and against, and what a row is called."""
 
 
-def _in_file(name: str, keys: dict[str, Any], home: Path) -> _Read:
+def _in_file(name: str, keys: dict[str, Any], home: Path, groups: list[Any]) -> _Read:
     sigma, against, missing = keys.get("sigma"), keys.get("against"), keys.get("missing")
     names = _column_names(keys.get("column", name))
     further = [one for one in (sigma, against) if isinstance(one, str)]
-    columns = Columns(keys["file"], home, names + further, keys.get("where", {}))
+    columns = Columns(keys["file"], home, names + further, keys.get("where", {}), groups)
     if isinstance(against, str):
         columns.drop_empty_rows([*names, against])
     real, *imaginary = (columns.numbers(one, missing) for one in names)
@@ -121,7 +124,7 @@ def _given(keys: dict[str, Any]) -> _Read:
     if isinstance(values, pd.Series) and against is None:
         against = _index_of(values)
     for key in (key for key in ("sigma", "against") if isinstance(keys.get(key), str)):
-        raise InputError(f"{key} = {keys[key]!r} names a column, and there is no file")
+        raise InputError(f"{key} = {keys[key]!r} names a column, but no file is given")
     return numbers_of(values, keys.get("missing")), sigma, against, "entry {}".format
 
 

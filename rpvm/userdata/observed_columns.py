@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, date, datetime
@@ -12,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from rpvm.arrays import Floats
-from rpvm.errors import InputError, unknown
+from rpvm.errors import InputError
 from rpvm.formatting import listed
-from rpvm.model.numbers import is_gap, number_in, plain_text
+from rpvm.model.numbers import is_gap, number_in
 from rpvm.sampling.marginals import NoValue
-from rpvm.text import storable
 from rpvm.usercode.files import path_from
+from rpvm.userdata.chosen_rows import choose_rows
 from rpvm.userdata.csv_table import CsvTable, composed, name_in, read_table
 
 _TIME = r"(?:[ T]+(\d\d?):(\d\d)(?::(\d\d))?)?"
@@ -33,7 +34,10 @@ _EPOCH, _DAY = datetime(1970, 1, 1, tzinfo=UTC), 86400
 class Columns:
     """The named columns of a file or a DataFrame, in the rows that `where` chooses."""
 
-    def __init__(self, source: Any, home: Path, names: list[str], where: Any) -> None:
+    def __init__(
+        self, source: Any, home: Path, names: list[str], where: Any, groups: list[Any]
+    ) -> None:
+        """`groups` has the values that the `where` of any series asks for."""
         if not isinstance(where, Mapping):
             raise InputError('where must give a value for a column, as in { site = "A" }')
         if isinstance(source, str | os.PathLike):
@@ -45,11 +49,13 @@ class Columns:
             raise InputError(f"file must be a path or a DataFrame, not {source!r:.80}")
         self._csv, names = source if isinstance(source, CsvTable) else None, [*names, *where]
         try:
-            self._read(source, [*map(str, names)], where)
+            self._read(source, [*map(str, names)], where, groups)
         except InputError as error:
             raise InputError(f"{self._name}: {error}") from None
 
-    def _read(self, source: pd.DataFrame | CsvTable, names: list[str], where: Any) -> None:
+    def _read(
+        self, source: pd.DataFrame | CsvTable, names: list[str], where: Any, groups: list[Any]
+    ) -> None:
         if isinstance(source, CsvTable):
             wanted = listed(map(repr, names), 12)
             frame = source.below_heading(lambda cell: bool(name_in(cell, names)), wanted)
@@ -60,12 +66,12 @@ class Columns:
         self._places = {name: _place_of(name, headings) for name in names}
         if isinstance(source, CsvTable) and len(frame):
             frame = source.without_totals(frame, [*self._places.values()])
-        for name, value in where.items():
-            cells = frame.iloc[:, self._places[str(name)]].astype(object)
-            if not (chosen := cells.map(lambda cell, value=value: _is(cell, value))).any():
-                raise InputError(unknown(f"{name} value", value, {*map(str, cells)})[:500])
-            frame = frame[chosen.to_numpy(dtype=bool)]
         self._frame = frame
+        cells = {name: frame.iloc[:, self._places[str(name)]].tolist() for name in where}
+        chosen, doubtful = choose_rows(cells, where, groups, len(frame))
+        for row, doubt in doubtful:
+            warnings.warn(f"{self.place(row)} {doubt}", stacklevel=2)
+        self._frame = frame[chosen]
 
     def drop_empty_rows(self, names: list[str]) -> None:
         """Those with nothing in these columns, such as a row of dashes below the heading."""
@@ -82,15 +88,10 @@ class Columns:
         column = self._frame.iloc[:, self._places[name]]
         if not self._csv:
             return numbers_of(column, missing)
-        marks = _marks(missing)
-        gaps = np.array([is_gap(cell) or cell in marks for cell in column], dtype=bool)
-        numbers = np.full(len(column), np.nan)
         try:
-            numbers[~gaps] = self._csv.numbers(column[~gaps])
+            return numbers_of(self._csv.numbers_or_gaps(column, _marks(missing)), missing)
         except NoValue as error:
-            where = self.place(np.flatnonzero(~gaps)[error.place])
-            raise InputError(f"{where}, {name}: {error}") from None
-        return numbers_of(numbers, missing)
+            raise InputError(f"{self.place(error.place)}, {name}: {error}") from None
 
     def axis(self, name: str, dated: bool) -> pd.Series:
         """Numbers or, if it has none, its cells as they are."""
@@ -109,17 +110,6 @@ def _place_of(name: str, headings: list[str]) -> int:
     if not found:
         raise InputError(f"it has no column {name!r}, but {listed(map(repr, headings), 12)}")
     return found[0]
-
-
-def _is(cell: Any, value: Any) -> bool:
-    if isinstance(value, int | float) and not isinstance(value, bool) and isinstance(cell, str):
-        return number_in(cell.replace(",", ".")) == value
-    return _visible(cell) == _visible(value) or (not pd.isna(cell) and bool(cell == value))
-
-
-def _visible(cell: Any) -> str:
-    text = composed(plain_text(storable(str(cell)).encode()))
-    return "".join(one for one in text if one.isprintable() and not one.isspace())
 
 
 def _marks(missing: Any) -> list[Any]:
@@ -141,8 +131,8 @@ def numbers_of(given: Any, missing: Any) -> Any:
         raise InputError(f"expected numbers, not {given!r:.80}") from None
     if numbers.squeeze().ndim > 1:
         raise InputError(
-            f"a series is one row of numbers, and this has shape {numbers.shape}. Give each "
-            "column a name of its own, or flatten it and its prediction alike"
+            f"a series must be one row of numbers, but this one has shape {numbers.shape}. Make "
+            "each column a series of its own, or flatten both the series and its prediction"
         )
     marks = [number_in(str(mark)) for mark in _marks(missing)]
     return np.where(np.isin(numbers, [m for m in marks if m is not None]), np.nan, numbers).ravel()
@@ -173,7 +163,7 @@ def _is_date(cell: str) -> bool:
 
 
 def _day_comes_first(cells: list[str]) -> bool:
-    """With dots it does. Otherwise a number above 12 must tell."""
+    """Dates with dots begin with the day. In others, a number above 12 must show the order."""
     found = [one for one in map(_YEAR_LAST.fullmatch, cells) if one]
     day_first = any(int(one[1]) > 12 or one[2] == "." for one in found)
     if found and day_first == any(int(one[3]) > 12 for one in found):

@@ -54,7 +54,9 @@ def space_of_table(table: Points) -> tuple[Any, None, None, Any]:
     if isinstance(table, np.ndarray):
         return np.zeros(table.shape[1]), None, None, None
     if isinstance(table, CsvTable):
-        raise InputError("with points from a CSV file, give variables, to say what it holds")
+        raise InputError(
+            "with points from a CSV file, give variables, so that rpvm knows its columns"
+        )
     table = table.rename(columns=names_behind(table.columns))
     ours = [name for name in table if str(name).startswith(PARAM)]
     if ours and "x" in table and ours[0] == PARAM + "x[0]":
@@ -96,11 +98,11 @@ def points_in(table: Points, marginals: list[Marginal]) -> Floats:
 def _by_name(table: Points, names: list[str]) -> pd.DataFrame:
     if isinstance(table, CsvTable):
         wanted = f"the variables' names: {listed(names, 12)}"
-        return table.below_heading(lambda cell: _name_in(cell, names) is not None, wanted)
+        return table.below_heading(lambda cell: variable_in(cell, names) is not None, wanted)
     if isinstance(table, pd.DataFrame):
         named = any(name is not None for name in table.index.names)
         table = table.reset_index(drop=not named, allow_duplicates=True)
-        if "x" not in table or "x" in names or any(_name_in(one, names) for one in table):
+        if "x" not in table or "x" in names or any(variable_in(one, names) for one in table):
             return table.rename(columns=names_behind(table.columns))
         table = read_points([np.ravel(one).tolist() for one in table["x"]], Path())
     assert isinstance(table, np.ndarray)
@@ -109,14 +111,14 @@ def _by_name(table: Points, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(table, columns=names)
 
 
-def _name_in(heading: Any, names: list[str]) -> str | None:
+def variable_in(heading: Any, names: list[str]) -> str | None:
     return name_in(str(heading), names) or name_in(str(heading).removeprefix(PARAM), names)
 
 
 def _places(frame: pd.DataFrame, marginals: list[Marginal]) -> list[int | None]:
     """Of each variable's column. One without a column stays at its start."""
     names, headings = [one.variable.name for one in marginals], [str(one) for one in frame]
-    meant = [_name_in(heading, names) for heading in headings]
+    meant = [variable_in(heading, names) for heading in headings]
     strays = [
         heading
         for heading, name in zip(headings, meant, strict=True)

@@ -1,7 +1,6 @@
 """Observations in their forms, and residuals in theirs."""
 
 import sys
-from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -13,16 +12,10 @@ from study_support import write
 
 import rpvm
 from rpvm import InputError
-from rpvm.userdata.observations import read_observed
 
 
 def by_scipy(chosen=slice(None), **keywords):
     return curve_fit(lambda _, *p: decay(p)[chosen], None, DATA[chosen], START, **keywords)
-
-
-def read(folder, text, **keys):
-    (folder / "data.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
-    return read_observed({"q": {"file": "data.csv", **keys}}, None, folder).series[0]
 
 
 @pytest.mark.parametrize(
@@ -232,69 +225,6 @@ def test_what_does_not_fit_is_named_within_one_call(model, keys, words):
     with pytest.raises(InputError, match=words):
         fitted(model := Counted(model), **{"observed": {"flow": DATA}} | keys)
     assert len(model.points) <= 1
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "t,q,e\n1,1.5,0.1\n2,,\n3,2500,0.2\n",
-        "\ufeff# gauge 7\r\nt;Q (m3/s);e\r\n1;1,5;0,1\r\n2;NA;\r\n3;2.500,0;0,2\r\n",
-        "t\tq\te\tnote\n1\t1.5\t.1\tdry\n2\t-999\t-999\t\n3\t2.5E3\t.2\twet\n".encode("utf-16"),
-        "t,q,e\n-,-,-\n1,1.5,0.1\n2,#N/A,\n3,2500,0.2\n",
-        "# t q e\n1 1.5 0.1\n2 nan nan\n3 2.5D+03 0.2\n",
-    ],
-)
-def test_a_file_is_read_as_people_save_it(tmp_path, text):
-    series = read(tmp_path, text, against="t", sigma="e", missing=-999)
-    np.testing.assert_equal([series.values, series.axis], [[1.5, np.nan, 2500], [1, 2, 3]])
-    assert series.divisors.tolist() == [0.1, 0.2]
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("t,q\n1,<0.5\n", "line 2 of data.csv, q: '<0.5' is no number"),
-        ("t,q\nh,mg\n1,2\n", "line 2 of data.csv, q: 'mg' is no number"),
-        ("t;q\n1;1,500\n", "a mark for thousands"),
-        ("t,q\n1,1,5\n", "line 2 has 3 cells"),
-        ("t,q,q\n1,1,5\n", "2 columns 'q'"),
-        ("t,flow\n1,2\n", "no column 'q', but 't' and 'flow'"),
-        ("t,q\n1,2\n,3\n", "line 3 of data.csv has an observation, but nothing for against"),
-        ("t,q\n1,2\n2,3\nTotal,5\n", "'Total' is no number"),
-        ("t,q\n01/02/2024,2\n03/02/2024,3\n", "the day or the month may come first"),
-        ("t,q\n2024-02-30,2\n", "'2024-02-30', which is no number, and no date"),
-    ],
-)
-def test_what_is_in_doubt_in_a_file_is_refused(tmp_path, text, words):
-    with pytest.raises(InputError, match=words):
-        read(tmp_path, text, against="t")
-
-
-@pytest.mark.parametrize(
-    ("first", "second", "keys"),
-    [
-        ("2024-02-01", "2024-02-13 12:00", {}),
-        ("2024-02-01T01:00:00+01:00", "2024-02-13T12:00:00Z", {}),
-        ("1.2.2024", "13.02.2024 12:00", {}),
-        ("2/1/2024", "2/13/2024 12:00:00", {}),
-        ("01/02/2024", "13/02/2024 12:00", {}),
-        ("2024020100", "2024021312", {"date_format": "%Y%m%d%H"}),
-    ],
-)
-def test_dates(tmp_path, first, second, keys):
-    series = read(tmp_path, f"day,q\n{first},1\n{second},2\n", against="day", **keys)
-    assert read(tmp_path, "day,q\n1 Feb 2024,1\n", against="day").axis[0] == series.axis[0]
-    days = (date(2024, 2, 1) - date(1970, 1, 1)).days
-    assert series.dates and series.axis.tolist() == [days, days + 12.5]
-    indexed = pd.Series([1, 2], pd.to_datetime(["2024-02-01 00:00", "2024-02-13 12:00"]))
-    assert read_observed(indexed, None, tmp_path).series[0].axis.tolist() == [days, days + 12.5]
-
-
-def test_where_chooses_the_rows_of_a_long_table(tmp_path):
-    text = "site,dose,q\nA,1.0,5\nB,1.0,6\nA,2.0,7\n\x1b[1mA\x1b[0m,1,8\n"
-    assert read(tmp_path, text, where={"site": "A", "dose": 1}).values.tolist() == [5, 8]
-    with pytest.raises(InputError, match="unknown site value 'a'"):
-        read(tmp_path, text, where={"site": "a"})
 
 
 @pytest.mark.parametrize(

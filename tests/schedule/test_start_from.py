@@ -174,6 +174,8 @@ def test_a_bad_source_is_named(tmp_path, source, said):
         b"a, kind , fun\n1.5, None , 7\n  \n0.1, None, 3\n",
         b"a,kind,fun\n1.5,some,7\n0.1,NONE,3\n",
         b"A;Kind;FUN\r\n1,5;None;7\r\n0,1;None;3\r\n",
+        b"Trials of May\n\nA (mm),kind,fun\n1.5,None,#N/A\n0.1,None,3\n",
+        b"param_a,param_kind,fun,parts\n1.5,None,7,[7.]\n0.1,None,3,[3.]\n",
         "a\tkind\tfun\n1.5\tNone\t7\n0.1\tNone\t3\n".encode("utf-16"),
         "a,kind,fun,Größe\n1.5,None,7,\n0.1,None,3,\n".encode("cp1252"),
     ],
@@ -183,3 +185,17 @@ def test_a_table_as_people_save_it(tmp_path, content):
     variables = {"a": {"bounds": [0, 5]}, "kind": {"values": ["None", "some", "all"]}}
     keywords = {"variables": variables, "start_from": tmp_path / "mine.csv", "max_evals": 1}
     assert rpvm.minimize(lambda p: p["a"], **keywords).params == {"a": 0.1, "kind": "None"}
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("a,fun\n1,2\n2,low\n", "line 3 of mine.csv, fun: 'low' is no number"),
+        ("a;fun\n1,250;3\n", "line 2 of mine.csv, a: '1,250' may have a decimal mark"),
+        ("b,fun\n1,2\n", "mine.csv: it needs a heading with a column for a variable: 'a'"),
+    ],
+)
+def test_what_is_in_doubt_in_a_table_is_refused(tmp_path, content, words):
+    (tmp_path / "mine.csv").write_text(content)
+    with pytest.raises(rpvm.InputError, match=words):
+        rpvm.minimize(lambda p: p["a"], variables={"a": [0, 5]}, start_from=tmp_path / "mine.csv")
