@@ -10,7 +10,7 @@ from rpvm.evaluate.evaluator import Terms
 from rpvm.evaluate.open_fit import OpenFit
 from rpvm.fitting.analysis import Analysis
 from rpvm.fitting.fit import Fit
-from rpvm.fitting.problem import Problem
+from rpvm.fitting.problem import FitProblem
 from rpvm.fitting.request import NONE
 from rpvm.goal.goal import Goal
 from rpvm.journal.replay import Replay
@@ -38,7 +38,7 @@ class FitStage:
     def _analysis(self, found: OptimizeResult) -> Analysis:
         setup, spec = self._setup, self._setup.spec
         assert setup.request
-        problem = Problem(spec.box, spec.rules, spec.goal, found.x)
+        problem = FitProblem(spec.box, spec.rules, spec.goal, found.x)
         return Analysis(problem, setup.request, spec.loss, setup.seed, spec.noisy)
 
     def open(self, terms: Terms, replay: Replay | None) -> OpenFit | None:

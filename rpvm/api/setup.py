@@ -46,7 +46,7 @@ from rpvm.model.seeding import global_generators_kept
 from rpvm.model.space import read_space, space_of
 from rpvm.model.variables import Variables
 from rpvm.run.loop import Loop
-from rpvm.run.spec import RunSpec, check_fit
+from rpvm.run.spec import RunSpec, check_method
 from rpvm.run.starts import Starts, best_starts
 from rpvm.sampling.marginals import apart_from_drawing
 from rpvm.usercode.command import Command, prepared
@@ -148,7 +148,7 @@ class Setup:
         if (written := self.objective.variables) and written is not box.variables:
             x0, box = space_of(written)
         self.variables = box.variables
-        check_fit(method, box)
+        check_method(method, box)
         self.constraints = read_constraints(given["constraints"], len(box.lower))
         callback = None if given["callback"] is None else read_callback(given["callback"])
         limits, skips = Limits(keywords.max_evals, keywords.f_target), keywords.on_error == "skip"
@@ -234,7 +234,7 @@ class Setup:
 
     def state(self) -> OptimizeResult:
         state = self.loop.state
-        best = float(self.goal.unsearched(state.best_f[0]))
+        best = float(self.goal.from_search_scale(state.best_f[0]))
         fields: dict[str, Any] = {
             "x": self.spec.box.true(self.spec.box.whole(state.best_x[0].copy())),
             "fun": self.goal.sign * best if best < np.inf else np.nan,
@@ -260,7 +260,7 @@ class Setup:
             "success": stop.success,
             "status": int(stop),
         }
-        if stop == Stop.NO_VALUE and (gap := self.loop.state.gaps.message(0)):
+        if stop == Stop.NO_VALUE and (gap := self.loop.state.nan_residuals.message(0)):
             fields["message"] = gap
         elif (failure := self.loop.state.failures.get(0)) and stop in (Stop.FAILING, Stop.NO_VALUE):
             counts = f"{outcome.nfail[0]:,} of {outcome.nfev[0]:,}"

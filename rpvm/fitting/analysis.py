@@ -14,10 +14,10 @@ from rpvm.fitting.hessian import measure_hessian
 from rpvm.fitting.jacobian import measure_jacobian
 from rpvm.fitting.linear import linearised
 from rpvm.fitting.noise import ROUGH, measure_noise
-from rpvm.fitting.problem import Point, Problem, Together, Work
+from rpvm.fitting.problem import FitProblem, Point, Together, Work
 from rpvm.fitting.profiles import BETTER, Side, profile_side
 from rpvm.fitting.refit import Refit, Slopes
-from rpvm.fitting.request import BOOTSTRAP, LINEAR, NONE, PROFILE, Request
+from rpvm.fitting.request import BOOTSTRAP, LINEAR, NONE, PROFILE, FitRequest
 from rpvm.fitting.residual_checks import Doubt, doubts_about
 from rpvm.fitting.shape import Shape
 from rpvm.fitting.verdicts import Verdicts, withhold_all
@@ -46,8 +46,8 @@ class _Withheld(Exception):
 
 @dataclass
 class Analysis:
-    problem: Problem
-    request: Request
+    problem: FitProblem
+    request: FitRequest
     loss: Loss | None
     seed: int
     noisy: bool = False

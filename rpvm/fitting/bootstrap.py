@@ -11,7 +11,7 @@ import numpy as np
 
 from rpvm.arrays import Floats, Mask
 from rpvm.fitting.linear import LEVEL, quantile
-from rpvm.fitting.problem import Point, Problem, Together, Work
+from rpvm.fitting.problem import FitProblem, Point, Together, Work
 from rpvm.fitting.refit import Refit, Slopes
 from rpvm.fitting.shape import Shape
 
@@ -39,7 +39,7 @@ class Resamples:
 
 
 def bootstrap(
-    problem: Problem, centre: Point, shape: Shape, count: int, seed: int
+    problem: FitProblem, centre: Point, shape: Shape, count: int, seed: int
 ) -> Work[Resamples]:
     kept = max(_MOST_KEPT // len(centre.numbers), 40)
     fits = yield Together(
@@ -65,7 +65,7 @@ def _ends(rows: Floats, middle: Floats, widening: float) -> Floats:
 
 
 def _refitted(
-    problem: Problem, centre: Point, shape: Shape, seed: int, number: int, with_residuals: bool
+    problem: FitProblem, centre: Point, shape: Shape, seed: int, number: int, with_residuals: bool
 ) -> Work[tuple[Point, Floats | None]]:
     shifts, factors = _drawn(problem, centre, shape, np.random.default_rng([seed, number]))
     resampled = problem.resampled(shifts, factors)
@@ -79,7 +79,7 @@ def _refitted(
 
 
 def _drawn(
-    problem: Problem, centre: Point, shape: Shape, random: np.random.Generator
+    problem: FitProblem, centre: Point, shape: Shape, random: np.random.Generator
 ) -> tuple[Floats | float, Floats | float]:
     """What to add to the residuals, and what to multiply them by."""
     assert problem.errors

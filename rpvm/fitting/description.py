@@ -7,18 +7,17 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.fitting.fit import HELD, Curve, Fit, Parameter
-from rpvm.fitting.problem import Point, Problem
-from rpvm.fitting.request import NONE, Request
+from rpvm.fitting.problem import FitProblem, Point
+from rpvm.fitting.request import NONE, FitRequest
 from rpvm.formatting import value_text
 from rpvm.goal.loss import Loss
 from rpvm.model.residuals import MASKED
-from rpvm.model.returned import given_outputs
 
 
-def described(problem: Problem, centre: Point, request: Request, loss: Loss | None) -> Fit:
+def described(problem: FitProblem, centre: Point, request: FitRequest, loss: Loss | None) -> Fit:
     """All that needs no further evaluation."""
     assert centre.answer
-    outputs = given_outputs(centre.answer.extras.outputs[0]) if centre.answer.extras else {}
+    outputs = centre.answer.outputs()
     predictions = problem.goal.observed.names_of_predictions if problem.goal.observed else []
     fit = Fit(
         uncertainty=request.kind,
@@ -43,7 +42,7 @@ def described(problem: Problem, centre: Point, request: Request, loss: Loss | No
     return fit
 
 
-def _parameters(problem: Problem, centre: Point, with_errors: bool) -> list[Parameter]:
+def _parameters(problem: FitProblem, centre: Point, with_errors: bool) -> list[Parameter]:
     found = []
     for one, number in zip(problem.variables, centre.x.tolist(), strict=True):
         remarks = [f"at its {side} bound" for side in [one.bound_at(number)] if side]
@@ -55,7 +54,7 @@ def _parameters(problem: Problem, centre: Point, with_errors: bool) -> list[Para
     return found
 
 
-def count_parameters(fit: Fit, problem: Problem, centre: Point, freedoms: list[float]) -> None:
+def count_parameters(fit: Fit, problem: FitProblem, centre: Point, freedoms: list[float]) -> None:
     """All that were fitted count. `freedoms` are those of the groups, if they are known."""
     count = sum(one.lower < one.upper for one in problem.variables)
     if errors := problem.errors:
@@ -71,7 +70,7 @@ def count_parameters(fit: Fit, problem: Problem, centre: Point, freedoms: list[f
     fit.aic = 2 * centre.misfit + 2 * count
 
 
-def _curves(problem: Problem, residuals: Floats) -> list[Curve]:
+def _curves(problem: FitProblem, residuals: Floats) -> list[Curve]:
     observed, curves, first = problem.goal.observed, [], 0
     assert observed
     for one in observed.series:

@@ -13,7 +13,7 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.fitting.jacobian import room_for
 from rpvm.fitting.noise import Noise
-from rpvm.fitting.problem import Point, Problem, Together, Work
+from rpvm.fitting.problem import FitProblem, Point, Together, Work
 from rpvm.fitting.shape import Shape
 
 _RISE = 0.04
@@ -32,7 +32,7 @@ class _Bend(NamedTuple):
     blocked: bool
 
 
-def measure_hessian(problem: Problem, centre: Point, noise: Noise) -> Work[Shape]:
+def measure_hessian(problem: FitProblem, centre: Point, noise: Noise) -> Work[Shape]:
     sizes, n = problem.sizes(centre.at), len(centre.at)
     aim = min(max(_RISE, 10 * math.sqrt(noise.size)), 1.0)
     held = problem.at_bounds(centre)
@@ -77,7 +77,7 @@ def measure_hessian(problem: Problem, centre: Point, noise: Noise) -> Work[Shape
 
 
 def _along(
-    problem: Problem, centre: Point, step: Floats, aim: float, noise: float
+    problem: FitProblem, centre: Point, step: Floats, aim: float, noise: float
 ) -> Work[_Bend | None]:
     found, most = None, np.inf
     for _ in range(_MOST_TRIES):
@@ -106,7 +106,7 @@ def _along(
     return _Bend(step, slope, curvature, clear, kinked, blocked)
 
 
-def _correlations(problem: Problem, centre: Point, bends: list[_Bend]) -> Work[Floats]:
+def _correlations(problem: FitProblem, centre: Point, bends: list[_Bend]) -> Work[Floats]:
     """The Hessian along these steps, with ones on its diagonal. Half steps stay in the box."""
     pairs, matrix = [*combinations(range(len(bends)), 2)], np.eye(len(bends))
     moves = [(bends[i].step + bends[j].step) / 2 for i, j in pairs]

@@ -11,7 +11,7 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.fitting.noise import Noise
-from rpvm.fitting.problem import Point, Problem, Together, Work
+from rpvm.fitting.problem import FitProblem, Point, Together, Work
 from rpvm.fitting.shape import Shape
 
 _FLAT, _WEAK = 8.0, 2000.0
@@ -49,7 +49,7 @@ class _Known(NamedTuple):
         return float(np.linalg.norm(change))
 
 
-def measure_jacobian(problem: Problem, centre: Point, noise: Noise) -> Work[Shape]:
+def measure_jacobian(problem: FitProblem, centre: Point, noise: Noise) -> Work[Shape]:
     sizes, weights = problem.sizes(centre.at), problem.weights(centre)
     steps = np.diag(sizes * np.clip(noise.share ** (1 / 3), 1e-6, 0.03))
     firsts = yield Together(_along(problem, centre, step, noise, _Known()) for step in steps)
@@ -96,7 +96,7 @@ def _decomposed(found: list[_Difference], n: int, m: int) -> tuple[Floats, Float
 
 
 def _along(
-    problem: Problem, centre: Point, step: Floats, noise: Noise, known: _Known
+    problem: FitProblem, centre: Point, step: Floats, noise: Noise, known: _Known
 ) -> Work[_Difference | None]:
     """The clearest of a few differences. Each sets the next step's length."""
     wanted, weights = np.clip(noise.share ** (-2 / 3) / 10, 1e3, 1e8), problem.weights(centre)
@@ -133,7 +133,7 @@ def _along(
     return best
 
 
-def _fitted(problem: Problem, at: Floats, step: Floats, sides: list[int]) -> tuple[Floats, int]:
+def _fitted(problem: FitProblem, at: Floats, step: Floats, sides: list[int]) -> tuple[Floats, int]:
     """Shortened to stay in the box, with the side on which it is taken: 0 for both."""
     decades = np.abs(step[problem.in_logarithms]).max(initial=0.0)
     step = step * (_MOST_DECADES / decades if decades > _MOST_DECADES else 1.0)
@@ -143,7 +143,7 @@ def _fitted(problem: Problem, at: Floats, step: Floats, sides: list[int]) -> tup
     return step * shares[side], side
 
 
-def room_for(problem: Problem, at: Floats, step: Floats) -> float:
+def room_for(problem: FitProblem, at: Floats, step: Floats) -> float:
     """How many such steps stay in the box."""
     moving = step != 0
     ends = np.where(step > 0, problem.upper, problem.lower)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rpvm.arrays import Floats
-from rpvm.fitting.problem import Point, Problem
+from rpvm.fitting.problem import FitProblem, Point
 from rpvm.fitting.shape import Shape
 
 LEVEL = 0.95
@@ -36,7 +36,7 @@ def quantile(freedom: Floats | float) -> Floats:
     return np.asarray(stdtrit(np.clip(freedom, 0.5, _MANY), (1 + LEVEL) / 2))
 
 
-def linearised(problem: Problem, centre: Point, shape: Shape) -> Linear:
+def linearised(problem: FitProblem, centre: Point, shape: Shape) -> Linear:
     """A level that is estimated counts only the freedom that the fit leaves its residuals."""
     errors, rank = problem.errors, shape.axes.shape[1]
     inners, freedoms, estimated = [np.eye(rank)], [], [np.inf]
@@ -69,7 +69,7 @@ def linearised(problem: Problem, centre: Point, shape: Shape) -> Linear:
     return Linear(axes @ sum(inners) @ axes.T, quantiles, thresholds, band, freedoms)
 
 
-def _within_bounds(problem: Problem, centre: Point, shape: Shape) -> Floats:
+def _within_bounds(problem: FitProblem, centre: Point, shape: Shape) -> Floats:
     """What shortens the axes to the moves that a variable at its bound still allows.
 
     If the data press it outwards by p standard errors, it can come in by √(p² + z²) - p, in place

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.fitting.problem import Point, Problem, Work
+from rpvm.fitting.problem import FitProblem, Point, Work
 
 ROUGH = 0.3
 """An error of the misfit that hides where an interval ends."""
@@ -33,7 +33,7 @@ class Noise(NamedTuple):
         return self.size > _SLIGHT
 
 
-def measure_noise(problem: Problem, centre: Point) -> Work[Noise]:
+def measure_noise(problem: FitProblem, centre: Point) -> Work[Noise]:
     """Long steps may take a narrow peak for noise, and short ones may change no digit."""
     first = share = 1e-4 if len(centre.numbers) >= _MANY else 1e-3
     found = last = yield from _along_line(problem, centre, share)
@@ -49,7 +49,7 @@ def measure_noise(problem: Problem, centre: Point) -> Work[Noise]:
     return found if found.size < math.inf else Noise(1e-15, 1e-16)
 
 
-def _along_line(problem: Problem, centre: Point, share: float) -> Work[Noise]:
+def _along_line(problem: FitProblem, centre: Point, share: float) -> Work[Noise]:
     weights, sizes = problem.weights(centre), problem.sizes(centre.at)
     inward = problem.inward(centre.at)
     step = share * inward * sizes * (0.5 + np.arange(1, len(sizes) + 1) * 0.618034 % 0.5)

@@ -54,7 +54,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     box: Box
     rules: Rules
     goal: Goal
@@ -164,7 +164,7 @@ class Problem:
         pairs = zip(self.varied, point.x[self.places].tolist(), strict=True)
         return np.array([bool(one.bound_at(number)) for one, number in pairs], dtype=bool)
 
-    def with_wider_bounds(self, chosen: Mask) -> "Problem":
+    def with_wider_bounds(self, chosen: Mask) -> "FitProblem":
         """By a decade or by the box's width, for steps that are only reckoned."""
         lower, upper = self.box.lower.copy(), self.box.upper.copy()
         further = np.where(self.in_logarithms, 1.0, self.upper - self.lower)[chosen]
@@ -172,5 +172,5 @@ class Problem:
         upper[self.places[chosen]] += further
         return replace(self, box=replace(self.box, lower=lower, upper=upper))
 
-    def resampled(self, shifts: Floats | float, factors: Floats | float) -> "Problem":
+    def resampled(self, shifts: Floats | float, factors: Floats | float) -> "FitProblem":
         return replace(self, shifts=shifts, factors=factors)

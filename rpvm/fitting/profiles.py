@@ -11,7 +11,7 @@ import numpy as np
 
 from rpvm.arrays import Floats, Mask
 from rpvm.fitting.linear import Linear
-from rpvm.fitting.problem import Point, Problem, Work
+from rpvm.fitting.problem import FitProblem, Point, Work
 from rpvm.fitting.refit import Refit, Refitted, Slopes
 from rpvm.fitting.shape import Shape
 
@@ -51,7 +51,13 @@ class Side:
 
 class _Walk:
     def __init__(
-        self, problem: Problem, centre: Point, shape: Shape, linear: Linear, place: int, sign: int
+        self,
+        problem: FitProblem,
+        centre: Point,
+        shape: Shape,
+        linear: Linear,
+        place: int,
+        sign: int,
     ) -> None:
         self._problem, self._centre, self._place, self._sign = problem, centre, place, sign
         self._shape, self._others = shape, np.arange(len(centre.at)) != place
@@ -216,7 +222,7 @@ class _Walk:
 
 
 def profile_side(
-    problem: Problem, centre: Point, shape: Shape, linear: Linear, place: int, sign: int
+    problem: FitProblem, centre: Point, shape: Shape, linear: Linear, place: int, sign: int
 ) -> Work[Side]:
     return _Walk(problem, centre, shape, linear, place, sign).side()
 

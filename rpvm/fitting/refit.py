@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpvm.arrays import Floats, Mask
-from rpvm.fitting.problem import Point, Problem, Work
+from rpvm.fitting.problem import FitProblem, Point, Work
 from rpvm.fitting.shape import Shape
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.methods.adaptive import ADAPTIVE, AdaptiveOptions
@@ -47,7 +47,7 @@ class Refitted(NamedTuple):
 
 
 class Refit:
-    def __init__(self, problem: Problem, shape: Shape, free: Mask, tolerance: float) -> None:
+    def __init__(self, problem: FitProblem, shape: Shape, free: Mask, tolerance: float) -> None:
         """It ends once the misfit can fall by less than `tolerance`."""
         self._problem, self._shape, self._free = problem, shape, free
         self.tolerance = tolerance + shape.noise

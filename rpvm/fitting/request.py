@@ -14,7 +14,7 @@ FIT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     kind: str = NONE
     resamples: int = 0
     by_default: bool = False
@@ -28,11 +28,11 @@ class Request:
 
 def read_request(
     given: Any, resamples: int | None, loss: Loss | None, goal: Goal, in_study: bool
-) -> Request | None:
+) -> FitRequest | None:
     """None if there is no fit to describe."""
     smooth = loss == "l2" or goal.likelihood
     if given is None and in_study and loss == "l2" and not goal.likelihood and resamples is None:
-        return Request(LINEAR, by_default=True)
+        return FitRequest(LINEAR, by_default=True)
     usual = {None: NONE, False: NONE, True: LINEAR if smooth or not loss else BOOTSTRAP}
     kind = usual[given] if isinstance(given, bool | None) else str(given).strip().lower()
     if kind not in KINDS:
@@ -40,7 +40,7 @@ def read_request(
     if resamples is not None and kind != BOOTSTRAP:
         raise InputError('resamples goes with uncertainty = "bootstrap"')
     if kind == NONE:
-        return Request() if goal.observed else None
+        return FitRequest() if goal.observed else None
     if not (loss or goal.likelihood):
         raise InputError(
             "uncertainty needs to know what the value means. Give observed, or residuals with "
@@ -58,4 +58,4 @@ def read_request(
         )
     if resamples is not None and resamples < _FEWEST_RESAMPLES:
         raise InputError(f"a 95% interval takes at least {_FEWEST_RESAMPLES} resamples")
-    return Request(kind, (resamples or RESAMPLES) * (kind == BOOTSTRAP))
+    return FitRequest(kind, (resamples or RESAMPLES) * (kind == BOOTSTRAP))

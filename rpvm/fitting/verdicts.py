@@ -16,7 +16,7 @@ from rpvm.fitting.fit import (
     Parameter,
 )
 from rpvm.fitting.linear import Linear
-from rpvm.fitting.problem import Point, Problem
+from rpvm.fitting.problem import FitProblem, Point
 from rpvm.fitting.profiles import BOUND, FAR, NO_VALUE, UNSETTLED, Side, followers
 from rpvm.fitting.shape import Shape
 from rpvm.formatting import listed, number
@@ -47,7 +47,7 @@ _USE_PROFILE = ' uncertainty = "profile" finds how far the data allow {} to go.'
 class Verdicts:
     """Fills in the parameters of a fit that vary."""
 
-    def __init__(self, fit: Fit, problem: Problem, centre: Point, shape: Shape) -> None:
+    def __init__(self, fit: Fit, problem: FitProblem, centre: Point, shape: Shape) -> None:
         self._fit, self._problem, self._centre, self._shape = fit, problem, centre, shape
         self._each = [fit.parameters[place] for place in problem.places.tolist()]
         self._at_bound = problem.at_bounds(centre)

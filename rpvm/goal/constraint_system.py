@@ -50,6 +50,12 @@ class System:
         return jacobian * variables.slopes(x) if variables else jacobian
 
 
+def misses_of(rows: Floats, lower: Floats, upper: Floats) -> Floats:
+    """How far each value lies outside its range. NaN misses by infinity."""
+    inside = (lower <= rows) & (rows <= upper)
+    return np.where(inside, 0.0, np.fmin(np.fmax(lower - rows, rows - upper), np.inf))
+
+
 def misses_at(rules: Rules, variables: Variables | None, x: Floats) -> Floats:
     """The most by which each of these points, in true values, misses a constraint."""
     misses = np.zeros(len(x))
@@ -57,7 +63,7 @@ def misses_at(rules: Rules, variables: Variables | None, x: Floats) -> Floats:
         part = _Part(one, variables, x[:3], rules.vectorized)
         rows = part.values(x)
         with np.errstate(invalid="ignore"):
-            outside = np.fmin(np.fmax(part.lower - rows, rows - part.upper), np.inf)
+            outside = misses_of(rows, part.lower, part.upper)
         misses = np.fmax(misses, outside.max(axis=1, initial=0.0))
     return misses
 

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -27,10 +27,10 @@ _OPPOSITES = {"below": "above", "lowest": "highest", "lower": "higher", "minimum
 
 @dataclass(frozen=True)
 class Goal:
-    """An answer's value is the goal's output, with its true sign. Only the loop turns that.
+    """An answer's value is the goal's output with its true sign. Only the loop negates a maximum.
 
-    Where the goal is another output, or a fit of observations, the model's own "fun" is kept among
-    the outputs, or None. So an answer still holds all that the model gave, and serves any goal.
+    If the goal is another output or a fit to observations, the model's own "fun" is kept among the
+    outputs. An answer therefore holds all that the model gave, and can be reused for any goal.
     """
 
     output: str = FUN
@@ -38,10 +38,10 @@ class Goal:
     requirements: tuple[Requirement, ...] = ()
     observed: Observed | None = None
     likelihood: bool = False
-    """Whether the value that is minimised is a negative log-likelihood, by the user's word."""
+    """Whether the user has said that the value is a negative log-likelihood."""
 
     def __bool__(self) -> bool:
-        """Whether it asks more than to minimise "fun"."""
+        """Whether the goal is anything but to minimise "fun"."""
         return self.output != FUN or self.maximize or bool(self.requirements or self.observed)
 
     @property
@@ -67,37 +67,38 @@ class Goal:
 
     @property
     def needed(self) -> list[str]:
-        """The outputs that a program's `read` must have."""
+        """The outputs that a search needs, and that a program's `read` must therefore have."""
         return self.needed_by_sample if self.observed else self.names
 
     @property
     def needed_by_sample(self) -> list[str]:
-        return (self.observed.outputs if self.observed else []) + self.sampled_names
+        return (self.observed.outputs if self.observed else []) + self._sampled_names
 
     @property
-    def sampled_names(self) -> list[str]:
-        """Those that a sample needs. It minimises nothing, so it can do without "fun"."""
-        return self.names[self.output == FUN and not self.maximize :]
+    def _sampled_names(self) -> list[str]:
+        """A sample minimises nothing, so it does not need the default goal's "fun"."""
+        return self.names[1:] if self.output == FUN and not self.maximize else self.names
 
     @property
     def unit(self) -> LikelihoodUnit | None:
-        """Set if values are to be judged by their differences."""
+        """For a fit, whose values are compared by their difference in log-likelihood."""
         if self.observed:
             return self.observed.unit
         return LikelihoodUnit() if self.likelihood else None
 
     @property
     def size(self) -> int:
-        """How many of the numbers that a method sees at a point are ours, and not the model's."""
+        """The number of residuals and constraints that the goal adds to the model's own."""
         return sum(self.counts) + (self.observed.size if self.observed else 0)
 
-    def searched(self, value: Any) -> Any:
-        """A value that is minimised, as a method sees it."""
-        return self.observed.searched(value) if self.observed and self.observed.estimates else value
-
-    def unsearched(self, value: Any) -> Any:
+    def to_search_scale(self, value: Any) -> Any:
+        """From a value to minimise to the value that a method sees. See `Observed`."""
         observed = self.observed
-        return observed.unsearched(value) if observed and observed.estimates else value
+        return observed.to_search_scale(value) if observed and observed.estimates else value
+
+    def from_search_scale(self, value: Any) -> Any:
+        observed = self.observed
+        return observed.from_search_scale(value) if observed and observed.estimates else value
 
     @property
     def key(self) -> list[Any]:
@@ -112,36 +113,36 @@ class Goal:
         return len(kinds) - kinds.count("equal"), kinds.count("equal")
 
     def worded(self, message: str) -> str:
-        """One of our own messages on a minimum, for a maximum if that is the goal."""
+        """Reword a message about a minimum if the goal is a maximum."""
         for word, opposite in _OPPOSITES.items() if self.maximize else ():
             message = message.replace(word, opposite)
         return message
 
     def chosen(self, answer: Answer) -> Answer:
-        """With this goal's values, from an answer for any goal."""
+        """Give an answer the values of this goal, whichever goal it was made for."""
         extras = answer.extras
         if self.observed and not answer.failure:
             return _compared(self.observed, answer)
         if answer.failure or (self.output == FUN and not (extras and FUN in extras.outputs[0])):
             return answer
-        each = [*_named(answer)]
+        each = answer.all_outputs()
         values = np.array([_number(outputs.get(self.output)) for outputs in each])
         if self.output == FUN and each[0][FUN] is not None:
             each = [{name: one[name] for name in one if name != FUN} for one in each]
-        none = np.empty((len(each), 0))
-        extras = (extras or Extras(none, none, []))._replace(outputs=each)
-        return answer._replace(values=values, extras=extras)
+        return answer._replace(values=values).with_outputs(each)
 
     def checked(self, call: Call, answer: Answer) -> Answer:
-        """A failure if it lacks an output that is needed."""
-        failure = (
-            None if answer.failure else self.lacking(answer, self.names[bool(self.observed) :])
-        )
+        """Turn the answer into a failure if it lacks an output that a search needs."""
+        names = self.names[1:] if self.observed else self.names
+        failure = None if answer.failure else self.lacking(answer, names)
         return Answer.failed(call, failure, answer.seconds) if failure else answer
 
     def lacking(self, answer: Answer, names: list[str] | None = None) -> Failure | None:
-        """Of these names, or of those that a sample needs. A point without a value needs none."""
-        for value, outputs in zip(answer.values.tolist(), _named(answer), strict=True):
+        """A failure if one of these outputs is missing: by default, of those that a sample needs.
+
+        A point at which the model is not defined needs no outputs.
+        """
+        for value, outputs in zip(answer.values.tolist(), answer.all_outputs(), strict=True):
             if self.observed and math.isnan(value):
                 try:
                     self.observed.compared(outputs)
@@ -150,7 +151,7 @@ class Goal:
                 continue
             undefined = isinstance(outputs[FUN], float) and not math.isfinite(outputs[FUN])
             undefined |= self.output in outputs and _is_nan(outputs[self.output])
-            for name in () if undefined else names or self.sampled_names:
+            for name in () if undefined else names or self._sampled_names:
                 if cause := self._fault(name, outputs):
                     return Failure.of(InputError(cause))
         return None
@@ -177,15 +178,14 @@ class Goal:
         return None
 
     def for_search(self, answer: Answer) -> Answer:
-        """To be minimised, with each requirement as constraints in proportion to its limits."""
+        """Negate a maximum, and add each requirement as constraints, divided by their limits."""
         if self.requirements:
-            each, none = [*_named(answer)], np.empty((len(answer.values), 0))
-            extras, (count, _) = answer.extras or Extras(none, none, each), self.counts
-            rows = np.array([self._rows(outputs) for outputs in each])
-            ineq = np.hstack([extras.ineq, rows[:, :count]])
-            eq = np.hstack([extras.eq, rows[:, count:]])
-            outputs = answer.extras.outputs if answer.extras else [{}] * len(each)
-            answer = answer._replace(extras=Extras(ineq, eq, outputs))
+            own = answer.extras or Extras.of_outputs([{}] * len(answer.values))
+            rows = np.array([*map(self._rows, answer.all_outputs())])
+            count, _ = self.counts
+            ineq, eq = rows[:, :count], rows[:, count:]
+            extras = Extras(np.hstack([own.ineq, ineq]), np.hstack([own.eq, eq]), own.outputs)
+            answer = answer._replace(extras=extras)
         if self.maximize:
             gradient = None if answer.gradient is None else -answer.gradient
             answer = answer._replace(values=-answer.values, gradient=gradient)
@@ -197,7 +197,7 @@ class Goal:
 
     def required(self, answer: Answer) -> Floats:
         """The outputs that have limits, with a row for each point."""
-        each = _named(answer) if self.requirements else [{}] * len(answer.values)
+        each = answer.all_outputs() if self.requirements else [{}] * len(answer.values)
         rows = [[r.standing(one.get(r.name), 0.0).value for r in self.requirements] for one in each]
         return np.array(rows, dtype=float)
 
@@ -209,33 +209,30 @@ class Goal:
     def standings(
         self, value: float, outputs: Mapping[str, Any], tolerance: float
     ) -> list[Standing]:
-        """At a point with this true value."""
+        """How a point stands against each requirement. `value` has its true sign."""
         given = {self.output: value} | dict(outputs)
         return [one.standing(given.get(one.name), tolerance) for one in self.requirements]
 
 
-def _named(answer: Answer) -> Iterator[dict[str, Any]]:
-    for place, value in enumerate(answer.values.tolist()):
-        yield {FUN: value} | (answer.extras.outputs[place] if answer.extras else {})
-
-
 def _compared(observed: Observed, answer: Answer) -> Answer:
-    """Predictions that do not fit these observations are kept, and `checked` says what is wrong."""
-    each, none = [*_named(answer)], np.empty((len(answer.values), 0))
+    """Predictions that do not match the observations are kept, and `checked` says what is wrong."""
+    each = answer.all_outputs()
     values, parts = np.full(len(each), np.nan), np.full((len(each), observed.size), np.nan)
     for place, outputs in enumerate(each):
         with suppress(InputError):
             values[place], parts[place] = observed.compared(outputs)
-    extras = (answer.extras or Extras(none, none, []))._replace(outputs=each)
-    return answer._replace(values=values, parts=parts, extras=extras)
+    return answer._replace(values=values, parts=parts).with_outputs(each)
 
 
 def with_any_value(answer: Answer) -> Answer:
-    """For a sample of a model without "fun": another output tells the journal that it works."""
+    """For a sample of a model without "fun": use another output as the value.
+
+    The journal takes a point without a value for one at which the model does not work.
+    """
     outputs = answer.extras.outputs if answer.extras else [{}]
     if FUN not in outputs[0] or answer.parts is not None or not np.isnan(answer.values).all():
         return answer
-    finite = (filter(math.isfinite, map(_entry, one.values())) for one in outputs)
+    finite = (filter(math.isfinite, map(_first_number, one.values())) for one in outputs)
     return answer._replace(values=np.array([next(each, math.nan) for each in finite]))
 
 
@@ -243,8 +240,8 @@ def has_value(answer: Answer) -> Mask:
     return np.asarray(~np.isnan(with_any_value(answer).values))
 
 
-def _entry(value: Any) -> float:
-    """Of a list, the first. A text counts as 0."""
+def _first_number(value: Any) -> float:
+    """A text counts as 0."""
     return 0.0 if isinstance(value, str) else _number(value[:1] if type(value) is list else value)
 
 
@@ -287,7 +284,7 @@ def read_goal(
 
 
 def check_names(names: list[str], outputs: list[str]) -> None:
-    """Where the outputs are known before any call. A goal's output comes first."""
+    """For a program, whose outputs are known beforehand. The first name is the goal's."""
     for place, name in enumerate(names):
         if name == FUN and not place and FUN not in outputs:
             raise InputError(f'say which output is the goal, as in goal = "min {outputs[0]}"')

@@ -131,7 +131,11 @@ class Objective:
         if self.loss and not (extras and FUN in extras.outputs[0]):
             found = self._residuals(value, columns)
             values, parts = loss_of(self.loss, found.parts), found.parts
-            extras = _counting(found.masked, extras, len(points)) if found.masked else extras
+            if found.masked:
+                extras = extras or Extras.of_outputs([{}] * len(points))
+                extras = extras._replace(
+                    outputs=[one | {MASKED: found.masked} for one in extras.outputs]
+                )
         else:
             found, parts, values = None, None, self.checked(value, points.shape[::-1])
         gradient = self._gradient(gradient, points[0], values[0], found) if call.gradient else None
@@ -162,12 +166,6 @@ class Objective:
         if isinstance(value, float):
             return np.array([value])
         return real_numbers(value, 1, "the objective's value", GIVE_LOSS)
-
-
-def _counting(masked: int, extras: Extras | None, points: int) -> Extras:
-    none = np.empty((points, 0))
-    extras = extras or Extras(none, none, [{}] * points)
-    return extras._replace(outputs=[one | {MASKED: masked} for one in extras.outputs])
 
 
 def in_own_folder(call: Call, make: Callable[[Call], Answer]) -> Answer:

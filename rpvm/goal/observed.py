@@ -220,13 +220,13 @@ class Observed:
         """Beyond it the function is straight: the loss of a series with sigma grows fast."""
         return 0.0 if any(one.known for one in self.errors.groups) else 600.0
 
-    def searched(self, misfit: Any) -> Any:
+    def to_search_scale(self, misfit: Any) -> Any:
         rise = self.errors.power * (misfit - self._usual_misfit) / self.size
         curved = np.exp(np.minimum(rise, self._knee))
         return self.size * curved * (1 + np.maximum(rise - self._knee, 0.0))
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def unsearched(self, value: Any) -> Any:
+    def from_search_scale(self, value: Any) -> Any:
         share = value / self.size / math.exp(self._knee)
         rise = np.where(share > 1, self._knee + share - 1, np.log(value / self.size))
         return self._usual_misfit + rise * self.size / self.errors.power
@@ -234,7 +234,7 @@ class Observed:
     @np.errstate(all="ignore")
     def for_search(self, answer: Answer) -> Answer:
         assert answer.parts is not None
-        values = self.searched(answer.values)
+        values = self.to_search_scale(answer.values)
         parts = np.array([row * self.errors.weights(row) for row in answer.parts])
         factors = (values / loss_of(self.loss, parts)) ** (1 / self.errors.power)
         return answer._replace(values=values, parts=parts * np.nan_to_num(factors)[:, None])

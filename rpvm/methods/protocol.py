@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from rpvm.arrays import Floats, Ints, Mask
+from rpvm.goal.constraint_system import misses_of
 from rpvm.goal.loss import Loss
 from rpvm.methods.options import Options
 from rpvm.methods.stops import Stop
@@ -77,9 +78,7 @@ class ConstraintRanges:
     tolerance: Floats
 
     def misses(self, rows: Floats) -> Floats:
-        """How far each value lies outside its range. NaN misses by infinity."""
-        inside = (self.lower <= rows) & (rows <= self.upper)
-        return np.where(inside, 0.0, np.fmin(np.fmax(self.lower - rows, rows - self.upper), np.inf))
+        return misses_of(rows, self.lower, self.upper)
 
     def slopes(self, rows: Floats) -> Floats:
         """The derivative of the price by each row."""
@@ -199,7 +198,7 @@ class Pack:
     best_f: Floats
     maxcv: Floats
     feasible: Mask
-    level: Mask
+    flat: Mask
     """Whether all of a run's values have been the same."""
     nfev: Ints
     remaining: Ints
@@ -210,7 +209,7 @@ class Pack:
     """One number: 0 until the function has given parts."""
     call_seeds: Ints
     """That of a run's first evaluation. Each further one takes the next number."""
-    failed_row: Mapping[int, tuple[int, int]]
+    failure_streaks: Mapping[int, tuple[int, int]]
     """The number of a run's last failed evaluation, and how many had then failed in a row."""
 
     def running(self) -> Ints:
@@ -220,7 +219,7 @@ class Pack:
 
     def failed_in_a_row(self, run: int, nfev: int | None = None) -> int:
         """Now, or at the end of a run's first `nfev` evaluations."""
-        last, length = self.failed_row.get(run, (0, 0))
+        last, length = self.failure_streaks.get(run, (0, 0))
         return length if last == (self.nfev[run] if nfev is None else nfev) else 0
 
 

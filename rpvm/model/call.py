@@ -1,12 +1,12 @@
 """One call of a model, and what it gave."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.model.failure import Failure
-from rpvm.model.returned import Extras
+from rpvm.model.returned import FUN, Extras, given_outputs
 
 
 class Call(NamedTuple):
@@ -65,3 +65,16 @@ class Answer(NamedTuple):
     @classmethod
     def failed(cls, call: Call, failure: Failure, seconds: float = 0.0) -> Self:
         return cls(np.full(len(call.points), np.nan), None, failure, seconds)
+
+    def outputs(self, place: int = 0) -> dict[str, Any]:
+        """The outputs that the model gave at one of the points."""
+        return given_outputs(self.extras.outputs[place]) if self.extras else {}
+
+    def all_outputs(self) -> list[dict[str, Any]]:
+        """The outputs at each point. "fun" is the model's own value, or None if it has none."""
+        each = self.extras.outputs if self.extras else [{}] * len(self.values)
+        return [{FUN: value} | one for value, one in zip(self.values.tolist(), each, strict=True)]
+
+    def with_outputs(self, outputs: list[dict[str, Any]]) -> Self:
+        extras = self.extras._replace(outputs=outputs) if self.extras else None
+        return self._replace(extras=extras or Extras.of_outputs(outputs))

@@ -26,6 +26,12 @@ class Extras(NamedTuple):
     eq: Floats
     outputs: list[dict[str, Any]]
 
+    @classmethod
+    def of_outputs(cls, outputs: list[dict[str, Any]]) -> "Extras":
+        """For a model without constraints."""
+        none = np.empty((len(outputs), 0))
+        return cls(none, none, outputs)
+
     @property
     def counts(self) -> tuple[int, int]:
         return self.ineq.shape[1], self.eq.shape[1]

@@ -7,7 +7,6 @@ import numpy as np
 from rpvm.arrays import Floats
 from rpvm.files.kept_folders import KeptFolders
 from rpvm.model.call import Answer
-from rpvm.model.returned import given_outputs
 
 
 class AtBest(NamedTuple):
@@ -78,8 +77,7 @@ class BestAnswers:
 
 def _at(answer: Answer, place: Any) -> AtBest:
     parts = None if answer.parts is None else answer.parts[place]
-    outputs = given_outputs(answer.extras.outputs[place]) if answer.extras else {}
-    return AtBest(float(answer.values[place]), parts, outputs, answer.folder)
+    return AtBest(float(answer.values[place]), parts, answer.outputs(place), answer.folder)
 
 
 def _mean(values: list[Any]) -> Any:

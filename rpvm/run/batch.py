@@ -14,14 +14,14 @@ from rpvm.model.failure import Failure, cut_short
 from rpvm.model.residuals import MASKED
 from rpvm.run.constrained.judge import details_of
 from rpvm.run.ends import BOTTOMLESS
-from rpvm.run.state import Lengths, NeedsOwnLoop, State
+from rpvm.run.lengths import VALUE_ALONE, Lengths
+from rpvm.run.state import NeedsOwnLoop, State
 
 _MOST_FAILED_SHARE = 0.95
 MANY_FAILURES = 50
-_NEAR = 1e-6
+_FOLDER_MARGIN = 1e-6
 MENDABLE_FAILURES = 3
-"""A run ends if its first evaluations, so many, all fail for a cause in the study's keys."""
-_VALUE_ALONE = Lengths()
+"""A run ends if this many first evaluations all fail for a cause that lies in the study's keys."""
 _NO_VALUE = np.full((1, 1), np.inf)
 
 
@@ -29,10 +29,10 @@ def nearly_all_failed(nfail: int, nfev: int) -> bool:
     return nfail >= max(MANY_FAILURES, _MOST_FAILED_SHARE * nfev)
 
 
-def admit(state: State, request: Request) -> "Batch":
+def batch_for(state: State, request: Request) -> "Batch":
     runs, points, counts, _, _ = request
     if state.size == len(runs) == 1 and counts is None and points.size:
-        return Alone(state, request)
+        return SingleRunBatch(state, request)
     return Batch(state, request)
 
 
@@ -40,7 +40,7 @@ class Batch:
     """The points of a request that may be evaluated: inside the box, and within the budget."""
 
     is_check = False
-    """Whether it tests that the model still works, so that no earlier answer will do."""
+    """Whether the batch tests that the model still works, so that no saved answer may be used."""
 
     def __init__(self, state: State, request: Request) -> None:
         self._take(state, request)
@@ -66,15 +66,15 @@ class Batch:
             self.gradients = np.zeros((len(points), state.n))
 
     def call(self, row: int) -> Call:
-        """All the points of a run. Split them by count alone: `@` rounds by the shape."""
+        """All the points of a run. Split them only by count: BLAS rounds by the array's shape."""
         state, run = self.state, self.runs[row]
         box, before, to_beat = state.spec.box, state.nfev.item(run), None
         if state.at_best.folders:
             measuring = state.at_best.draws is not None
             to_beat = state.best_f.item(run) if state.feasible[run] and not measuring else np.inf
             # Under constraints, a point that is a little higher may win by a smaller miss.
-            to_beat += _NEAR * abs(to_beat) if state.judge else 0.0
-            to_beat = float(state.spec.goal.unsearched(to_beat))
+            to_beat += _FOLDER_MARGIN * abs(to_beat) if state.judge else 0.0
+            to_beat = float(state.spec.goal.from_search_scale(to_beat))
         points = box.true(box.whole(self.points[row, : self.counts[row]]))
         seed = state.call_seeds.item(run) + before
         return Call(points, seed, self.gradient, before, to_beat, "", state.spec.goal.sign)
@@ -88,7 +88,7 @@ class Batch:
         if (goal := state.spec.goal) or answer.extras:
             answer = goal.checked(call, answer)
             answer = answer if answer.failure else goal.for_search(answer)
-        if answer.parts is not None or answer.extras or state.lengths != _VALUE_ALONE:
+        if answer.parts is not None or answer.extras or state.lengths != VALUE_ALONE:
             answer = self._of_full_length(row, call, answer)
         residuals = answer.parts
         answer = answer if residuals is None else self._with_residuals(run, answer)
@@ -116,11 +116,11 @@ class Batch:
             if answer.parts is not None:
                 gradient = gradient_of(state.pack.loss, answer.parts[0], gradient)
             self.gradients[row] = gradient[state.spec.box.free]
-        return (state.spec.skips or not state.begins_again) and run not in state.gaps.endless
+        return (state.spec.skips or not state.begins_again) and run not in state.nan_residuals.ended
 
     def _with_residuals(self, run: int, answer: Answer) -> Answer:
         state, observed = self.state, self.state.spec.goal.observed
-        if run not in state.gaps.cleared and state.gaps.note(run, answer):
+        if run not in state.nan_residuals.cleared and state.nan_residuals.note(run, answer):
             state.finish(np.array([run]), Stop.NO_VALUE)
         return observed.for_search(answer) if observed and observed.estimates else answer
 
@@ -128,13 +128,13 @@ class Batch:
         self.state.fail(int(self.runs[row]), failure, reason)
 
     def count_first(self, earlier: list[tuple[Floats, Answer] | None]) -> None:
-        """In a pack of one: evaluations that were made at other points, or lost, are spent."""
+        """In a pack of one: first count saved evaluations that were at other points, or lost."""
         state, box = self.state, self.state.spec.box
         points = [
             box.coordinates(one[0][None])[0, box.free] if one else state.best_x[0]
             for one in earlier
         ]
-        old = admit(state, Request(ONLY, np.array(points)[None]))
+        old = batch_for(state, Request(ONLY, np.array(points)[None]))
         for call, one in zip(old.call(0).split(1), earlier, strict=False):
             state.nfail[0] += bool(one and one[1].failure)
             if one and not one[1].failure:
@@ -144,38 +144,42 @@ class Batch:
         self.counts[0] = min(self.counts[0], state.remaining.item())
 
     def _of_full_length(self, row: int, call: Call, answer: Answer) -> Answer:
-        """A simulation that ends early gives fewer numbers. A point without a value needs none."""
-        state, counts = self.state, answer.extras.counts if answer.extras else (0, 0)
-        lengths = Lengths(0 if answer.parts is None else answer.parts.shape[1], *counts)
-        masks = bool(answer.extras and MASKED in answer.extras.outputs[0])
-        if lengths == state.lengths or not (valued := answer.values < np.inf).any():
+        """Make a result with fewer numbers than the others a failure, as from an aborted solver."""
+        state, goal, lengths = self.state, self.state.spec.goal, Lengths.of(answer)
+        if lengths == state.lengths or not (answer.values < np.inf).any():
             return answer
-        earlier = state.lengths or (_VALUE_ALONE if (state.best_f < np.inf).any() else lengths)
+        earlier = state.lengths or (VALUE_ALONE if (state.best_f < np.inf).any() else lengths)
         if lengths != earlier and state.spec.shared:
             raise NeedsOwnLoop
+        masks = bool(answer.extras and MASKED in answer.extras.outputs[0])
         state.masks |= masks
         if sum(lengths) > sum(earlier):
-            first, box = call.before - state.nfev.item(), state.spec.box
-            failed = self.call(row)._replace(points=box.true(box.whole(state.best_x)))
-            state.forget(call.before, self.points[row, first + valued.argmax()])
-            state.failures[0], state.failed_calls[0] = _too_short(state, earlier, lengths), failed
-            self.values[row] = np.inf
-            if not (state.spec.skips or state.masks):
-                state.fail(0, state.failures[0])
+            self._begin_again(row, call, answer, earlier.too_short(lengths, goal))
         elif lengths != earlier and masks:  # The model masks where it is not defined.
             return answer._replace(values=np.nan * answer.values, parts=None, gradient=None)
         elif lengths != earlier:
-            return Answer.failed(call, _too_short(state, lengths, earlier))
-        elif (own := sum(lengths) - state.spec.goal.size) < state.spec.length:
+            return Answer.failed(call, lengths.too_short(earlier, goal))
+        elif (own := sum(lengths) - goal.size) < state.spec.length:
             return Answer.failed(call, Failure.of(InputError(cut_short(own, state.spec.length))))
         state.expect(lengths)
         return answer
+
+    def _begin_again(self, row: int, call: Call, answer: Answer, failure: Failure) -> None:
+        """This answer shows that all earlier ones were too short, so the run begins again here."""
+        state, box = self.state, self.state.spec.box
+        place = call.before - state.nfev.item() + (answer.values < np.inf).argmax()
+        failed = self.call(row)._replace(points=box.true(box.whole(state.best_x)))
+        state.forget(call.before, self.points[row, place])
+        state.failures[0], state.failed_calls[0] = failure, failed
+        self.values[row] = np.inf
+        if not (state.spec.skips or state.masks):
+            state.fail(0, failure)
 
     def _count_failure(self, run: int, before: int, count: int) -> bool:
         state = self.state
         in_a_row = state.pack.failed_in_a_row(run, before) + count
         state.nfail[run] += count
-        state.failed_row[run] = before + count, in_a_row
+        state.failure_streaks[run] = before + count, in_a_row
         misread = state.failures[run].can_be_mended and in_a_row == before + count
         if not state.spec.skips:
             state.fail(run, state.failures[run])
@@ -205,15 +209,15 @@ class Batch:
         np.fmin(values, np.inf, out=values)  # NaN becomes +inf, which never wins.
         if values.size and not state.judge:
             lowest = values.min(axis=1)
-            if state.level.any():
-                _check_level(state, runs, values)
+            if state.flat.any():
+                _note_variation(state, runs, values)
             better = (lowest < state.best_f[runs]).nonzero()[0]
             if len(better):
                 winners, theirs, lowest = runs[better], values[better], lowest[better]
                 state.history.note(winners, state.nfev[winners], state.best_f[winners], theirs)
                 state.best_x[winners] = self.points[better, theirs.argmin(axis=1)]
                 state.best_f[winners] = lowest
-                if lowest.min() <= _enough(state):
+                if lowest.min() <= _stopping_value(state):
                     _finish_low(state, winners, lowest)
         state.nfev[runs] += self.done
         state.rounds[runs] -= np.negative(self.done) // state.width
@@ -224,8 +228,8 @@ class Batch:
             state.remaining[runs] = np.maximum(remaining - self.done, 0)
 
 
-class Alone(Batch):
-    """The same for a pack of one, in plain numbers: with arrays, counting would cost the most."""
+class SingleRunBatch(Batch):
+    """The batch of a pack of one. It counts in Python's numbers, since arrays are slow for that."""
 
     def __init__(self, state: State, request: Request) -> None:
         self._take(state, request)
@@ -237,8 +241,8 @@ class Alone(Batch):
         state, values, done, before = self.state, self.values, self.done[0], self.state.nfev.item()
         where = int(values.argmin()) if values.size > 1 else 0
         lowest = values.item(where)
-        if state.level[0]:
-            _check_level(state, ONLY, values)
+        if state.flat[0]:
+            _note_variation(state, ONLY, values)
         if lowest != lowest:
             where = int(np.fmin(values, np.inf, out=values).argmin())
             lowest = values.item(where)
@@ -248,7 +252,7 @@ class Alone(Batch):
             else:
                 state.history.note_one(before + 1, lowest)
             state.best_x[0], state.best_f[0] = self.points[0, where], lowest
-            if lowest <= _enough(state):
+            if lowest <= _stopping_value(state):
                 _finish_low(state, ONLY, state.best_f)
         state.nfev[0] = before + done
         state.rounds[0] = state.rounds.item() - -done // state.width
@@ -260,8 +264,8 @@ class Alone(Batch):
                 state.finish(ONLY, Stop.BUDGET)
 
 
-class OneOfMany(Alone):
-    """One answer of an asynchronous run, which counts a round for each `batch` of them."""
+class AsynchronousBatch(SingleRunBatch):
+    """One answer of an asynchronous run. Every `batch` answers count as one round."""
 
     def _count(self) -> None:
         super()._count()
@@ -269,7 +273,7 @@ class OneOfMany(Alone):
             self.state.rounds[0] -= 1
 
 
-class LastLook(Batch):
+class FinalCheck(Batch):
     """An uncounted call at the best point of a run that has ended on failures."""
 
     is_check = True
@@ -291,33 +295,20 @@ class LastLook(Batch):
         return None
 
 
-def _too_short(state: State, short: Lengths, full: Lengths) -> Failure:
-    ineq, eq = state.spec.goal.counts
-    if short.parts != full.parts:
-        text = cut_short(short.parts, full.parts)
-    else:
-        text = (
-            f"the objective gave {short.ineq - ineq} ineq and {short.eq - eq} eq at one point, and "
-            f"{full.ineq - ineq} and {full.eq - eq} at another. Give as many at each point, or NaN "
-            "for a point without a value."
-        )
-    return Failure.of(InputError(text))
-
-
 def _no_values(points: Floats) -> Floats:
     values = np.empty(points.shape[:2])  # In half the time of `np.full`.
     values.fill(np.inf)
     return values
 
 
-def _check_level(state: State, runs: Ints, values: Floats) -> None:
-    """Before the best values are brought up to date."""
+def _note_variation(state: State, runs: Ints, values: Floats) -> None:
+    """A run that has seen two values is not flat. Call it before updating the best values."""
     values = np.column_stack([values, state.best_f[runs]])
     lowest = np.fmin.reduce(values, axis=1, keepdims=True)
-    state.level[runs] &= ~((lowest < values) & (values < np.inf)).any(axis=1)
+    state.flat[runs] &= ~((lowest < values) & (values < np.inf)).any(axis=1)
 
 
-def _enough(state: State) -> float:
+def _stopping_value(state: State) -> float:
     target = state.target
     return BOTTOMLESS if target is None else max(BOTTOMLESS, target)
 

@@ -12,7 +12,7 @@ from rpvm.files.kept_folders import KeptFolders
 from rpvm.methods.protocol import CannotYield, ConstraintsShown, Iteration, Message, Request
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.failure import Failure
-from rpvm.run.batch import MANY_FAILURES, Batch, LastLook, admit
+from rpvm.run.batch import MANY_FAILURES, Batch, FinalCheck, batch_for
 from rpvm.run.open_points import NextAnswer, OpenPoints
 from rpvm.run.spec import RunSpec
 from rpvm.run.state import State
@@ -34,7 +34,7 @@ class Loop:
         self.observers: list[Callable[[], None]] = []
         """Called after each iteration."""
         self.done = False
-        self._looks: list[int] | None = None
+        self._final_checks: list[int] | None = None
         self._failed_checks: Counter[int] = Counter()
         # Methods compute with infinite values on purpose. Users' code keeps the caller's setting.
         self._quiet = copy_context()
@@ -49,7 +49,7 @@ class Loop:
 
     def ask(self) -> Batch | None:
         """The next points, or None once the method has returned."""
-        while not self.done and self._looks is None:
+        while not self.done and self._final_checks is None:
             if self.state.begins_again:
                 if self._open and self._open.count and self.state.stop[0] not in FROM_OUTSIDE:
                     return NextAnswer(self._open)  # Open points are being paid for.
@@ -57,17 +57,17 @@ class Loop:
                 if not self.state.remaining[0]:
                     break
                 self._begin()
-            if self.state.failed_row and (check := self._check_of_model()):
+            if self.state.failure_streaks and (check := self._check_of_model()):
                 return check
             try:
                 message = self._quiet.run(self._steps.send, self._reply)
             except StopIteration:
-                self._looks = self._ended_on_failures()
+                self._final_checks = self._ended_on_failures()
                 break
             if not self.state.begins_again and (batch := self._receive(message)):
                 return batch
-        if self._looks and not self.done:
-            return LastLook(self.state, self._looks.pop())
+        if self._final_checks and not self.done:
+            return FinalCheck(self.state, self._final_checks.pop())
         self.done = True
         return None
 
@@ -76,7 +76,7 @@ class Loop:
         if not batch.is_check:
             self._reply = reply
             return
-        for run in batch.runs.tolist() if self._looks is None else ():
+        for run in batch.runs.tolist() if self._final_checks is None else ():
             failed = state.pack.failed_in_a_row(run)
             self._failed_checks[run] = self._failed_checks[run] + 1 if failed else 0
             if self._failed_checks[run] == _CHECKS and state.stop[run] not in FROM_OUTSIDE:
@@ -95,7 +95,7 @@ class Loop:
         def serve(message: Message) -> Any:
             if batch := self._receive(message):
                 fill(batch)
-            while self.state.failed_row and (check := self._check_of_model()):
+            while self.state.failure_streaks and (check := self._check_of_model()):
                 fill(check)
             if self.state.judge or self.state.begins_again:
                 raise ConstraintsShown
@@ -129,12 +129,12 @@ class Loop:
         state = self.state
         runs = [
             run
-            for run in state.failed_row
+            for run in state.failure_streaks
             if state.pack.failed_in_a_row(run) >= MANY_FAILURES and state.remaining[run]
         ]
         if not runs or (self._open and self._open.count):
             return None
-        check = admit(state, Request(np.array(runs), state.best_x[runs, None]))
+        check = batch_for(state, Request(np.array(runs), state.best_x[runs, None]))
         check.is_check = True
         return check
 
@@ -151,7 +151,7 @@ class Loop:
 
     def _receive(self, message: Message) -> Batch | None:
         if type(message) is Request:
-            batch = admit(self.state, message)
+            batch = batch_for(self.state, message)
             if not batch.empty:
                 return batch
             self.tell(batch)

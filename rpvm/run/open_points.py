@@ -10,7 +10,7 @@ from rpvm.arrays import Floats
 from rpvm.methods.protocol import ONLY, Arrival, Asking, Offer, Request, next_message
 from rpvm.methods.stops import FROM_OUTSIDE, Stop
 from rpvm.model.call import Call
-from rpvm.run.batch import MANY_FAILURES, Alone, OneOfMany
+from rpvm.run.batch import MANY_FAILURES, AsynchronousBatch, SingleRunBatch
 from rpvm.run.state import State
 
 
@@ -73,7 +73,7 @@ class OpenPoints:
     def _take(self, offer: Offer) -> None:
         if offer.labels:
             request = Request(ONLY, offer.points[None], None, self.state.pack.has_gradient)
-            batch = Alone(self.state, request)
+            batch = SingleRunBatch(self.state, request)
             batch.counts = [len(offer.labels)]
             calls = batch.call(0).split(1)
             self._offered += zip(offer.labels, batch.points[0], calls, strict=True)
@@ -107,7 +107,7 @@ class OpenPoints:
                 yield NextAnswer(self)
 
 
-class NextAnswer(OneOfMany):
+class NextAnswer(AsynchronousBatch):
     """A batch of one open point: the oldest, unless it is turned to another."""
 
     def __init__(self, points: OpenPoints) -> None:

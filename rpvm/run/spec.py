@@ -48,10 +48,10 @@ class RunSpec:
     def target(self) -> float | None:
         """`f_target`, as the method sees it."""
         target = self.limits.f_target
-        return None if target is None else float(self.goal.searched(self.goal.sign * target))
+        return None if target is None else float(self.goal.to_search_scale(self.goal.sign * target))
 
 
-def check_fit(method: Method, box: Box) -> None:
+def check_method(method: Method, box: Box) -> None:
     """Refuse at once what the method cannot do, or what this machine cannot hold."""
     if method.needs_box and not (box.upper / 2 - box.lower / 2 < 1e300).all():
         raise InputError(f"method {method.name!r} needs finite bounds on every variable")

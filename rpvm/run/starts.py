@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpvm.arrays import Floats, Mask
-from rpvm.goal.constraint_system import System
+from rpvm.goal.constraint_system import System, misses_of
 from rpvm.goal.constraints import Rules
 from rpvm.methods.protocol import Known
 from rpvm.model.box import Box
@@ -55,7 +55,7 @@ class Starts:
             box = replace(box, variables=Variables(tuple(members)))
         if self.known_points:
             points = box.coordinates(np.array(self.known_points))[:, box.free]
-            known = Known(points, spec.goal.searched(np.array(self.known_values)))
+            known = Known(points, spec.goal.to_search_scale(np.array(self.known_values)))
         return replace(spec, x0=box.coordinates(x[None])[0], box=box, known=known)
 
 
@@ -71,8 +71,7 @@ def best_starts(earlier: Earlier, x0: Floats | None, box: Box, rules: Rules, cou
     x[moved] = box.true(points[moved])
     if rules.constraints:
         system = System(rules, box, points[[0, -1]], (0, 0))
-        rows = system.values(points)
-        outside = np.fmin(np.fmax(system.lower - rows, rows - system.upper), np.inf)
+        outside = misses_of(system.values(points), system.lower, system.upper)
         misses = np.fmax(misses, outside.max(axis=1))
     misses = np.where(misses > rules.tolerance, misses, 0.0)
     left = ranked = np.lexsort([values, misses, moved])

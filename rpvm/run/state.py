@@ -27,8 +27,9 @@ from rpvm.model.call import Answer, Call, first_call_seed
 from rpvm.model.failure import Failure
 from rpvm.run.at_best import AtBest, BestAnswers
 from rpvm.run.constrained.judge import Judge
-from rpvm.run.gaps import Gaps
 from rpvm.run.history import History
+from rpvm.run.lengths import Lengths
+from rpvm.run.nan_residuals import NanResiduals
 from rpvm.run.spec import RunSpec
 
 
@@ -63,14 +64,6 @@ class Outage(NamedTuple):
     length: int = 0
     last_failed: float = 0.0
     """A time. Values that the model gave before it say nothing of its present state."""
-
-
-class Lengths(NamedTuple):
-    """Of what the model gives at a point. The constraints include those of the requirements."""
-
-    parts: int = 0
-    ineq: int = 0
-    eq: int = 0
 
 
 class NeedsOwnLoop(BaseException):
@@ -125,7 +118,7 @@ class State:
 
         self.best_x, self.best_f = self.x0.copy(), np.full(size, np.inf)
         self.maxcv, self.fun_se = np.zeros(size), np.full(size, np.nan)
-        self.feasible, self.level = np.ones(size, dtype=bool), np.full(size, not varies)
+        self.feasible, self.flat = np.ones(size, dtype=bool), np.full(size, not varies)
         self.nfev, self.njev, self.nit, self.nfail, self.rounds = np.zeros((5, size), np.int64)
         self.remaining = np.full(size, min(spec.limits.max_evals or NO_LIMIT, NO_LIMIT))
         self.stop = np.full(size, Stop.ITERATIONS.value)
@@ -133,7 +126,7 @@ class State:
         self.failures: dict[int, Failure] = {}
         self.failed_calls: dict[int, Call] = {}
         """Each run's last failure, and the last call that failed."""
-        self.failed_row: dict[int, tuple[int, int]] = {}
+        self.failure_streaks: dict[int, tuple[int, int]] = {}
         self.outages: dict[int, Outage] = {}
         self.history, self.at_best = History(size, spec.levels), BestAnswers(folders)
         self.proposals: list[Floats] = []
@@ -143,7 +136,7 @@ class State:
         """Known once the model has given a value."""
         self.masks = False
         """Whether the model has masked any residuals."""
-        self.gaps = Gaps(self.n, spec.goal.observed)
+        self.nan_residuals = NanResiduals(self.n, spec.goal.observed)
         self.begins_again = False
         """Set when all that the method has seen turns out to have been cut short."""
 
@@ -178,7 +171,7 @@ class State:
     def forget(self, evaluations: int, point: Floats) -> None:
         """In a pack of one: the first evaluations have all failed, and the run begins here."""
         self.begins_again, self.nfail[0], self.x0[0] = True, evaluations, point
-        self.best_x[0], self.best_f[0], self.feasible[0], self.level[0] = point, np.inf, True, True
+        self.best_x[0], self.best_f[0], self.feasible[0], self.flat[0] = point, np.inf, True, True
         self.history, self.proposals, self.agreements = History(1, self.spec.levels), [], {}
         self.at_best.forget()
         if self.spec.noisy and self.limits.max_evals:  # Some were kept back for the last steps.
@@ -250,7 +243,7 @@ class State:
     def lowest(self) -> float:
         """The lowest value of any of the runs that meets the constraints, and is no lucky draw."""
         lowest = np.where(self.feasible & (not self.spec.noisy), self.best_f, np.inf).min()
-        return float(self.spec.goal.unsearched(lowest))
+        return float(self.spec.goal.from_search_scale(lowest))
 
     def outcome(self) -> Outcome:
         """The result if the runs ended now."""
@@ -259,23 +252,23 @@ class State:
         stop = np.where(valued, np.where(self.feasible, self.stop, Stop.INFEASIBLE), Stop.NO_VALUE)
         if self.n and not self.judge:
             claimed = np.isin(stop, [Stop.CONVERGED, Stop.ITERATIONS, Stop.RETURNED])
-            stop[claimed & self.level & (self.nfev > 1)] = Stop.FLAT
+            stop[claimed & self.flat & (self.nfev > 1)] = Stop.FLAT
         copied = "nfev", "njev", "nit", "nfail", "rounds", "maxcv", "feasible"
         lengths, nfev, values = self.history.ending_at(
             self.nfev, np.where(self.feasible, fun, np.nan)
         )
         goal, fun_se = self.spec.goal, self.fun_se.copy()
         if goal.observed:
-            fun_se = goal.unsearched(fun + fun_se) - goal.unsearched(fun)
+            fun_se = goal.from_search_scale(fun + fun_se) - goal.from_search_scale(fun)
         return Outcome(
             x=self.spec.box.true(self.spec.box.whole(self.best_x.copy())),
-            fun=goal.unsearched(fun),
+            fun=goal.from_search_scale(fun),
             fun_se=fun_se,
             stop=np.where(np.isin(self.stop, FROM_OUTSIDE), self.stop, stop),
             at_best=self.at_best.with_values(self.best_f),
             history_lengths=lengths,
             history_nfev=nfev,
-            history_fun=goal.unsearched(values),
+            history_fun=goal.from_search_scale(values),
             length=sum(self.lengths) - goal.size if self.lengths else 0,
             **{name: getattr(self, name).copy() for name in (*copied, "noise_seen")},
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpvm.evaluate.open_fit import OpenFit
 from rpvm.fitting.analysis import Analysis
-from rpvm.fitting.problem import Problem
+from rpvm.fitting.problem import FitProblem
 from rpvm.fitting.profiles import BETTER
 from rpvm.fitting.request import NONE
 from rpvm.journal.journal import Journal
@@ -83,7 +83,7 @@ class FitLauncher:
         request, own = instance.request, instance.own
         assert request and own
         with plan.payload.opened() if instance.constraints else nullcontext():
-            problem = Problem(instance.box, instance.rules(), own.goal, np.array(row["x_best"]))
+            problem = FitProblem(instance.box, instance.rules(), own.goal, np.array(row["x_best"]))
         seed = run_seeds(plan.spec.seed, instance.name, np.zeros(1, np.int64)).item()
         work = Analysis(problem, request, own.loss, seed, bool(instance.noisy)).work()
         timings = journal.seconds.get(instance.model)

@@ -94,7 +94,7 @@ def rows_of(
         for run in np.flatnonzero(doubtful | ~np.isfinite(outcome.fun)).tolist():
             failure = state.failures.get(run)
             status[run], text = _verdict(instance, outcome, run, failure)
-            text = (outcome.stop[run] == Stop.NO_VALUE and state.gaps.message(run)) or text
+            text = (outcome.stop[run] == Stop.NO_VALUE and state.nan_residuals.message(run)) or text
             if text:
                 blamed = failure if failure and failure.text and failure.text in text else None
                 failures[run] = portable(source, blamed or Failure("error", text))

@@ -12,7 +12,7 @@ from rpvm import problems
 from rpvm.arrays import Floats
 from rpvm.evaluate.evaluator import Licence, Terms
 from rpvm.evaluate.workers import Needs
-from rpvm.fitting.request import FIT_VERSION, Request
+from rpvm.fitting.request import FIT_VERSION, FitRequest
 from rpvm.goal.constraints import Rules, read_constraints
 from rpvm.goal.goal import Goal
 from rpvm.goal.objective import Objective
@@ -60,7 +60,7 @@ class Instance:
     """For a program that is said to have no noise: whether its files name RPVM_SEED."""
     length: int = 0
     """For runs that are tried again: how many numbers the model has given in others."""
-    request: Request | None = None
+    request: FitRequest | None = None
     """Set for a fit."""
 
     @property

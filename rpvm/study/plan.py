@@ -14,7 +14,7 @@ from rpvm.goal.targets import LIKELIHOOD_TOLERANCE
 from rpvm.methods import METHODS
 from rpvm.methods.protocol import Limits
 from rpvm.model.box import Box
-from rpvm.run.spec import check_fit
+from rpvm.run.spec import check_method
 from rpvm.run.starts import Starts
 from rpvm.sampling.marginals import Drawing
 from rpvm.study.info import Block
@@ -220,7 +220,7 @@ class Outline:
     def _check_methods(self, instance: Instance, settings: list[Setting]) -> None:
         for setting in {setting.name: setting for setting in settings}.values():
             try:
-                check_fit(setting.traits(), box_for(instance, setting))
+                check_method(setting.traits(), box_for(instance, setting))
             except InputError as error:
                 message = f"{instance.name}: {error}"
                 raise self.source.fault(message, "problems", instance.entry) from None

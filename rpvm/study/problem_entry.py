@@ -11,7 +11,7 @@ import numpy as np
 from rpvm import problems
 from rpvm.errors import InputError
 from rpvm.evaluate.workers import Needs
-from rpvm.fitting.request import Request, read_request
+from rpvm.fitting.request import FitRequest, read_request
 from rpvm.goal.goal import Goal, read_goal
 from rpvm.goal.loss import Loss
 from rpvm.goal.observed import Observed
@@ -111,7 +111,7 @@ class ProblemEntry:
         spec.loss = observed.loss
         return observed
 
-    def _request(self, goal: Goal) -> Request | None:
+    def _request(self, goal: Goal) -> FitRequest | None:
         spec = self._spec
         return read_request(spec.uncertainty, spec.resamples, spec.loss, goal, in_study=True)
 

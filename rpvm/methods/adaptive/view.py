@@ -123,7 +123,7 @@ class View:
     @property
     def lost(self) -> bool:
         """Whether f has had no value, or always the same."""
-        return self.best_value == math.inf or bool(self.pack.level[self._index] and not self.ranges)
+        return self.best_value == math.inf or bool(self.pack.flat[self._index] and not self.ranges)
 
     @property
     def nfev(self) -> int:

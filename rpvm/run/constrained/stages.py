@@ -24,7 +24,7 @@ from rpvm.methods.protocol import (
     next_message,
 )
 from rpvm.methods.stops import Stop
-from rpvm.run.batch import admit
+from rpvm.run.batch import batch_for
 from rpvm.run.constrained.judge import WIDE, Judge
 from rpvm.run.constrained.penalty import Penalty
 from rpvm.run.constrained.projection import stencil, units_at
@@ -122,7 +122,7 @@ class Stages:
 
     def _relay(self, stage: State, request: Request) -> Asking[tuple[Any, Floats]]:
         """Pass a stage's request on. Returns its reply, and the objective's own values."""
-        batch, own = admit(stage, request), np.full(request.points.shape[1], np.nan)
+        batch, own = batch_for(stage, request), np.full(request.points.shape[1], np.nan)
         if not batch.empty:
             points = batch.points[0, : (count := batch.counts[0])]
             details = yield Request(ONLY, points[None], None, request.gradient, details=True)

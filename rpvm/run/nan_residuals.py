@@ -11,14 +11,14 @@ _ENOUGH = 25
 """A model that is undefined in a region mostly has other NaNs at other points, or only NaNs."""
 
 
-class Gaps:
+class NanResiduals:
     def __init__(self, n: int, observed: Observed | None) -> None:
         self._n, self._observed = n, observed
         self._seen: dict[int, tuple[Mask, int]] = {}
         self.cleared: set[int] = set()
         """The runs that have met residuals without NaN, or with other NaNs."""
-        self.endless: set[int] = set()
-        """The runs that have ended for it."""
+        self.ended: set[int] = set()
+        """The runs that have been ended because of such a gap."""
 
     def note(self, run: int, answer: Answer) -> bool:
         """Returns whether the run should end."""
@@ -30,8 +30,8 @@ class Gaps:
                 if not (row.any() and np.array_equal(earlier, row)):
                     self.cleared.add(run)
         if run not in self.cleared and run in self._seen and self._seen[run][1] >= _ENOUGH:
-            self.endless.add(run)
-        return run in self.endless
+            self.ended.add(run)
+        return run in self.ended
 
     def message(self, run: int) -> str:
         """Empty if the run has seen no such gap."""
