@@ -1,8 +1,6 @@
 """`minimize`: one run, with SciPy's conventions."""
 
 import os
-import sys
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
@@ -15,27 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from rpvm.api.placement import executor_of, is_isolated, placed, stays_here
-from rpvm.api.same_function import differences
+from rpvm.api.evaluation import Evaluation
+from rpvm.api.search_result import best_so_far
 from rpvm.api.setup import RAISE, SCIPYS_NAMES, Setup
 from rpvm.api.watchers import progress_bar, stopping_after
 from rpvm.arrays import Floats
-from rpvm.evaluate.direct import Direct
-from rpvm.evaluate.evaluator import Asker, Evaluator, Licence, Terms, answers_to
-from rpvm.evaluate.idleness import Idleness, can_be_asynchronous
-from rpvm.evaluate.open_run import OpenRun
-from rpvm.evaluate.workers import Needs
 from rpvm.formatting import counted
 from rpvm.goal.constraints import Rules
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import BLOCK_SIZE, blas_limited
-from rpvm.journal.replay import Replay, Reuse
-from rpvm.journal.steps import RunName
 from rpvm.methods.stops import Stop
-from rpvm.model.call import Answer, Call
-from rpvm.model.seeding import Seeding
-from rpvm.run.batch import Batch
-from rpvm.text import printable
 from rpvm.usercode.command import Command
 
 _MOST_SHOWN = 50
@@ -224,20 +211,18 @@ def minimize(
     setup = Setup(locals())
     with ExitStack() as stack:
         stack.enter_context(blas_limited(setup.objective.threads))
-        (evaluate, analyse), loop = _evaluating(setup, workers, stack), setup.loop
+        evaluation, loop = Evaluation(setup, workers, stack), setup.loop
         if setup.keywords.progress:
-            bar = progress_bar(setup.state, setup.keywords.max_evals)
+            bar = progress_bar(partial(best_so_far, loop.state), setup.keywords.max_evals)
             loop.observers.append(stack.enter_context(bar))
-        if setup.objective.is_program and setup.spec.skips:
-            evaluate = partial(_telling_of_a_first_failure, evaluate)
         try:
-            loop.solve(evaluate)
-            analyse()
+            loop.solve(evaluation.fill)
+            evaluation.find_errors()
         except KeyboardInterrupt:
-            if np.isnan(setup.state().fun):
+            if np.isnan(best_so_far(loop.state).fun):
                 raise
             loop.end(Stop.INTERRUPTED)
-        except Exception as error:  # Of a callback, a constraint, an own solver, or the disk.
+        except Exception as error:  # From a callback, a constraint, a user's solver, or the disk.
             loop.end(Stop.FAILED)
             _with_result(error, setup, [])
             raise
@@ -280,108 +265,9 @@ def scipy_method(
 
 
 def _inside_basinhopping() -> bool:
-    """It passes over a step that is no success, and there a budget is meant to be spent."""
+    """Basinhopping ignores a step that is no success, and a step is meant to spend its budget."""
     modules = (frame.f_globals.get("__name__") for frame, _ in islice(walk_stack(None), 6))
     return "scipy.optimize._basinhopping" in modules
-
-
-def _evaluating(
-    setup: Setup, workers: Any, stack: ExitStack
-) -> tuple[Callable[[Batch], None], Callable[[], None]]:
-    """What fills the search's batches, and what then finds the errors of a fit."""
-    objective, keywords, spec = setup.objective, setup.keywords, setup.spec
-    # Constraints may draw too, and are not watched.
-    seeding = stack.enter_context(Seeding(always=bool(spec.rules.constraints)))
-    guarded = bool(spec.skips or keywords.scratch or keywords.eval_timeout or keywords.max_time)
-    kept = setup.journal or setup.folders or setup.earlier
-    direct = stays_here(workers) and not (guarded or kept or keywords.retries)
-    if direct and not setup.fit:
-        return Direct(objective, seeding), lambda: None
-    isolated = is_isolated(workers, guarded, keywords.eval_timeout)
-    licence = Licence(0, keywords.max_concurrent) if keywords.max_concurrent else None
-    terms = Terms(0, isolated, keywords.eval_timeout, keywords.retries, licence)
-    executor = executor_of(workers) if setup.loop.state.pack.asynchronous else None
-    places = placed(workers, objective, seeding, terms, setup.left, executor)
-    chosen, nearby = stack.enter_context(places)
-    pool = getattr(workers, "__self__", None)
-    size = getattr(pool, "_max_workers", None) or getattr(pool, "_processes", 0)
-    size = size if chosen.blocks or executor else chosen.slots(Needs())
-    _advise_on_batch(setup, size := min(size, keywords.max_concurrent or size))
-
-    def make(call: Call) -> Answer:
-        return answers_to([(Asker(terms, setup.left), call)], nearby or chosen)[0]
-
-    offered: dict[bytes, Answer] = {}
-    reuse, replay, began = (
-        Reuse(spec.skips, spec.loss, offered=offered, goal=spec.goal),
-        None,
-        time.time(),
-    )
-    if setup.journal:
-        replay = stack.enter_context(setup.journal.held(setup.seed, reuse, make))
-        setup.deadline += time.time() - began  # The check of the function is no part of the run.
-    if setup.earlier and not spec.noisy and not objective.vectorized:
-        replay = replay or Replay(None, RunName(), reuse, print)
-        offered |= _still_holding(setup, replay, make)
-
-    def analyse() -> None:
-        lookup = setup.journal.lookup(reuse._replace(skips=True)) if setup.journal else None
-        if opened := setup.fit and setup.fit.open(terms, lookup):
-            opened.complete(chosen, nearby, size)
-
-    if direct:
-        return Direct(objective, seeding), analyse
-    run = OpenRun(setup.loop, terms, objective.width, setup.left, replay)
-    if can_be_asynchronous(setup.loop.state):
-        run.after_batch = partial(_advise_on_rounds, Idleness(), size)
-    return partial(run.fill, Evaluator(), chosen, nearby), analyse
-
-
-def _telling_of_a_first_failure(evaluate: Callable[[Batch], None], batch: Batch) -> None:
-    """A program's output that cannot be read may cost many more evaluations."""
-    evaluate(batch)
-    failure = batch.state.failures.get(0)
-    if failure and not batch.state.nfev[0] and not (batch.values < np.inf).any():
-        print(f"rpvm: the first evaluation failed:\n{printable(failure.brief)}", file=sys.stderr)
-
-
-def _still_holding(
-    setup: Setup, replay: Replay, make: Callable[[Call], Answer]
-) -> dict[bytes, Answer]:
-    """The run's first call tells whether the answers of `start_from` are those of this function."""
-    assert setup.earlier
-    (starts, answers), seed = setup.earlier, setup.loop.state.call_seeds.item()
-    call = Call(np.array(starts.points), seed, to_beat=np.inf if setup.folders else None)
-    # The first answer of an asynchronous run may be that of another point.
-    first = None if setup.loop.state.pack.asynchronous else replay.first_answer()
-    point, new = call.points.tobytes(), first or make(call)
-    if (
-        new.failure
-        or point not in answers
-        or differences(replay.as_asked(answers[point])._replace(gradient=None), new)
-    ):
-        return {} if new.failure else {point: new}
-    setup.begin(starts.applied(setup.spec, 0))
-    return answers | {point: new}
-
-
-def _advise_on_batch(setup: Setup, workers: int) -> None:
-    batch, wanted = setup.loop.state.width, workers * setup.objective.width
-    if batch < workers > 1:
-        print(
-            f"rpvm: with batch={batch}, some of the {workers} workers will often be idle. "
-            f"batch={wanted} would use them all. The result depends on batch.",
-            file=sys.stderr,
-        )
-
-
-def _advise_on_rounds(idleness: Idleness, workers: int, seconds: list[float]) -> None:
-    if finding := idleness.note(seconds, workers):
-        print(
-            f"rpvm: {finding} asynchronous=True would keep them busy. "
-            "The result then depends on timing.",
-            file=sys.stderr,
-        )
 
 
 def _advice(setup: Setup) -> list[str]:
@@ -407,6 +293,6 @@ def _with_result(error: BaseException, setup: Setup, advice: list[str]) -> BaseE
 
 
 def _shown(setup: Setup, x: Floats) -> str:
-    if setup.variables:
-        return f"{setup.variables.params(x)!r:.2000}"
+    if variables := setup.spec.box.variables:
+        return f"{variables.params(x)!r:.2000}"
     return f"x = {str(x[:_MOST_SHOWN].tolist())[:-1]}{', …' * (len(x) > _MOST_SHOWN)}]"

@@ -71,21 +71,21 @@ class Optimizer:
         likelihood: bool | None = None,
         **options: Any,
     ) -> None:
-        # The function is never called: told values only pass the checks of its values.
+        # The function is never called. Told values are checked like a function's values.
         self._setup = setup = Setup(locals() | {"fun": float, "args": ()})
-        self._once = setup.spec.method.is_asynchronous(setup.spec.options)
+        self._asynchronous = setup.spec.method.is_asynchronous(setup.spec.options)
         self._last_asked: list[Call] = []
         self._asked_at: dict[int, float] = {}
-        """By their numbers, when the points that are not yet told were first given out."""
+        """When each point that waits for a value was first given out, by its number."""
         self._run = OpenRun(setup.loop, Terms(), 1, setup.left)
-        self._reuse = Reuse(setup.spec.skips, setup.spec.loss, goal=setup.goal)
         self._opened: Opened | OpenFit | None = None
-        """Whatever has points to be told: the search, and then the errors of a fit."""
+        """What the open points belong to: first the search, and then the analysis of a fit."""
         if kept := setup.journal:
             from rpvm.files.lock import exclusive  # Loads PyArrow.
 
+            reuse = Reuse(setup.spec.skips, setup.spec.loss, goal=setup.spec.goal)
             with exclusive(kept.folder):
-                self._run.replay = kept.open(setup.seed, self._reuse)
+                self._run.replay = kept.open(setup.seed, reuse)
         self._advance()
 
     def __reduce__(self) -> Any:
@@ -117,12 +117,14 @@ class Optimizer:
         if self._opened is None:
             raise InputError("the run has ended, and has no more points. See its result.")
         calls, now = self._opened.unsent, time.monotonic()
-        self._last_asked = [c for c in calls if not (self._once and c.before in self._asked_at)]
+        self._last_asked = [
+            c for c in calls if not (self._asynchronous and c.before in self._asked_at)
+        ]
         for call in self._last_asked:
             self._asked_at.setdefault(call.before, now)
-        rows = [call.points[0] for call in self._last_asked]
-        points = np.reshape(rows, (-1, len(self._setup.spec.box.lower)))
-        return [*map(variables.params, points)] if (variables := self._setup.variables) else points
+        box = self._setup.spec.box
+        points = np.reshape([call.points[0] for call in self._last_asked], (-1, len(box.lower)))
+        return [*map(box.variables.params, points)] if box.variables else points
 
     def tell(self, values: Iterable[Any], points: Iterable[Any] | None = None) -> None:
         """Report a value for each point of the last `ask`, in the same order.
@@ -137,7 +139,7 @@ class Optimizer:
         opened, setup = self._opened, self._setup
         values = list(values) if np.iterable(values) else [values]
         calls = self._last_asked if points is None else self._calls_at(points, opened.unsent)
-        if points is None and not calls and (values or not self._once):
+        if points is None and not calls and (values or not self._asynchronous):
             raise InputError(
                 "these values belong to no points: call ask() before each tell(), or give points="
             )
@@ -156,7 +158,7 @@ class Optimizer:
                     seconds = (now - self._asked_at.pop(call.before, now)) / len(calls)
                     opened.take(call, answer._replace(seconds=seconds))
                 self._advance()
-            except BaseException:  # Of a constraint, a callback or an own solver, or Ctrl-C.
+            except BaseException:  # From a constraint, a callback, a user's solver or Ctrl-C.
                 if not isinstance(opened, OpenFit):
                     opened.give_up()
                 self._opened = None
@@ -166,7 +168,7 @@ class Optimizer:
     def _calls_at(self, points: Iterable[Any], calls: list[Call]) -> list[Call]:
         if isinstance(points, Mapping) or not np.iterable(points):
             raise InputError(f"points must be a list, with a point for each value. {_UNCHANGED}")
-        variables, untold, found = self._setup.variables, list(calls), []
+        variables, untold, found = self._setup.spec.box.variables, list(calls), []
         rows = [call.points[0] for call in calls]
         forms = [variables.params(x) if variables else x.tolist() for x in rows]
         for point in points:
@@ -204,9 +206,8 @@ class Optimizer:
                 self._run.advance()
                 self._opened = self._run.opened
             if setup.fit and not self._opened:
-                reuse, self._asked_at = self._reuse._replace(skips=True), {}
-                lookup = setup.journal.lookup(reuse) if setup.journal else None
-                self._opened = setup.fit.open(Terms(), lookup)
+                self._asked_at = {}
+                self._opened = setup.fit.open(setup.loop, Terms(), setup.journal)
             if isinstance(self._opened, OpenFit):
                 self._opened.advance()
                 self._opened = None if self._opened.finished else self._opened

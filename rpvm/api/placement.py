@@ -1,5 +1,6 @@
-"""Where the calls of one `minimize` are made: here, in isolation, by a user's map, or on Ray."""
+"""Where `minimize` and `sample` call the model: here, in a child process, by a map, or on Ray."""
 
+import math
 import os
 import sys
 import threading
@@ -10,13 +11,14 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from rpvm.api.arguments import Keywords
 from rpvm.cluster.choice import many_workers
 from rpvm.cluster.connection import chosen_address
 from rpvm.errors import InputError
 from rpvm.evaluate import isolation
-from rpvm.evaluate.evaluator import Terms
+from rpvm.evaluate.evaluator import Asker, Licence, Terms, answers_to
 from rpvm.evaluate.isolation import Loadable, OneObjective
 from rpvm.evaluate.users_map import Mapped, Submitted, mapped, shared_out, submitted
 from rpvm.evaluate.workers import Workers
@@ -37,16 +39,8 @@ def stays_here(workers: Any) -> bool:
     )
 
 
-def is_isolated(workers: Any, guarded: bool, timeout: float | None) -> bool:
-    if timeout and workers is map:
-        raise InputError(
-            "eval_timeout needs a process that can be ended, and workers=map keeps fun in this one"
-        )
-    return guarded and workers is not map
-
-
 def executor_of(workers: Any) -> Executor | None:
-    """For an asynchronous run. A map itself returns its answers together, or in order."""
+    """An asynchronous run needs the executor behind a map, since a map answers in order."""
     if stays_here(workers) or not callable(workers):
         return None
     if isinstance(executor := getattr(workers, "__self__", None), Executor):
@@ -57,16 +51,39 @@ def executor_of(workers: Any) -> Executor | None:
     )
 
 
+class Placement(NamedTuple):
+    terms: Terms
+    left: Callable[[], float]
+    workers: Workers
+    nearby: Workers | None
+    """The workers for a lone call, if that is quicker in this process."""
+
+    def answer(self, call: Call) -> Answer:
+        """For a call that is no part of the run or the sample."""
+        return answers_to([(Asker(self.terms, self.left), call)], self.nearby or self.workers)[0]
+
+
+def terms_of(keywords: Keywords, workers: Any, guarded: bool) -> Terms:
+    """A `guarded` model is called in a child process, unless `workers` is `map` itself."""
+    if keywords.eval_timeout and workers is map:
+        raise InputError(
+            "eval_timeout needs a process that can be ended, and workers=map keeps fun in this one"
+        )
+    licence = Licence(0, keywords.max_concurrent) if keywords.max_concurrent else None
+    isolated = guarded and workers is not map
+    return Terms(0, isolated, keywords.eval_timeout, keywords.retries, licence)
+
+
 @contextmanager
 def placed(
     workers: Any,
     objective: Objective,
     seeding: Seeding,
     terms: Terms,
-    left: Callable[[], float],
-    executor: Executor | None,
-) -> Iterator[tuple[Workers, Workers | None]]:
-    """The workers, and those for a lone call if that is quicker here."""
+    left: Callable[[], float] = lambda: math.inf,
+    executor: Executor | None = None,
+) -> Iterator[Placement]:
+    using = partial(Placement, terms, left)
 
     def call_here(call: Call) -> Answer:
         return seeding(objective, call) if left() > 0 else Answer.failed(call, CUT_OFF)
@@ -74,7 +91,7 @@ def placed(
     here = Mapped(partial(map, call_here))
     if not (stays_here(workers) or callable(workers)):
         with _many(workers, objective) as many:
-            yield many, here if many.driver_has_cpus and not terms.isolated else None
+            yield using(many, here if many.driver_has_cpus and not terms.isolated else None)
     elif terms.isolated and (
         (source := _source(objective)).portable or hasattr(os, "fork") or terms.timeout
     ):
@@ -82,23 +99,24 @@ def placed(
         each: Workers = Mapped(partial(mapped, workers, make), sys.maxsize)
         each = Submitted(executor, lambda: make) if executor else each
         try:
-            yield Mapped(partial(map, make)) if stays_here(workers) else each, None
+            yield using(Mapped(partial(map, make)) if stays_here(workers) else each, None)
         finally:
             each.abandon()
             isolation.release(source.key)
     elif stays_here(workers):
-        yield here, None
+        yield using(here, None)
     elif executor:
+        each = submitted(executor, objective, seeding)
         try:
-            yield (each := submitted(executor, objective, seeding)), None
+            yield using(each, None)
         finally:
             each.abandon()
     else:
-        yield Mapped(partial(shared_out, workers, objective, seeding), sys.maxsize), here
+        yield using(Mapped(partial(shared_out, workers, objective, seeding), sys.maxsize), here)
 
 
 def _source(objective: Objective) -> Loadable:
-    """A fork has all of this process's state. But libraries with their own threads hang in it."""
+    """A fork has all of this process's state, but libraries with their own threads hang in it."""
     threaded = any(pool["user_api"] == "openmp" for pool in thread_pools().info())
     pooled = any(map(_serves_a_pool, threading.enumerate()))
     if threaded or pooled or _UNFORKABLE & sys.modules.keys() or sys.platform != "linux":

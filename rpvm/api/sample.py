@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rpvm.api.arguments import Keywords, kept_folders, read_keywords, read_objective, read_seed
 from rpvm.api.journaled import RunJournal
-from rpvm.api.placement import is_isolated, placed, stays_here
-from rpvm.api.setup import Keywords, kept_folders, read_objective, read_seed, with_observed
+from rpvm.api.placement import Placement, placed, stays_here, terms_of
 from rpvm.errors import InputError
-from rpvm.evaluate.evaluator import Asker, Evaluator, Licence, Terms, answers_to
+from rpvm.evaluate.evaluator import Evaluator
 from rpvm.evaluate.open_sample import Health, OpenSample, Piece, Points
-from rpvm.evaluate.workers import Workers
 from rpvm.files.kept_folders import SampleFolders
 from rpvm.goal.constraint_system import misses_at
 from rpvm.goal.constraints import Rules, read_constraints
@@ -28,6 +27,7 @@ from rpvm.goal.loss import Loss
 from rpvm.goal.objective import BLOCK_SIZE, blas_limited
 from rpvm.journal.replay import Replay, Reuse
 from rpvm.methods.options import PositiveCount
+from rpvm.model.box import Box
 from rpvm.model.call import Answer, Call
 from rpvm.model.failure import Failure
 from rpvm.model.seeding import Seeding
@@ -140,11 +140,11 @@ def sample(
 
 
 class _Sampling:
-    """One sample, from the arguments by their names."""
+    """One sample, made from a dict of the arguments."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = given
-        keywords, observed = with_observed(_SampleKeywords.read_among(given), given["observed"])
+        keywords, observed = read_keywords(_SampleKeywords, given)
         self._keywords = keywords
         self._options = options = DesignOptions.read_among(given)
         self._goal = goal = read_goal(
@@ -153,12 +153,12 @@ class _Sampling:
         table = read_points(options.points, Path.cwd()) if options.kind == TABLE else None
         variables, drawing = apart_from_drawing(given["variables"])
         space = given["x0"], given["bounds"], given["integrality"], variables
-        if table is not None and space[0] is None and space[1] is None and variables is None:
+        if given["x0"] is None and given["bounds"] is None and variables is None:
+            if table is None:
+                raise InputError("give variables or bounds, from which to take the points")
             space = space_of_table(table)
-        elif space[0] is None and space[1] is None and variables is None:
-            raise InputError("give variables or bounds, from which to take the points")
         x0, box = read_space(*space)
-        # The goal is left to the table, so that a journal serves any.
+        # Only the table applies the goal, so that the journal can be reused for any goal.
         reading = keywords, box.variables, Goal(observed=observed), goal.needed_by_sample
         self._objective = objective = read_objective({**given, "jac": None}, *reading)
         if objective.variables and objective.variables is not box.variables:
@@ -187,7 +187,7 @@ class _Sampling:
         self._health, self._rows, self._pieces = Health(goal), list[Any](), list[Piece]()
         self._made = self._failed = self._unstored = 0
 
-    def _opened_journal(self, box: Any) -> RunJournal | None:
+    def _opened_journal(self, box: Box) -> RunJournal | None:
         if self._given["journal"] is None:
             return None
         members = box.variables.members if box.variables else ()
@@ -206,7 +206,7 @@ class _Sampling:
         try:
             with ExitStack() as stack:
                 stack.enter_context(progress.counting(len(self._x) * keywords.repeats, "point"))
-                self._evaluate(samples, *self._opened(stack, samples), progress)
+                self._evaluate(samples, self._opened(stack, samples), progress)
         except KeyboardInterrupt:
             self._take(samples)
             if not self._made:
@@ -215,34 +215,33 @@ class _Sampling:
                 "The sample was interrupted, so some of its rows have no values.", stacklevel=3
             )
         self._raise_if_nothing_works()
+        table = frame_of(self._view, self._rows_in_order(), self._options.kind)
+        table.attrs["seed"] = self._seed
+        return table
+
+    def _rows_in_order(self) -> Any:
+        """With a row for each point that was not reached."""
         rows = joined([*self._rows, self._stored(self._pieces)])
-        places = np.full((len(self._x), keywords.repeats), -1)
+        places = np.full((len(self._x), self._keywords.repeats), -1)
         places[rows["point"].to_numpy(), rows["repeat"].to_numpy()] = np.arange(len(rows))
         if len(left := np.argwhere(places < 0).tolist()):
             answer = Answer(np.array([np.nan]), failure=_NOT_EVALUATED)
             places[places < 0] = len(rows) + np.arange(len(left))
             rows = joined([rows, rows_of("", self._x, [Piece(i, r, 0, answer) for i, r in left])])
-        self._rows, rows = [], rows.take(places.ravel())
-        table = frame_of(self._view, rows, self._options.kind)
-        table.attrs["seed"] = self._seed
-        return table
+        self._rows = []  # They are large.
+        return rows.take(places.ravel())
 
-    def _opened(
-        self, stack: ExitStack, samples: list[OpenSample]
-    ) -> tuple[Workers, Workers | None]:
+    def _opened(self, stack: ExitStack, samples: list[OpenSample]) -> Placement:
+        """Start the workers, open the journal, and add a sample for each repeat."""
         keywords, objective, workers = self._keywords, self._objective, self._given["workers"]
         stack.enter_context(blas_limited(objective.threads))
         seeding = stack.enter_context(Seeding())
         guarded = keywords.on_error == "skip" or objective.data is not None or keywords.eval_timeout
-        isolated = is_isolated(workers, bool(guarded), keywords.eval_timeout)
-        licence = Licence(0, keywords.max_concurrent) if keywords.max_concurrent else None
-        terms = Terms(0, isolated, keywords.eval_timeout, keywords.retries, licence)
-        places = placed(workers, objective, seeding, terms, lambda: math.inf, None)
-        chosen, nearby = stack.enter_context(places)
+        terms = terms_of(keywords, workers, bool(guarded))
+        placement = stack.enter_context(placed(workers, objective, seeding, terms))
 
         def make(call: Call) -> Answer:
-            asker = Asker(terms, lambda: math.inf)
-            return with_any_value(answers_to([(asker, call)], nearby or chosen)[0])
+            return with_any_value(placement.answer(call))
 
         by_seed = keywords.noisy or keywords.repeats > 1
         replay: Replay | None = None
@@ -259,16 +258,12 @@ class _Sampling:
                     points, every, terms, self._health, replay, folders, distinct=not by_seed
                 )
             )
-        return chosen, nearby
+        return placement
 
     def _evaluate(
-        self,
-        samples: list[OpenSample],
-        workers: Workers,
-        nearby: Workers | None,
-        progress: Progress,
+        self, samples: list[OpenSample], placement: Placement, progress: Progress
     ) -> None:
-        evaluator = Evaluator[OpenSample]()
+        evaluator, workers, nearby = Evaluator[OpenSample](), placement.workers, placement.nearby
         ahead = 1 if stays_here(self._given["workers"]) else _CALLS_AHEAD
         waiting = [*samples]
         while waiting or evaluator.waiting or evaluator.awaits_news:
@@ -313,7 +308,7 @@ class _Sampling:
             raise health.lacking.exception()
         if health.gives_up and not health.works and (health.first or health.broken):
             tried = f"rpvm: all {health.failures:,} points that were tried have failed."
-            advice = f'{tried} To get a row for every point all the same, give on_error="skip".'
+            advice = f'{tried} To get a row for every point anyway, give on_error="skip".'
             if not health.first:
                 raise InputError(f"fun gave no value. {advice}")
             raise self._explained(health.first, advice)
