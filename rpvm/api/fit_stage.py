@@ -54,8 +54,10 @@ class FitStage:
         has_constraints = lengths and (lengths.ineq, lengths.eq) != spec.goal.counts
         known = None if has_constraints else _answer_at_best(found, spec.goal)
         lookup = journal.lookup(Reuse(True, spec.loss, goal=spec.goal)) if journal else None
-        work = self._analysis(spec, found).work(known)
-        self._opened = OpenFit(work, terms, self._left, lookup, spec.seeds[0])
+        analysis, kept = self._analysis(spec, found), loop.state.at_best.folders
+        keeping = kept.of_fit() if kept else None, analysis.with_to_beat
+        work = analysis.work(known)
+        self._opened = OpenFit(work, terms, self._left, lookup, spec.seeds[0], *keeping)
         return self._opened
 
     def result(self, loop: Loop) -> OptimizeResult:
@@ -85,6 +87,8 @@ def _moved(spec: RunSpec, found: OptimizeResult, fit: Fit, answer: Answer) -> di
     fields = {"x": x, "fun": fit.fun, "outputs": answer.outputs() or found.outputs}
     if answer.parts is not None:
         fields["parts"] = answer.parts[0]
+    if "folder" in found:
+        fields["folder"] = answer.folder
     if spec.box.variables:
         fields["params"] = spec.box.variables.params(x)
     if spec.goal.requirements:

@@ -14,6 +14,7 @@ import numpy as np
 from rpvm.evaluate.evaluator import Evaluator, Terms
 from rpvm.evaluate.requests import Requests
 from rpvm.evaluate.workers import Workers
+from rpvm.files.kept_folders import FitFolders
 from rpvm.fitting.analysis import Analysed
 from rpvm.fitting.problem import Together, Work
 from rpvm.formatting import counted
@@ -44,13 +45,14 @@ class OpenFit(Requests):
         left: Callable[[], float],
         replay: Replay | None,
         seed: int,
+        folders: FitFolders | None = None,
+        with_to_beat: Callable[[Call], Call] = lambda call: call,
     ) -> None:
-        super().__init__(terms, left, replay, None)
-        self._seed, self._ready, self._forks = (
-            first_call_seed(seed),
-            deque([_Task(work)]),
-            list[_Task](),
-        )
+        """`with_to_beat` tells a call up to which value its folder is wanted."""
+        super().__init__(terms, left, replay, folders)
+        self._fit_folders, self._with_to_beat = folders, with_to_beat
+        self._seed = first_call_seed(seed)
+        self._ready, self._forks = deque([_Task(work)]), list[_Task]()
         self._askers: dict[bytes, list[tuple[_Task, int]]] = {}
         self._failure: Failure | None = None
         self.asked = self.answered = self.failures = 0
@@ -114,11 +116,14 @@ class OpenFit(Requests):
             askers.append((task, place))
             if len(askers) == 1:
                 self.asked += 1
-                self._request([Call(x[None], self._seed, before=self.asked - 1)])
+                call = Call(x[None], self._seed, before=self.asked - 1)
+                self._request([self._with_to_beat(call) if self._fit_folders else call])
         self._count_down(task)
 
     def _arrive(self, call: Call, answer: Answer) -> None:
         self.answered += 1
+        if answer.folder and self._fit_folders:
+            self._fit_folders.hold(answer.folder)
         if answer.failure:
             self.failures, self._failure = self.failures + 1, self._failure or answer.failure
         for asker in self._askers.pop(call.points.tobytes()):
@@ -136,6 +141,8 @@ class OpenFit(Requests):
 
     def _finish(self, result: Analysed | None) -> None:
         self.finished, self.result = True, result
+        if result and self._fit_folders:
+            self._fit_folders.release_all_but(result.answer.folder)
         if result:
             result.fit.evaluations, result.fit.failures = self.asked, self.failures
         if result and self._failure:

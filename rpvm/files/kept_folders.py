@@ -1,5 +1,6 @@
 """The folders of a program's evaluations that are kept: a run's best, and the first failures."""
 
+import hashlib
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -11,7 +12,7 @@ if TYPE_CHECKING:  # It loads PyArrow.
 
 JOURNAL_PLACE = "_folders"
 MOST_FAILURES = 5
-_FAILED = "failed-"
+_FAILED, _FIT = "failed-", "fit-"
 
 
 @dataclass
@@ -62,6 +63,9 @@ class KeptFolders:
             self._root.remove_folder(folder)
             holders.unwanted.remove(folder)
 
+    def of_fit(self) -> "FitFolders":
+        return FitFolders(self._root, self._place)
+
     def failures(self) -> list[str]:
         names = [name for name in self._root.folders(self._place) if name.startswith(_FAILED)]
         return [self.location(f"{self._place}/{name}".lstrip("/")) for name in sorted(names)]
@@ -71,6 +75,19 @@ class KeptFolders:
 
     def location(self, folder: str) -> str:
         return f"{self._root.location}/{folder}"
+
+
+class FitFolders(KeptFolders):
+    """Those of the points that may replace the search's best while a fit's errors are found."""
+
+    def _numbered(self, call: Call) -> str:
+        """Named after the point, since the order of the calls depends on timing."""
+        return _FIT + hashlib.sha256(call.points.tobytes()).hexdigest()[:12]
+
+    def release_all_but(self, best: str | None) -> None:
+        for folder in self._holders.count.keys() - {best}:
+            if folder.rpartition("/")[2].startswith(_FIT):
+                self._root.remove_folder(folder)
 
 
 class SampleFolders(KeptFolders):

@@ -24,7 +24,7 @@ from rpvm.fitting.verdicts import Verdicts, withhold_all
 from rpvm.formatting import counted, listed, number
 from rpvm.goal.error_model import ErrorModel
 from rpvm.goal.loss import Loss
-from rpvm.model.call import Answer
+from rpvm.model.call import Answer, Call
 
 _POLISHED = 2e-5
 _MOST_MOVES = 8
@@ -51,6 +51,14 @@ class Analysis:
     loss: Loss | None
     seed: int
     noisy: bool = False
+
+    def __post_init__(self) -> None:
+        self._centre = Point(np.empty(0), self.problem.x)
+
+    def with_to_beat(self, call: Call) -> Call:
+        """Only a point that is better than the present best can become the fit's point."""
+        answer, sign = self._centre.answer, self.problem.goal.sign
+        return call._replace(to_beat=sign * answer.values.item(), sign=sign) if answer else call
 
     def work(self, known: Answer | None = None) -> Work[Analysed | None]:
         """None if the best point has no value now."""

@@ -2,9 +2,11 @@
 
 import pickle
 import re
+import sys
 import time
 import zlib
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -543,3 +545,28 @@ def test_a_result_prints_its_table_and_draws_its_figures():
 def test_the_models_line_stops_where_the_observations_pause():
     lines = fitted(observed=np.where(np.abs(TIMES - 2.5) < 1, np.nan, DATA)).plot().axes[0].lines
     assert [len(line.get_xdata()) for line in lines] == [9, 9, 18]
+
+
+@pytest.mark.parametrize("journal", [None, "journal"])
+def test_a_programs_kept_folder_is_that_of_the_reported_point(tmp_path, monkeypatch, journal):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    (tmp_path / "run.py").write_text(
+        "import math, sys\n"
+        f"open({str(tmp_path / 'calls')!r}, 'a').write(sys.argv[1] + '\\n')\n"
+        "print(*(math.exp(-float(sys.argv[1]) * t) for t in range(4)))\n"
+    )
+    program = rpvm.Command([sys.executable, "-S", "run.py", "{rate}"])
+    keys = {"variables": {"rate": {"bounds": [0, 3], "start": 1.0}}, "journal": journal}
+    keys |= {"observed": [1.0, 0.52, 0.24, 0.13], "uncertainty": "linear", "max_evals": 1}
+    fit = fitted(program, None, **keys)
+    assert fit.x[0] == pytest.approx(0.68, abs=0.01)
+    assert (Path(fit.folder) / "_command.txt").read_text().split()[-1] == str(fit.x[0])
+    assert f"files are in {fit.folder}." in fit.message
+    assert {*Path(fit.folder).parent.glob("fit-*")} == {Path(fit.folder)}
+    calls = (tmp_path / "calls").read_text().split()
+    assert calls.count(str(fit.x[0])) == 1
+    if journal:
+        assert fitted(program, None, **keys).folder == fit.folder
+        # The one further call checks that the program is the same.
+        assert len((tmp_path / "calls").read_text().split()) == len(calls) + 1
