@@ -17,7 +17,8 @@ from rpvm.schedule.attempt import Attempt, Placement
 from rpvm.schedule.costs import Estimate
 from rpvm.schedule.progress import Progress
 from rpvm.schedule.sequence import carry_out, claimed, estimate
-from rpvm.storage.results import Location, Results, bring_up_to_date
+from rpvm.storage.building import bring_up_to_date
+from rpvm.storage.results import Location, Results
 from rpvm.storage.store import Store
 from rpvm.study.plan import Outline
 from rpvm.study.source import StudyText, find_study, read_study

@@ -34,7 +34,7 @@ class Allocation:
     def of_this_job(cls, environment: Mapping[str, str] = os.environ) -> Self:
         if not {"SLURM_JOB_ID", "SLURM_JOB_CPUS_PER_NODE"} <= environment.keys():
             raise InputError(
-                'the address "slurm" uses the job that rpvm runs in, and this is none. Submit one:'
+                'the address "slurm" works only inside a SLURM job. Submit one, for example with:'
                 "\nsbatch --nodes=4 --exclusive --time=60 "
                 '--wrap "exec rpvm run STUDY --address slurm"'
             )

@@ -47,4 +47,4 @@ def _obstacle(own: bool) -> str | None:
     except ImportError:
         return "Ray is not installed"
     known = is_known(ray.__version__) or not own
-    return None if known else f"rpvm does not know Ray {ray.__version__}"
+    return None if known else f"rpvm does not support Ray {ray.__version__}"

@@ -151,11 +151,13 @@ class OnRay(Workers):
         if flight.node is None:
             return [self._never_started(flight.task, error)]
         if isinstance(error, RayTaskError):
-            # A model's errors come as values. So this is of Ray or the node, or ours if it lasts.
+            # A model's errors come as values. This one is from Ray or the node, or our bug.
             self._errors_in_a_row += 1
             if isinstance(error.cause, InputError) or self._errors_in_a_row > _MOST_ERRORS:
                 raise (error.cause if isinstance(error.cause, InputError) else error) from None
-            return [Lost(flight.task, f"A task is done again, after {error.cause!r:.200}")]
+            return [
+                Lost(flight.task, f"A task is being repeated, after the error {error.cause!r:.200}")
+            ]
         # Ray often reports a dying node as a crashed worker. Only a living node can answer.
         out_of_memory = isinstance(error, OutOfMemoryError)
         flight.cause_of_death = "Ray ended it: the node ran out of memory." if out_of_memory else ""

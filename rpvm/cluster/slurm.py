@@ -58,7 +58,7 @@ def _tried(allocation: Allocation, say: Callable[[str], Any]) -> tuple[list[Step
         if steps == plain:
             raise
         address = own_address(plain)
-        say(f"Some of the job's GPUs may stay idle. When rpvm asks for all, {error}")
+        say(f"Some of the job's GPUs may stay idle. When rpvm asks for all of them, {error}")
         return plain, address
 
 

@@ -58,7 +58,7 @@ class CallsTask:
 
 
 def _was_terminated(answer: Answer) -> bool:
-    """By another than us, who end a call at its time limit with the same signal."""
+    """Whether SIGTERM came from outside. A time limit of ours sends the same signal."""
     failure = answer.failure
     return bool(
         failure and failure.kind in ("error", "crashed") and failure.exit_code in _TERMINATED

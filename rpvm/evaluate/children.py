@@ -19,10 +19,8 @@ _WAIT_SECONDS = 0.2
 
 class Children(Workers):
     def __init__(self, payload: Payload[Any], count: int = 1) -> None:
-        self.count, self.name = (
-            count,
-            f"{count} child processes" if count > 1 else "a child process",
-        )
+        self.count = count
+        self.name = f"{count} child processes" if count > 1 else "a child process"
         self._idle: list[Any] = []
         self._busy: dict[Any, tuple[Task, str]] = {}
         self._backlog: deque[Task] = deque()

@@ -61,7 +61,7 @@ class Direct:
                 return
 
     def _unseeded(self, batch: Batch, row: int, count: int) -> bool:
-        """The same up to the first call that fails, draws or gives a dict.
+        """A quick `_call_by_call`, until a call fails, draws random numbers or gives a dict.
 
         Returns whether calls are left.
         """

@@ -50,7 +50,7 @@ class Terms(NamedTuple):
 
 
 class Asker:
-    """Whose a call is. As it stands, for calls that belong to no run."""
+    """The owner of a call. This base class itself serves for calls that belong to no run."""
 
     def __init__(self, terms: Terms, left: Callable[[], float]) -> None:
         """`left` gives the seconds that remain of its run's time."""
@@ -81,7 +81,7 @@ def task_size(call_seconds: float, waiting: int, in_flight: int, slots: int) -> 
 
 
 class Evaluator(Generic[A]):
-    """For calls with the same needs. Whoever has other tasks too uses `take` and `read`."""
+    """For calls with the same needs. A caller with other tasks too uses `take` and `read`."""
 
     def __init__(self) -> None:
         self._queues: dict[Licence | None, list[tuple[float, int, _Ask[A]]]] = defaultdict(list)
@@ -130,7 +130,7 @@ class Evaluator(Generic[A]):
         return sorted(answers, key=lambda one: bool(not one[2] or one[2].failure))
 
     def next_terms(self) -> Terms | None:
-        """Those of the call that goes out next, if any can."""
+        """The terms of the call that goes out next, if any can."""
         while self._pausing and self._pausing[0][0] <= time.monotonic():
             self._queue(heapq.heappop(self._pausing)[2], math.inf)
         firsts = [

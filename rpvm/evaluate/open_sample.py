@@ -35,7 +35,7 @@ class Piece(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Of a sample, with the seed of its first call in one repeat."""
+    """A sample's points, with the seed of its first call in one repeat."""
 
     x: Floats
     width: int
@@ -52,7 +52,7 @@ class Health:
     """Whether a model works, as its first answers show. All its samples share this."""
 
     goal: Goal
-    """Whose outputs are needed."""
+    """It says which outputs are needed."""
     gives_up: bool = True
     works: bool = False
     failures: int = 0
@@ -105,7 +105,7 @@ class OpenSample(Requests):
         return self._call_at(int(self._untaken.argmax()))
 
     def offer(self, call: Call, answer: Answer) -> None:
-        """One that has been made ahead."""
+        """Take the answer of a call that was made to try the model."""
         place = slice(call.before, call.before + len(call.points))
         if self._untaken[place].all():
             self._untaken[place] = False

@@ -82,7 +82,7 @@ class Submitted(Workers):
 
 
 def submitted(executor: Executor, objective: Objective, seeding: Seeding) -> Submitted:
-    """As `shared_out`: threads take turns once the objective is seen to draw."""
+    """As in `shared_out`, threads take turns once the objective draws random numbers."""
     before = seeding.position()
 
     def void(futures: list[Future[Answer]]) -> bool:

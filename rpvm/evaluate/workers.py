@@ -18,7 +18,7 @@ def least_task_seconds(slots: int) -> float:
 
 
 def least_report_seconds(slots: int) -> float:
-    """Nor could it read their news more often."""
+    """One driver could not read the news of so many workers more often."""
     return _REPORT_SECONDS_A_SLOT * slots
 
 

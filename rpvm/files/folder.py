@@ -31,10 +31,8 @@ class Folder:
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"cannot open {_without_secrets(text)}: {error}") from None
         else:
-            self._files, self._root = (
-                fs.LocalFileSystem(),
-                Path(text).expanduser().absolute().as_posix(),
-            )
+            self._files = fs.LocalFileSystem()
+            self._root = Path(text).expanduser().absolute().as_posix()
         self._root = self._root.rstrip("/")
         self.local = Path(self._root) if self._files.type_name == "local" else None
         self.location = str(self.local or _without_secrets(text).rstrip("/"))
@@ -71,7 +69,7 @@ class Folder:
         return [entry.base_name for entry in self._entries(folder) if not entry.is_file]
 
     def open(self, name: str) -> Any:
-        """The file as it is now, whatever is written later. So an object is fetched."""
+        """The file as it is now, whatever is written later. A remote one is downloaded."""
         if os.name == "nt":  # There a file that is open can be neither replaced nor removed.
             return pa.BufferReader(self.read(name))
         if self.local:

@@ -20,13 +20,13 @@ class Holders:
     """Runs that share evaluations share their folders too."""
 
     count: Counter[str] = field(default_factory=Counter)
-    """Of the runs whose best point each folder has."""
+    """For each folder, the number of runs whose best point it holds."""
     unwanted: set[str] = field(default_factory=set)
-    """Those that the runs which made them need no longer."""
+    """The folders that are no longer needed by the runs that made them."""
 
 
 class KeptFolders:
-    """Those of one run. They lie in `place`, which the runs of a problem share."""
+    """The kept folders of one run. They lie in `place`, which the runs of a problem share."""
 
     def __init__(
         self, root: "Folder", place: str, run: str = "", holders: Holders | None = None
@@ -91,7 +91,7 @@ class FitFolders(KeptFolders):
 
 
 class SampleFolders(KeptFolders):
-    """Those of a sample's first failures, by the numbers that its table gives the points."""
+    """The folders of a sample's first failures, named by the points' numbers in its table."""
 
     def _numbered(self, call: Call) -> str:
         return f"point-{call.before}"

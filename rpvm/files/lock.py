@@ -41,7 +41,7 @@ def driver_of(folder: Folder) -> str | None:
 
 @contextmanager
 def exclusive(folder: Folder) -> Iterator[None]:
-    """The system's lock decides on one host. Between hosts, and without one, the claim does.
+    """On one host a file lock decides. Between hosts, or with no lock, a claim file decides.
 
     Object stores have no lock, and a cluster's file system may have none, or one for each host.
     """

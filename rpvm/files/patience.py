@@ -19,7 +19,7 @@ _LASTING = re.compile(r"ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY|SIGNATUR
 
 
 class Patience:
-    """Once it has run out, nothing is waited for until something has worked again."""
+    """Retries a file operation. After giving up once, it retries none until one has worked."""
 
     def __init__(self, location: str, remote: bool) -> None:
         self._location, self._remote = location, remote

@@ -19,7 +19,7 @@ _READ = ["evaluation", "x", "fun", "status", "call_size", "call_seed", "by_seed"
 
 
 class Journal:
-    """In memory it has the places of evaluations, and not what they gave."""
+    """Memory holds only the row number of each evaluation. Its contents are read when needed."""
 
     def __init__(
         self,
@@ -36,11 +36,11 @@ class Journal:
         self.files, self._in_study, self._due = Parts(folder, in_study), in_study, 0.0
         self.runs: dict[RunName, list[Step]] = defaultdict(list)
         self.seconds: dict[str, list[tuple[float, float]]] = defaultdict(list)
-        """For each model, those of a point and of its call."""
+        """For each model and evaluation, the seconds of the point and of its whole call."""
         self.drawing: set[str] = set()
         """The models with an evaluation that holds for its seed alone."""
         self._undrawn: set[str] = set()
-        """Those with a value that came without random numbers."""
+        """The models that have given a value without drawing random numbers."""
         self._at: dict[int, tuple[int, ...]] = {}
         self._doubted: set[int] = set()
         table = self.files.read([*_NAMES, *_READ, "seconds", "reused"])
@@ -81,7 +81,7 @@ class Journal:
         return model in self.drawing or model not in self._undrawn
 
     def add(self, name: RunName, entries: list[Entry]) -> None:
-        """Those of one call. A study's driver saves them itself, before the rows of its runs."""
+        """Add the entries of one call. In a study the driver saves them, before its runs' rows."""
         entries = [one._replace(evaluation=-1) for one in entries] if name == APART else entries
         for row, one in enumerate(entries, len(self.files)):
             failed = bool(one.failure)
@@ -98,7 +98,7 @@ class Journal:
             self._due = time.monotonic() + SAVE_SECONDS
 
     def doubt_failures(self, name: RunName) -> None:
-        """Those with which a run has broken down say nothing of their points."""
+        """Failures that ended a run may be due to a broken model, so no other run reuses them."""
         steps = self.runs[name]
         if name != APART and (empty := {step.row for step in steps if not step.valued}):
             sound = kept_steps(steps, skips=True).values() if len(empty) < len(steps) else ()

@@ -19,7 +19,7 @@ from rpvm.journal.entry import Entry
 from rpvm.journal.rows import COLUMNS, STUDY_LABELS, entry_at, row_of
 
 SAVE_SECONDS = 0.5
-"""Work is saved so often."""
+"""The time between two saves."""
 
 _PART_NAME = re.compile(r"part-(\d+)-[0-9a-f]{8}\.parquet")
 _PART_BYTES, _MERGE_AT, _HELD_BYTES = 2**21, 16, 2**26
@@ -101,7 +101,7 @@ class Parts:
         return entry_at(self._columns(self._parts[index]), row - self._ends[index])
 
     def add(self, entries: list[Entry], name: tuple[Any, ...]) -> None:
-        """Those of one call, with their run's name if this is a study's journal."""
+        """Add the entries of one call. Only a study's journal has the `name` of their run."""
         for entry in entries:
             labels = name and (*name, entry.by_seed, entry.refers)
             self.unsaved.append((labels, entry))
@@ -139,9 +139,7 @@ class Parts:
             name = path.rpartition("/")[2]
             folder.move(path, moved := f"{self._aside}{name.removeprefix('_damaged-')}.damaged")
             self._seen.discard(name)
-            say(
-                f"{path} is damaged, and is moved to {moved}. What it held is made again if needed."
-            )
+            say(f"{path} is damaged, and is moved to {moved}. Lost evaluations may be repeated.")
         self.damaged = []
 
     def _names(self) -> list[str]:
@@ -190,7 +188,7 @@ class Parts:
 
     def _table(self, part: _Part) -> Any:
         if not (loaded := self._load(part.name)):
-            raise OSError(f"{self._path(part.name)} in {self._folder.location} was damaged in use")
+            raise OSError(f"{self._folder.location}/{self._path(part.name)} has become damaged")
         return loaded[1]
 
     def _columns(self, part: _Part) -> dict[str, Any]:

@@ -55,10 +55,10 @@ class Replay:
         self._own = kept_steps(journal.runs[name], reuse.skips, reuse.retried) if journal else {}
         self._last = max(self._own, default=0)
         self._order = {step.evaluation: step.row for step in reuse.order}
-        self._parted = False
+        self._diverged = False
         self._clock_starts = time.time() if reuse.retried else 0.0
         self.count, self.host = 0, ""
-        """Of the evaluations that the run has been given so far."""
+        """How many evaluations the run has been given so far, and the host of the last."""
         self.seconds = self.clock = self._last_finished = 0.0
         """Their sum of seconds, and the time during which at least one of them was running."""
 
@@ -125,14 +125,14 @@ class Replay:
         starts = range(call.before + 1, self._last)
         end = next((s for s in starts if self._matches(call.points, s) == {True}), self._last)
         if end == self._last:
-            self._say_parted(call.before)
+            self._say_diverged(call.before)
         self._spend(batch, range(call.before + 1, end + 1))
 
     def in_its_order(self, batch: NextAnswer) -> bool:
         """Give an asynchronous run the answer that came next. Returns whether it has had one."""
         before = batch.state.nfev.item()
         is_own = before < self._last
-        entry = self._own_entry(before + 1) if is_own else self._kindred_entry(before + 1)
+        entry = self._own_entry(before + 1) if is_own else self._sibling_entry(before + 1)
         if entry and (call := batch.turn_to(entry.x)):
             again = call._replace(gradient=entry.gradient is not None) if is_own else call
             if known := self.answers(again, is_check=is_own):
@@ -141,21 +141,21 @@ class Replay:
         if is_own and not batch.state.remaining[0]:
             batch.open.give_up()  # It has ended sooner than it once did.
         elif is_own:
-            if not self._parted:
-                self._say_parted(before)
+            if not self._diverged:
+                self._say_diverged(before)
             self._spend(batch, range(before + 1, before + 2))
         return is_own
 
-    def _kindred_entry(self, number: int) -> Entry | None:
+    def _sibling_entry(self, number: int) -> Entry | None:
         row = self._order.get(number)
         return self._journal.files.entry(row) if self._journal and row is not None else None
 
-    def _say_parted(self, before: int) -> None:
-        self._parted = True
+    def _say_diverged(self, before: int) -> None:
+        self._diverged = True
         self._say(
-            f"the run parts from its journal after {before:,} of {self._last:,} evaluations, as "
-            "it may on another processor or version, or with another max_evals. It goes on "
-            "with those counted as spent, and keeps their best point."
+            f"the run differs from its journal after {before:,} of {self._last:,} evaluations. "
+            "That can happen on another processor, with another version or with another max_evals. "
+            "It goes on, counts the journal's evaluations as spent, and keeps their best point."
         )
 
     def _spend(self, batch: Batch, numbers: range) -> None:
@@ -206,8 +206,10 @@ class Replay:
             entries = [*map(self._entry_as_asked, entries)]
             first, by_seed = entries[0], reuse.by_seed
             if failure := first.failure:
-                hurried = failure.kind == "timeout" and first.seconds < (reuse.timeout or math.inf)
-                if hurried or not reuse.skips or first.call_size > 1:
+                had_less_time = failure.kind == "timeout" and first.seconds < (
+                    reuse.timeout or math.inf
+                )
+                if had_less_time or not reuse.skips or first.call_size > 1:
                     continue
                 # A call that never returned could not tell whether it drew random numbers.
                 by_seed |= failure.kind != "error" and journal.may_draw(model)
@@ -234,7 +236,7 @@ class Replay:
 
 
 class Lookup(Replay):
-    """For a sample or a fit's uncertainty, which any evaluation at a point serves, in any order."""
+    """For a sample or a fit's uncertainty: any evaluation at the same point will do."""
 
     by_point = True
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from rpvm.arrays import Floats, Ints, Mask
 from rpvm.journal.entry import Entry
-from rpvm.model.failure import Failure, cut_short
+from rpvm.model.failure import STORED_CHARACTERS, Failure, cut_short
 from rpvm.model.returned import Extras
 from rpvm.text import storable
 
@@ -46,13 +46,14 @@ STUDY_LABELS = pa.schema(
 )
 """`model`, `by_seed` and `refers` are null in the rows of format 2."""
 LONG_COLUMNS = ["parts", "gradient", "outputs"]
-_MOST_CHARACTERS = 8000
 
 
 def row_of(entry: Entry) -> tuple[Any, ...]:
     failure, extras, whole = entry.failure, entry.extras, not entry.refers
     if failure:
-        text, stderr = (storable(one[-_MOST_CHARACTERS:]) for one in (failure.text, failure.stderr))
+        text, stderr = (
+            storable(one[-STORED_CHARACTERS:]) for one in (failure.text, failure.stderr)
+        )
         outcome: tuple[Any, ...] = None, None, None, failure.kind, text, failure.exit_code, stderr
     else:
         gradient = entry.gradient.ravel() if whole and entry.gradient is not None else None
@@ -101,7 +102,7 @@ def model_misses(rows: Any) -> Floats:
 
 
 def failed_if_short(rows: Any, short: Mask, full: Ints) -> Any:
-    """Evaluations or runs, with those as failures whose `length` is less than the full one."""
+    """Mark as failed the evaluations or runs whose model gave fewer numbers than `full`."""
     if not short.any():
         return rows
     pairs = zip(short, rows["length"].to_pylist(), full.tolist(), strict=True)

@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 def kept_steps(steps: list[Step], skips: bool, retried: bool = False) -> dict[int, Step]:
-    """By their numbers, without the failures that would end the run: its model may be mended."""
+    """The steps to replay. Failures that ended the run are dropped: its model may work now."""
     latest: dict[int, Step] = {}
     for step in steps:
         latest.pop(0, None)
@@ -63,7 +63,7 @@ def kept_steps(steps: list[Step], skips: bool, retried: bool = False) -> dict[in
 def _without_last_failures(
     steps: dict[int, Step], least: int = 1, until: float = math.inf
 ) -> dict[int, Step]:
-    """Those since the model last worked, by number or by arrival, if they are so many."""
+    """Drop the failures since the model last worked, if there are at least `least` of them."""
     worked = [step for n, step in steps.items() if n <= until and step.is_new_value]
     number = max((step.evaluation for step in worked), default=0)
     row = max((step.row for step in worked), default=0)

@@ -13,7 +13,7 @@ from typing import Any, Literal, Self
 
 from rpvm.errors import InputError
 
-STDERR_CHARACTERS = 2000
+STDERR_CHARACTERS, STORED_CHARACTERS = 2000, 8000
 TO_MEND = "To mend this, write"
 """It begins the advice for a failure that is due to the study's keys, and not to its point."""
 

@@ -37,13 +37,13 @@ class Placement:
     address: str | None = None
 
     @property
-    def open(self) -> bool:
+    def is_automatic(self) -> bool:
         return self.workers is None and not self.address and not callers_ray()
 
 
 @dataclass
 class Attempt:
-    """It holds if the study is planned again. Workers that it starts serve the later stages too."""
+    """It is kept when the study is planned again. Its workers serve the later stages too."""
 
     title: str
     store: Store
@@ -53,7 +53,7 @@ class Attempt:
     dry: bool = False
     verdicts: dict[int, Verdict] = field(default_factory=dict)
     offers: Offers = field(default_factory=dict)
-    ahead: dict[tuple[str, int], tuple[Call, Answer]] = field(default_factory=dict)
+    trial_calls: dict[tuple[str, int], tuple[Call, Answer]] = field(default_factory=dict)
     """By a sample's key and repeat: a call that has been made to try its model."""
     samples: list[SampleInfo] = field(default_factory=list)
     """As they are planned so far."""
@@ -63,7 +63,7 @@ class Attempt:
     _many: Workers | None = None
 
     @property
-    def apart(self) -> bool:
+    def keeps_code_out(self) -> bool:
         """Whether users' code is kept out of this process."""
         return self.placement.workers != 0
 
@@ -77,13 +77,28 @@ class Attempt:
         manifest.info.samples, manifest.older_models = self.samples, older
         return manifest
 
+    def keep_start_values(self, manifest: Manifest) -> None:
+        """Copy each instance's value at its start from the stored manifest into this one."""
+        stored = self.store.manifest()
+        known = {(i.identity, i.version): i.start_value for i in stored.instances} if stored else {}
+        for one in manifest.instances:
+            one.start_value = known.get((one.identity, one.version))
+
+    def tell_what_is_stored(self, noun: str, planned: int, to_do: int, failed: int) -> None:
+        if failed:
+            advice = "Use --retry-failed to try again."
+            self.progress.note(f"{counted(failed, noun)} had failed. {advice}")
+        if stored := planned - to_do:
+            rest = f"{to_do:,} to do" if to_do else "nothing to do"
+            self.progress.remark(f"{stored:,} of {counted(planned, noun)} stored, {rest}.")
+
     def journal(self, manifest: Manifest) -> Journal:
         return Journal(self.store.folder, in_study=True, older=manifest.older_models)
 
     def tell_of_files(self, plan: Plan, verdicts: list[Verdict]) -> None:
-        """Those that the objectives were seen to read and to write."""
+        """Warn of the files that the objectives were seen to read or write."""
         self.undeclared |= {name for one in verdicts for name in one.undeclared}
-        self.written |= {name for one in verdicts for name in one.written if self.apart}
+        self.written |= {name for one in verdicts for name in one.written if self.keeps_code_out}
         notes = undeclared_notes(plan, sorted(self.undeclared), self.store.launches())
         for note in notes + [written_note(sorted(self.written))] * bool(self.written):
             self.progress.note_once(note)
@@ -115,7 +130,11 @@ class Attempt:
             with self.progress.counting(to_do, driver.noun):
                 if placement.workers == 0:
                     drive(nearby)
-                elif placement.open and ordinary and driver.may_end_within(_RAY_START_SECONDS):
+                elif (
+                    placement.is_automatic
+                    and ordinary
+                    and driver.may_end_within(_RAY_START_SECONDS)
+                ):
                     # The estimate may prove wrong. Then Ray takes over.
                     drive(nearby, lambda: driver.may_end_within(2 * _RAY_START_SECONDS))
                 if driver.unfinished and not driver.hopeless:

@@ -8,7 +8,8 @@ from rpvm.model.returned import FUN
 from rpvm.schedule.sample_plan import Centre
 from rpvm.stats.candidates import best_points_in, candidates_of
 from rpvm.stats.design import Design
-from rpvm.storage.results import Results, bring_up_to_date, stored_manifest
+from rpvm.storage.building import bring_up_to_date
+from rpvm.storage.results import Results
 from rpvm.storage.sample_tables import SampledPoints
 from rpvm.storage.store import Store
 from rpvm.study.plan import Plan
@@ -19,7 +20,7 @@ def best_designs(plan: Plan, store: Store) -> dict[str, Centre]:
     """By label: that of the runs or, in a study without any, of its other samples."""
     if not plan.cells:
         names = [name for name, spec in plan.samples.items() if not is_around_best(spec)]
-        found = SampledPoints(store.samples, stored_manifest(store)).winners(names)
+        found = SampledPoints(store.samples, store.required_manifest()).winners(names)
         return {label: Centre(x, _plain(outputs)) for label, (x, outputs) in found.items()}
     bring_up_to_date(store)
     design = Design(Results(store.folder, store.folder))

@@ -67,7 +67,7 @@ class CheapRuns:
         self._sort_again = 0.0
         self._sort()
         for job in {costs.kind(job.group): job for job in self._jobs}.values():
-            job.first = self._theirs(job)
+            job.first = self._has_users_code(job)
         self._sort()
 
     def __bool__(self) -> bool:
@@ -76,7 +76,7 @@ class CheapRuns:
     @property
     def all_tried(self) -> bool:
         """Whether all that is left is users' code, of which each kind has been sent out."""
-        return all(self._theirs(job) and not job.first for job in reversed(self._jobs))
+        return all(self._has_users_code(job) and not job.first for job in reversed(self._jobs))
 
     def seconds(self) -> float:
         """About how long one core would take."""
@@ -136,7 +136,7 @@ class CheapRuns:
         self._seconds = sum(costs.seconds(job.group) for job in self._jobs)
         self._sort_again = began + 100 * (time.monotonic() - began)
 
-    def _theirs(self, job: _Waiting) -> bool:
+    def _has_users_code(self, job: _Waiting) -> bool:
         setting = self._workload.settings[job.group.longest_setting]
         return bool(self._workload.instances[job.group.instance].own or setting.has_users_code)
 
@@ -145,7 +145,7 @@ class CheapRuns:
         own = self._workload.instances[job.group.instance].own
         # Runs that share calls gain the most from a pack, and a run alone says little of its cost.
         shares = bool(own and own.shared_points)
-        return self._theirs(job) and not shares and not self._costs.known(job.group)
+        return self._has_users_code(job) and not shares and not self._costs.known(job.group)
 
     def _price(self, job: _Waiting, count: int) -> float:
         costs = self._costs

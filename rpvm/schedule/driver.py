@@ -1,11 +1,12 @@
-"""The driver's loop: tasks out, answers in, and into the store. Runs and samples share it."""
+"""The driver's loop: tasks out, answers in, and into the store. All kinds of stage share it."""
 
 import time
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
-from rpvm.evaluate.evaluator import news_of
+from rpvm.evaluate.evaluator import Evaluator, news_of
 from rpvm.evaluate.interrupts import uninterrupted
 from rpvm.evaluate.workers import Event, Lost, Needs, Task, Workers, least_report_seconds
 from rpvm.formatting import listed
@@ -17,37 +18,62 @@ _SAVE_ROWS = 50_000
 _ACTIVITY_SECONDS = 2.0
 
 
-class Queue(Protocol):
-    """The work that needs the same resources."""
+class Queue(ABC):
+    """The work that needs the same resources.
+
+    Each kind of need has its own queue, so that tasks which no node can take hold up no others.
+    """
 
     instances: list[int]
+    _evaluator: Evaluator[Any]
 
     @property
+    def tasks(self) -> int:
+        """How many are in flight."""
+        return self._evaluator.tasks
+
+    @property
+    def awaits_news(self) -> bool:
+        return self._evaluator.awaits_news
+
+    @property
+    @abstractmethod
     def unfinished(self) -> bool: ...
 
-    @property
-    def tasks(self) -> int: ...
+    def advance(self) -> None:  # noqa: B027
+        """Do the driver's own part of the work, with the answers that have come."""
 
-    @property
-    def awaits_news(self) -> bool: ...
-
-    def advance(self) -> None: ...
-
+    @abstractmethod
     def take(self, slots: int, may_begin: bool) -> Task | None: ...
 
+    @abstractmethod
     def handle(self, event: Event) -> None: ...
 
-    def seconds_to_news(self) -> float: ...
+    @abstractmethod
+    def seconds_left(self) -> float:
+        """On one core."""
+
+    @abstractmethod
+    def seconds_to_news(self) -> float:
+        """How long one worker would take for the tasks in flight."""
 
 
 Q = TypeVar("Q", bound=Queue)
+T = TypeVar("T")
+
+
+def by_needs(work: list[T], needs_of: Callable[[T], Needs]) -> dict[Needs, list[T]]:
+    found = defaultdict(list)
+    for one in work:
+        found[needs_of(one)].append(one)
+    return found
 
 
 class Driver(ABC, Generic[Q]):
     noun: str
     """What it makes, and counts in `made`."""
     doing: str
-    """What stands before their count when it begins."""
+    """The words that announce the work, as in "Making 20 runs"."""
     knows_time = True
     """Whether `seconds_left` is more than a guess."""
 
@@ -70,12 +96,16 @@ class Driver(ABC, Generic[Q]):
         """On one core."""
         return self.seconds_left() < seconds
 
-    @abstractmethod
-    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float: ...
+    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float:
+        return sum(q.seconds_left() / max(slots(needs), 1) for needs, q in self._queues.items())
+
+    def _lacking(self, workers: Workers) -> list[str]:
+        """The resources that tasks are waiting for, and that no node has."""
+        return [str(n) for n, q in self._queues.items() if q.awaits_news and not workers.slots(n)]
 
     @abstractmethod
     def _collect_rows(self) -> None:
-        """Into `_unsaved`."""
+        """Move the finished work from the queues to `_unsaved`."""
 
     @abstractmethod
     def _progress_line(self, workers: Workers) -> ProgressLine: ...

@@ -1,22 +1,20 @@
 """The driver of a study's fits. The points of all their profiles and resamples share one queue."""
 
-from collections import defaultdict
-from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple
 
 from rpvm.evaluate.calls_task import CallsTask
 from rpvm.evaluate.evaluator import Evaluator
 from rpvm.evaluate.open_fit import OpenFit
-from rpvm.evaluate.workers import Event, Needs, Workers
+from rpvm.evaluate.workers import Event, Workers
 from rpvm.goal.objective import blas_limited
 from rpvm.journal.parts import Parts
-from rpvm.schedule.driver import Driver
+from rpvm.schedule.driver import Driver, Queue, by_needs
 from rpvm.schedule.progress import Progress, ProgressLine
 from rpvm.study.plan import Plan
 
 _MOST_OPEN = 16
-"""Fits at a time, beside one for each worker."""
+"""The number of fits that are analysed at once is this plus the number of workers."""
 
 
 class FitJob(NamedTuple):
@@ -32,7 +30,7 @@ class FitJob(NamedTuple):
         return max(self.evaluations - self.opened.answered, 1) * self.call_seconds
 
 
-class FitQueue:
+class FitQueue(Queue):
     def __init__(self, plan: Plan, jobs: list[FitJob]) -> None:
         self._plan, self.jobs, self._slots = plan, jobs, 1
         self._seconds = {job.instance: job.call_seconds for job in jobs}
@@ -42,14 +40,6 @@ class FitQueue:
     @property
     def unfinished(self) -> bool:
         return bool(self.jobs)
-
-    @property
-    def tasks(self) -> int:
-        return self._evaluator.tasks
-
-    @property
-    def awaits_news(self) -> bool:
-        return self._evaluator.awaits_news
 
     def advance(self) -> None:
         place = 0
@@ -74,26 +64,20 @@ class FitQueue:
         for opened, call, answer in self._evaluator.read(event):
             opened.take(call, answer)
 
+    def seconds_left(self) -> float:
+        return sum(job.seconds_left for job in self.jobs)
+
     def seconds_to_news(self) -> float:
         return max(self._seconds.values()) if self.tasks else 0.0
 
 
 class FitDriver(Driver[FitQueue]):
-    noun, doing = "fit", "Finding the errors of"
+    noun, doing = "fit", "Estimating the uncertainty of"
 
     def __init__(self, plan: Plan, jobs: list[FitJob], journal: Parts, progress: Progress) -> None:
-        self._jobs, by_needs = jobs, defaultdict(list)
-        for job in jobs:
-            by_needs[job.opened.terms.needs].append(job)
-        queues = {needs: FitQueue(plan, own) for needs, own in by_needs.items()}
+        self._jobs, groups = jobs, by_needs(jobs, lambda job: job.opened.terms.needs)
+        queues = {needs: FitQueue(plan, own) for needs, own in groups.items()}
         super().__init__(queues, journal, progress)
-
-    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float:
-        return sum(
-            job.seconds_left / max(slots(needs), 1)
-            for needs, queue in self._queues.items()
-            for job in queue.jobs
-        )
 
     def _collect_rows(self) -> None:
         for queue in self._queues.values():
@@ -101,10 +85,6 @@ class FitDriver(Driver[FitQueue]):
             self.made, queue.finished = self.made + len(queue.finished), []
 
     def _progress_line(self, workers: Workers) -> ProgressLine:
-        queues = self._queues.items()
-        lacking = [str(needs) for needs, one in queues if one.jobs and not workers.slots(needs)]
-        answered, left = (
-            sum(job.opened.answered for job in self._jobs),
-            self.seconds_left(workers.slots),
-        )
+        answered = sum(job.opened.answered for job in self._jobs)
+        left, lacking = self.seconds_left(workers.slots), self._lacking(workers)
         return ProgressLine(self.made, 0, answered, float("inf"), 0, left, lacking)

@@ -20,8 +20,9 @@ from rpvm.schedule.preflight import near_workers
 from rpvm.stats.design import Design
 from rpvm.stats.ends import ends_of
 from rpvm.stats.fits import amended
+from rpvm.storage.building import bring_up_to_date
 from rpvm.storage.fit_records import latest
-from rpvm.storage.results import Results, bring_up_to_date, stored_manifest
+from rpvm.storage.results import Results
 from rpvm.study.plan import Plan
 from rpvm.study.seeds import run_seeds
 
@@ -43,7 +44,7 @@ class FitLauncher:
     def run(self) -> None:
         if not (self._keys and self._store.parts()):
             return
-        manifest = stored_manifest(self._store)
+        manifest = self._store.required_manifest()
         bring_up_to_date(self._store)
         labels = {index: manifest.instances[index].label for index in self._keys}
         results = Results(self._store.folder, self._store.folder)
@@ -61,7 +62,7 @@ class FitLauncher:
         jobs = [self._job(index, row, journal) for index, row in rows.items()]
         driver = FitDriver(plan, jobs, journal.files, attempt.progress)
         with near_workers(plan) as (here, child):
-            nearby = child if attempt.apart else here
+            nearby = child if attempt.keeps_code_out else here
             attempt.carry_out(plan, driver, len(jobs), nearby, self._keep, lambda _: None)
 
     def _is_due(self, index: int, row: dict[Any, Any]) -> bool:
@@ -72,7 +73,8 @@ class FitLauncher:
             return True
         if fit.failures:
             self._attempt.progress.note_once(
-                "Evaluations for the errors of a fit had failed. Use --retry-failed to try again."
+                "Some evaluations for a fit's intervals had failed. "
+                "Use --retry-failed to try again."
             )
         goal, settled = self._plan.workload.instances[index].goal, bool(fit.cov)
         lead = fit.shortfalls(np.array([goal.sign * fit.fun]), row["fun_best"], goal.unit).item()
@@ -106,8 +108,8 @@ class FitLauncher:
     def _keep(self, jobs: list[FitJob]) -> None:
         for job in (job for job in jobs if not job.opened.result):
             self._attempt.progress.note(
-                f"The best point of {self._attempt.progress.labels[job.instance]} has no value "
-                "now, so its fit is left out. Mend the model, and run the study again."
+                f"The model of {self._attempt.progress.labels[job.instance]} now gives no value at "
+                "its best point, so its fit is left out. Mend the model, and run the study again."
             )
         fits = {job.key: job.opened.result.fit for job in jobs if job.opened.result}
         self._store.fits.add([*fits.items()])

@@ -37,6 +37,8 @@ _QUICK_DRAWS = 6
 
 @dataclass(frozen=True)
 class Verdict:
+    """What the trial of one instance has shown."""
+
     instance: int
     point_seconds: float
     failure: Failure | None = None
@@ -60,7 +62,7 @@ class Preflight:
 
     instances: list[int]
     only: Call | None = None
-    """For a sample, which allows no other call than its own."""
+    """The one call to make. A sample must not evaluate points outside its design."""
     needs = Needs()
 
     def run(self, context: Context) -> Iterator[Verdict | Snapshot | bool]:
@@ -126,12 +128,9 @@ def _try(workload: Workload, index: int) -> Generator[bool, None, Verdict]:
             call = start_call(workload, index, seed)
             answers = [trial(call._replace(gradient=bool(trial.objective.jac)))]
             seconds, plain = answers[0].seconds, not trial.objective.vectorized
-            dear = (
-                plain
-                and (instance.journal or seconds >= SLOW_SECONDS)
-                and instance.noisy is not None
-            )
-            if not (answers[0].failure or dear) and seconds <= _QUICK_SECONDS:
+            costly = instance.journal or seconds >= SLOW_SECONDS
+            one_is_enough = plain and costly and instance.noisy is not None
+            if not (answers[0].failure or one_is_enough) and seconds <= _QUICK_SECONDS:
                 answers.append(trial(_full_block(trial.objective, call, answers[0].seconds)))
             failure = (last := answers[-1]).failure
             if not failure or failure.can_be_mended or last.seconds > _QUICK_SECONDS:
@@ -224,7 +223,7 @@ def try_objectives(
         ):
             message = f"the objective of {first.name!r} fails at its starting point:\n{errors[0]}"
             if first.own and first.own.data is not None and "FileNotFoundError" in errors[0]:
-                message += "\nIts folder holds the files that are listed under data, and no others."
+                message += "\nIts folder holds only the files that are listed under data."
             raise plan.source.fault(message, "problems", entry, "objective")
         # A model that could not be timed is taken as slow, until its calls show otherwise.
         unknown = SLOW_SECONDS if first.own else _UNTIMED_SECONDS

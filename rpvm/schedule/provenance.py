@@ -68,7 +68,7 @@ def undeclared_notes(plan: Plan, read: list[str], launches: list[Launch]) -> lis
         for name in sorted(changed)
     ] + [
         f"An objective reads {name}, which is not listed under data. So the file does not reach "
-        "other nodes, and editing it makes no run stale."
+        "other nodes, and stored runs are not made again when you edit it."
         for name in read
         if name not in changed
     ]

@@ -1,14 +1,12 @@
 """The driver of a study's runs."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rpvm.evaluate.workers import Needs, Workers
-from rpvm.schedule.driver import Driver
+from rpvm.evaluate.workers import Workers
+from rpvm.schedule.driver import Driver, by_needs
 from rpvm.schedule.progress import ProgressLine
 from rpvm.schedule.run_groups import RunGroup
 from rpvm.schedule.run_queue import RunQueue
@@ -22,13 +20,12 @@ class RunDriver(Driver[RunQueue]):
     noun, doing = "run", "Making"
 
     def __init__(self, shared: RunContext, groups: list[RunGroup]) -> None:
-        self._plan, by_needs = shared.plan, defaultdict(list)
-        for group in groups:
-            by_needs[shared.plan.workload.instances[group.instance].needs].append(group)
-        queues = {needs: RunQueue(shared, own) for needs, own in by_needs.items()}
+        self._plan, instances = shared.plan, shared.plan.workload.instances
+        grouped = by_needs(groups, lambda group: instances[group.instance].needs)
+        queues = {needs: RunQueue(shared, own) for needs, own in grouped.items()}
         super().__init__(queues, shared.journal.files, shared.progress)
         self._evaluations, self._best, self._improved = 0, dict[int, float](), 0
-        self._of_use, self._may_give_up, self._can_be_mended = 0, True, False
+        self._failed_with_a_point, self._may_give_up, self._can_be_mended = 0, True, False
 
     def never_give_up(self) -> None:
         """For a study of which some runs have ended well before."""
@@ -40,19 +37,12 @@ class RunDriver(Driver[RunQueue]):
     def hopeless(self) -> bool:
         """Every method has been tried on every problem, and nothing has worked."""
         least = 1 if self._can_be_mended else _HOPELESS_FAILURES
-        all_failed = self.failed - self._of_use == self.made >= least
+        all_failed = self.failed - self._failed_with_a_point == self.made >= least
         tried = (queue.cheap.all_tried and queue.slow.all_tried for queue in self._queues.values())
         return self._may_give_up and all_failed and all(tried)
 
     def evaluations_left(self) -> float:
         return sum(q.cheap.evaluations() + q.slow.work_left()[0] for q in self._queues.values())
-
-    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float:
-        """Of the work that is not in flight."""
-        return sum(
-            (queue.cheap.seconds() + queue.slow.work_left()[1]) / max(slots(needs), 1)
-            for needs, queue in self._queues.items()
-        )
 
     def drive(self, workers: Workers, *args: Any, **keywords: Any) -> None:
         self._fill_workers(workers)
@@ -65,7 +55,7 @@ class RunDriver(Driver[RunQueue]):
             if alone and (batch := queue.slow.batch_for(slots)):
                 self._progress.note_once(
                     f"Some of the {slots} workers will often be idle. batch = {batch} under "
-                    "[[solvers]] would use them all. The results depend on it."
+                    "[[solvers]] would use them all, but would also change the results."
                 )
 
     def _collect_rows(self) -> None:
@@ -78,17 +68,17 @@ class RunDriver(Driver[RunQueue]):
             # Some solvers end by raising. What their runs had found counts.
             outcome = piece.outcome
             raised = (piece.status == ERROR) & np.isfinite(outcome.fun) & (outcome.nfail == 0)
-            self._of_use += statuses.count(INFEASIBLE) + int(raised.sum())
+            self._failed_with_a_point += statuses.count(INFEASIBLE) + int(raised.sum())
             self._evaluations += int(piece.outcome.nfev.sum())
             self._note_value(instance, np.fmin.reduce(piece.outcome.fun))
-            self._tell_of(instance, piece)
+            self._report_trouble(instance, piece)
 
-    def _tell_of(self, index: int, piece: Rows) -> None:
+    def _report_trouble(self, index: int, piece: Rows) -> None:
         instance = self._plan.workload.instances[index]
         if not instance.noisy and piece.outcome.noise_seen.any():
             self._progress.note_once(
-                f"Runs saw noise in {instance.name}, so their values are the luckiest draws. "
-                "Give noisy = true to search by means."
+                f"Runs saw noise in {instance.name}, so their best values are lucky draws and look "
+                "too good. Give noisy = true, so that they average repeated evaluations."
             )
         for run, failure in piece.failures.items():
             self._progress.failure(index, int(piece.repeats[run]), failure, run not in piece.errors)
@@ -99,15 +89,13 @@ class RunDriver(Driver[RunQueue]):
             self._best[instance], self._improved = float(value), instance
 
     def _progress_line(self, workers: Workers) -> ProgressLine:
-        evaluations, left, lacking = self._evaluations, 0.0, []
+        evaluations, left, lacking = self._evaluations, 0.0, self._lacking(workers)
         for needs, queue in self._queues.items():
             for instance, count, best in queue.under_way():
                 evaluations += count
                 self._note_value(instance, best)
             if slots := workers.slots(needs):
-                left += queue.time_left(slots)
-            elif queue.awaits_news:
-                lacking.append(str(needs))
+                left += queue.wall_seconds_left(slots)
         sign = self._plan.workload.instances[self._improved].goal.sign
         best = sign * self._best.get(self._improved, math.inf)
         return ProgressLine(

@@ -12,7 +12,7 @@ from rpvm.goal.constraints import Rules
 from rpvm.goal.requirements import missed
 from rpvm.goal.targets import levels_above
 from rpvm.methods.stops import Stop
-from rpvm.model.failure import Failure
+from rpvm.model.failure import STORED_CHARACTERS, Failure
 from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec
 from rpvm.run.state import Outcome, State
@@ -20,8 +20,6 @@ from rpvm.storage.rows import ERROR, INFEASIBLE, OK, STATUSES, TIMEOUT, Rows
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Workload, box_for
 from rpvm.study.seeds import run_seeds
-
-_MOST_ERROR_CHARACTERS = 8000
 
 
 @dataclass(frozen=True)
@@ -121,7 +119,7 @@ def _ending_in_its_cause(text: str, failure: Failure) -> str:
     """The report names a failure by its last line."""
     if failure.text != text and failure.cause not in text.rpartition("\n")[2]:
         text += f"\n{failure.cause}"
-    return text[-_MOST_ERROR_CHARACTERS:]
+    return text[-STORED_CHARACTERS:]
 
 
 def _miss(instance: Instance, outcome: Outcome, run: int) -> str:

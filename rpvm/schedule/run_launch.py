@@ -21,7 +21,7 @@ from rpvm.study.plan import Plan
 
 
 class RunLauncher:
-    """Holds the folder's index as it was at the start."""
+    """It works from the runs that were stored when it was created."""
 
     def __init__(self, plan: Plan, attempt: Attempt, retry_failed: bool) -> None:
         self._attempt, store, progress = attempt, attempt.store, attempt.progress
@@ -49,12 +49,12 @@ class RunLauncher:
         """Yields a driver, and the workers for work that is too short for Ray."""
         plan, workload, attempt = self._plan, self._plan.workload, self._attempt
         wanted = {group.instance for group in self._groups}
-        theirs = any(workload.instances[index].own for index in wanted)
-        theirs |= any(setting.has_users_code for setting in workload.settings)
+        has_users_code = any(workload.instances[index].own for index in wanted)
+        has_users_code |= any(setting.has_users_code for setting in workload.settings)
         # A journal tells what a model costs, and that it works, with no evaluation wasted.
         seconds = {index: timing[0] for index, timing in self._journal.timings.items()}
         with near_workers(plan) as (here, child):
-            nearby = child if theirs and attempt.apart else here
+            nearby = child if has_users_code and attempt.keeps_code_out else here
             isolated = any(workload.instances[index].isolated for index in wanted)
             untried = sorted(wanted - self._journal.tried - self._verdicts.keys())
             verdicts, apart = self._verdicts, child if isolated else nearby
@@ -77,7 +77,7 @@ class RunLauncher:
                 self._offers.setdefault(model, {})[call.points.tobytes()] = answer
 
     def _undecided(self, verdict: bool | None) -> list[int]:
-        """The instances whose noise is left to us, and of which their trial says this."""
+        """The instances without a `noisy` key whose trial has given this verdict on noise."""
         instances, tried = self._plan.workload.instances, self._verdicts.items()
         return [
             i
@@ -115,10 +115,8 @@ class RunLauncher:
     def _note_start_values(self) -> None:
         if not any(setting.own for setting in self._plan.workload.settings):
             return
-        stored = self._store.manifest()
-        known = {(i.identity, i.version): i.start_value for i in stored.instances} if stored else {}
+        self._attempt.keep_start_values(self._manifest)
         for index, one in enumerate(self._manifest.instances):
-            one.start_value = known.get((one.identity, one.version))
             if one.start_value is None and index in self._verdicts:
                 one.start_value = self._verdicts[index].start_value
 
@@ -131,18 +129,12 @@ class RunLauncher:
             )
         if self._stale:
             progress.note(
-                "Code, data or a key on failures has changed: "
-                f"making {counted(self._stale, 'stale run')} again. The old rows stay in the "
-                "store, and `rpvm report DIR --at all --out NEW` compares old and new."
+                "The code, its data or the handling of failed evaluations has changed, so rpvm is "
+                f"making {counted(self._stale, 'stale run')} again. The old results are kept, "
+                "and `rpvm report DIR --at all --out NEW` compares them with the new ones."
             )
-        if self._kept_failures:
-            failed = counted(self._kept_failures, "run")
-            progress.note(f"{failed} had failed. Use --retry-failed to try again.")
         planned = self._manifest.info.planned
-        if self._to_do < planned:
-            rest = f"{self._to_do:,} to do" if self._to_do else "nothing to do"
-            stored = planned - self._to_do
-            progress.remark(f"{stored:,} of {counted(planned, 'run')} stored, {rest}.")
+        self._attempt.tell_what_is_stored("run", planned, self._to_do, self._kept_failures)
 
     def _keep(self, rows: list[Rows]) -> None:
         self._store.append(rows, self._manifest)

@@ -1,7 +1,4 @@
-"""The runs that need the same resources, from their tasks to their rows.
-
-Each kind of need has its own queue, so that tasks which no node can take hold up no others.
-"""
+"""The runs that need the same resources, from their tasks to their rows."""
 
 import time
 from collections import deque
@@ -12,6 +9,7 @@ from rpvm.evaluate.crashes import Blame, their_frames
 from rpvm.evaluate.workers import Died, Event, Task, Yielded
 from rpvm.model.failure import Failure
 from rpvm.schedule.cheap_runs import CheapRuns
+from rpvm.schedule.driver import Queue
 from rpvm.schedule.routing import Routing
 from rpvm.schedule.run_groups import RunGroup, dead_rows, timeout_text
 from rpvm.schedule.slow_runs import RunContext, SlowRuns
@@ -21,7 +19,7 @@ from rpvm.storage.rows import INFEASIBLE, OK, Rows
 _PACE_LOOKS = 60
 
 
-class RunQueue:
+class RunQueue(Queue):
     def __init__(self, shared: RunContext, groups: list[RunGroup]) -> None:
         self._plan, self._costs = plan, costs = shared.plan, shared.costs
         self.instances = sorted({group.instance for group in groups})
@@ -106,7 +104,11 @@ class RunQueue:
             for task, pulse in self._pulses.items()
         ]
 
-    def time_left(self, slots: int) -> float:
+    def seconds_left(self) -> float:
+        return self.cheap.seconds() + self.slow.work_left()[1]
+
+    def wall_seconds_left(self, slots: int) -> float:
+        """Unlike `seconds_left`, this counts the tasks in flight."""
         in_flight = [self._seconds_left_of(task) for task in self._delivered]
         cheap = max((self.cheap.seconds() + sum(in_flight)) / slots, *in_flight, 0.0)
         # Runs may ask for too few points at once to fill the workers, so measure how many are busy.
@@ -119,7 +121,6 @@ class RunQueue:
         return cheap + self.slow.work_left()[1] / busy
 
     def seconds_to_news(self) -> float:
-        """If one worker does the tasks in flight."""
         calls = map(
             self._costs.call_seconds, self.routing.slow if self.slow.evaluator.tasks else ()
         )

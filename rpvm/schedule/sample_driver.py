@@ -1,17 +1,16 @@
 """The driver of a study's samples. Their points go to the workers as calls, in one queue."""
 
 import math
-from collections import defaultdict, deque
-from collections.abc import Callable
+from collections import deque
 from typing import NamedTuple
 
 from rpvm.evaluate.calls_task import CallsTask
 from rpvm.evaluate.evaluator import Evaluator, task_size
 from rpvm.evaluate.open_sample import OpenSample, Piece
-from rpvm.evaluate.workers import Event, Needs, Workers
+from rpvm.evaluate.workers import Event, Workers
 from rpvm.journal.parts import Parts
 from rpvm.schedule.costs import Costs
-from rpvm.schedule.driver import Driver
+from rpvm.schedule.driver import Driver, Queue, by_needs
 from rpvm.schedule.progress import Progress, ProgressLine
 from rpvm.study.sample_info import SampleInfo
 
@@ -27,7 +26,7 @@ class SampleJob(NamedTuple):
     calls: OpenSample
 
 
-class SampleQueue:
+class SampleQueue(Queue):
     def __init__(self, jobs: list[SampleJob], costs: Costs, progress: Progress) -> None:
         self._costs, self._progress = costs, progress
         self.instances = sorted({job.instance for job in jobs})
@@ -38,17 +37,6 @@ class SampleQueue:
     @property
     def unfinished(self) -> bool:
         return any(one.open and not one.health.broken for one in self._open)
-
-    @property
-    def tasks(self) -> int:
-        return self._evaluator.tasks
-
-    @property
-    def awaits_news(self) -> bool:
-        return self._evaluator.awaits_news
-
-    def advance(self) -> None:
-        """There is no method to advance."""
 
     def take(self, slots: int, may_begin: bool) -> CallsTask | None:
         """Only a few tasks' worth of calls wait at a time, so that memory stays bounded."""
@@ -95,7 +83,6 @@ class SampleQueue:
         return found
 
     def seconds_left(self) -> float:
-        """On one core."""
         seconds = self._costs.point_seconds
         return sum(
             job.calls.open * (seconds.get(job.instance, 0.0) + _CALL_SECONDS / calls.points.width)
@@ -112,10 +99,8 @@ class SampleDriver(Driver[SampleQueue]):
     def __init__(
         self, jobs: list[SampleJob], costs: Costs, journal: Parts, progress: Progress
     ) -> None:
-        by_needs = defaultdict(list)
-        for job in jobs:
-            by_needs[job.calls.terms.needs].append(job)
-        queues = {needs: SampleQueue(own, costs, progress) for needs, own in by_needs.items()}
+        groups = by_needs(jobs, lambda job: job.calls.terms.needs)
+        queues = {needs: SampleQueue(own, costs, progress) for needs, own in groups.items()}
         super().__init__(queues, journal, progress)
         seconds = [
             costs.call_seconds(j.instance) for j in jobs if j.instance in costs.point_seconds
@@ -130,9 +115,6 @@ class SampleDriver(Driver[SampleQueue]):
         early = self._quick and self.made < self._first_points
         return self._timed and (early or super().may_end_within(seconds))
 
-    def seconds_left(self, slots: Callable[[Needs], int] = lambda _: 1) -> float:
-        return sum(q.seconds_left() / max(slots(needs), 1) for needs, q in self._queues.items())
-
     def _collect_rows(self) -> None:
         for job, pieces in (one for queue in self._queues.values() for one in queue.take_pieces()):
             self._unsaved.append((job, pieces))
@@ -145,8 +127,5 @@ class SampleDriver(Driver[SampleQueue]):
                     self._progress.first_of_kind(f"A point failed ({where})", failure)
 
     def _progress_line(self, workers: Workers) -> ProgressLine:
-        lacking = [
-            str(n) for n, q in self._queues.items() if q.awaits_news and not workers.slots(n)
-        ]
         left = self.seconds_left(workers.slots) if self.knows_time or self.made else math.nan
-        return ProgressLine(self.made, self.failed, 0, math.inf, 0, left, lacking)
+        return ProgressLine(self.made, self.failed, 0, math.inf, 0, left, self._lacking(workers))

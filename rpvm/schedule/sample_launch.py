@@ -15,8 +15,9 @@ from rpvm.evaluate.evaluator import Asker, answers_to
 from rpvm.evaluate.open_sample import Health, OpenSample, Piece, Points
 from rpvm.evaluate.workers import Needs, Workers
 from rpvm.files.kept_folders import SampleFolders
-from rpvm.formatting import counted, file_stems
+from rpvm.formatting import file_stems
 from rpvm.goal.constraint_system import misses_at
+from rpvm.journal.journal import Journal
 from rpvm.journal.replay import Reuse, SampleLookup
 from rpvm.journal.steps import OF_A_SAMPLE, RunName
 from rpvm.methods.protocol import cache_points
@@ -28,6 +29,7 @@ from rpvm.schedule.preflight import Preflight, near_workers, verdicts_of
 from rpvm.schedule.sample_driver import SampleDriver, SampleJob
 from rpvm.schedule.sample_plan import Sample
 from rpvm.schedule.start_plan import StartPlanner
+from rpvm.storage.manifest import Manifest
 from rpvm.storage.naming import place_of
 from rpvm.storage.sample_rows import SampleIndex, joined, rows_of
 from rpvm.study.plan import Plan
@@ -35,7 +37,7 @@ from rpvm.study.seeds import sample_seed
 
 _ALWAYS_JOURNALED = 5000
 _WORTH_JOURNALING_SECONDS = 0.002
-"""A model's points beyond so many are journaled if its calls take so long. All are stored."""
+"""Every point is stored. After a model's first points, only slow calls are journaled too."""
 
 _FORMULA_SECONDS = 1e-6
 
@@ -49,17 +51,14 @@ class SampleLauncher:
         self._open: list[SampleJob] = []
 
     @cached_property
-    def _manifest(self) -> Any:
+    def _manifest(self) -> Manifest:
         """With the starting values that a stage of runs has noted."""
         manifest = self._attempt.manifest(StartPlanner(self._plan, self._attempt).as_recorded())
-        stored = self._store.manifest()
-        known = {(i.identity, i.version): i.start_value for i in stored.instances} if stored else {}
-        for one in manifest.instances:
-            one.start_value = known.get((one.identity, one.version))
+        self._attempt.keep_start_values(manifest)
         return manifest
 
     @cached_property
-    def _journal(self) -> Any:
+    def _journal(self) -> Journal:
         return self._attempt.journal(self._manifest)
 
     def _missing(self, index: SampleIndex) -> list[tuple[Sample, Mask]]:
@@ -80,26 +79,17 @@ class SampleLauncher:
         """Returns whether the study can go on."""
         if not self._samples:
             return True
-        store, progress, index = (
-            self._store,
-            self._attempt.progress,
-            SampleIndex(self._store.samples),
-        )
+        store, progress = self._store, self._attempt.progress
+        index = SampleIndex(store.samples)
         for part in index.damaged:
             moved = store.samples.set_aside(part)
             progress.note(f"{part} is damaged. It is set aside as {moved}, and made again.")
         missing = self._missing(index)
         to_do = sum(int(mask.sum()) for _, mask in missing)
-        if index.failed and not self._attempt.retry_failed:
-            failed = counted(index.failed, "point")
-            progress.note(f"{failed} had failed. Use --retry-failed to try again.")
-        if to_do < index.claimed:
-            rest = f"{to_do:,} to do" if to_do else "nothing to do"
-            progress.remark(
-                f"{index.claimed - to_do:,} of {counted(index.claimed, 'point')} stored, {rest}."
-            )
+        kept_failures = 0 if self._attempt.retry_failed else index.failed
+        self._attempt.tell_what_is_stored("point", index.claimed, to_do, kept_failures)
         store.clear_unfinished()
-        if missing or self._in_doubt():
+        if missing or self._unchecked_for_noise():
             with self._tried(missing) as (driver, nearby):
                 self._journal.files.tidy(progress.note)
                 store.write_manifest(self._manifest)
@@ -128,16 +118,15 @@ class SampleLauncher:
     def _tried(self, missing: list[tuple[Sample, Mask]]) -> Iterator[tuple[SampleDriver, Workers]]:
         """Yields a driver, and the workers for work that is too short for Ray."""
         attempt, jobs = self._attempt, [job for one in missing for job in self._jobs(*one)]
-        theirs = any(self._instances[one.instance].own for one in self._samples)
+        has_users_code = any(self._instances[one.instance].own for one in self._samples)
         with near_workers(self._plan) as (here, child):
-            nearby = child if theirs and attempt.apart else here
+            nearby = child if has_users_code and attempt.keeps_code_out else here
             entries: dict[int, float | None] = {}
             for job in jobs:
                 instance = self._instances[job.instance]
                 if instance.entry not in entries:
-                    entries[instance.entry] = self._time(
-                        job, child if instance.isolated else nearby
-                    )
+                    workers = child if instance.isolated else nearby
+                    entries[instance.entry] = self._time(job, workers)
                 if (seconds := entries[instance.entry]) is not None:
                     self._costs.point_seconds[job.instance] = seconds
             self._open = jobs
@@ -151,8 +140,8 @@ class SampleLauncher:
             return _FORMULA_SECONDS
         if known := self._journal.seconds.get(instance.model):
             return float(np.median(known, axis=0)[0])
-        if place in attempt.ahead:
-            return attempt.ahead[place][1].seconds
+        if place in attempt.trial_calls:
+            return attempt.trial_calls[place][1].seconds
         if instance.needs != Needs() or (instance.own.is_program and not attempt.dry):
             return None
         trial = Preflight([job.instance], job.calls.first_call())
@@ -161,7 +150,7 @@ class SampleLauncher:
         for verdict in verdicts:
             if verdict.first and not (verdict.failure and instance.retries):
                 call, answer = verdict.first
-                attempt.ahead[place] = call, answer._replace(failure=verdict.failure)
+                attempt.trial_calls[place] = call, answer._replace(failure=verdict.failure)
         return verdicts[0].point_seconds if verdicts else None
 
     def _jobs(self, sample: Sample, missing: Mask) -> Iterator[SampleJob]:
@@ -172,7 +161,7 @@ class SampleLauncher:
         reuse = Reuse(
             True, loss or None, instance.eval_timeout, by_seed, retried, goal=instance.goal
         )
-        place = (theirs := place_of(instance)) and f"{theirs}/{file_stems([info.name])[0]}"
+        place = (parent := place_of(instance)) and f"{parent}/{file_stems([info.name])[0]}"
         for repeat in np.flatnonzero(missing.any(axis=1)).tolist():
             name = RunName(info.key, instance.version, OF_A_SAMPLE, instance.model, repeat)
             wanted = instance.own and instance.journal is not False
@@ -202,10 +191,10 @@ class SampleLauncher:
         seconds = self._costs.point_seconds.get(index, math.inf)
         return seconds * min(size, 50) >= _WORTH_JOURNALING_SECONDS
 
-    def _in_doubt(self) -> list[Sample]:
-        """Those that would have the study's repeats if their model were noisy.
+    def _unchecked_for_noise(self) -> list[Sample]:
+        """The samples that would get the study's repeats if their model turned out to be noisy.
 
-        Where there are runs, their trial tells.
+        In a study with runs, the trial before the runs looks for noise instead.
         """
         study = self._plan.spec
         if self._plan.cells or study.repeats == 1 or "repeats" not in study.model_fields_set:
@@ -218,7 +207,7 @@ class SampleLauncher:
         ]
 
     def _prepare(self, workers: Workers) -> None:
-        doubted = self._in_doubt()
+        doubted = self._unchecked_for_noise()
         for entry, sample in {self._instances[s.instance].entry: s for s in doubted[::-1]}.items():
             if self._is_noisy(sample, workers):
                 raise NoiseNoticed(
@@ -227,13 +216,13 @@ class SampleLauncher:
         for sample in doubted:
             sample.info.noise_checked = True
         for job in self._open:
-            if made := self._attempt.ahead.pop((job.info.key, job.calls.points.repeat), None):
+            if made := self._attempt.trial_calls.pop((job.info.key, job.calls.points.repeat), None):
                 job.calls.offer(*made)
 
     def _is_noisy(self, sample: Sample, workers: Workers) -> bool:
         """By the first two repeats of its first point, which serve the sample too."""
         self._attempt.progress.remark("Checking for noise, with a second call at a point.")
-        instance, ahead = self._instances[sample.instance], self._attempt.ahead
+        instance, ahead = self._instances[sample.instance], self._attempt.trial_calls
         place = ahead.get((sample.info.key, 0), (Call(sample.points.x[: instance.width], 0),))[0]
         repeats = [repeat for repeat in (0, 1) if (sample.info.key, repeat) not in ahead]
         ends = place.before, place.before + len(place.points)

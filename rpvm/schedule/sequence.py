@@ -17,7 +17,7 @@ from rpvm.schedule.run_launch import RunLauncher
 from rpvm.schedule.sample_launch import SampleLauncher
 from rpvm.schedule.sample_plan import SamplePlanner
 from rpvm.schedule.start_plan import StartPlanner
-from rpvm.storage.results import bring_up_to_date
+from rpvm.storage.building import bring_up_to_date
 from rpvm.storage.store import Store
 from rpvm.study.plan import Plan
 
@@ -86,7 +86,7 @@ def _with_noise_known(plan: Plan, attempt: Attempt, act: Callable[[Plan, Attempt
             noisy = {plan.workload.instances[index].noise_keys[0] for index in noticed.instances}
             names = listed(progress.labels[index] for index in noticed.instances)
             effect = (
-                "runs search by means, and each reports a fresh mean with its standard error"
+                "runs average repeated evaluations, and report a mean with its standard error"
                 if plan.workload.settings
                 else "each point of a sample is repeated"
             )

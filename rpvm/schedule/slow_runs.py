@@ -33,7 +33,7 @@ from rpvm.study.plan import Plan
 
 _MOST_OPEN = 16
 _LEAST_SECONDS = 1.0
-"""For a solver to take in its last batch."""
+"""The time that a solver always gets to take in its last batch."""
 
 
 @dataclass(eq=False)
@@ -116,7 +116,7 @@ class SlowRuns:
         self._untried: set[tuple[int, str]] = set()
         self.finished: list[Rows] = []
         self._misread: dict[int, float] = defaultdict(int)
-        """Each instance's count of answers, while all are failures that can be mended."""
+        """For each instance, how many answers it has had, all unreadable. -inf once one was not."""
         self.worked_seconds = 0.0
         self._slots, self._idleness = 1, Idleness()
 
@@ -230,7 +230,7 @@ class SlowRuns:
         self._end_if_misread(run.group.instance, answer.failure)
 
     def _end_if_misread(self, instance: int, failure: Failure | None) -> None:
-        """Each of many runs would pay for its own first points to learn the same."""
+        """End all runs of a model whose output cannot be read, so that each need not find out."""
         self._misread[instance] += 1 if failure and failure.can_be_mended else -math.inf
         if failure and self._misread[instance] >= MENDABLE_FAILURES:
             for run in (run for run in self._open if run.group.instance == instance):

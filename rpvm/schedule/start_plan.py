@@ -1,4 +1,4 @@
-"""Work that is planned from earlier rows. What it was planned from is recorded, and in its key."""
+"""Choosing the starts of `start_from`. They are recorded, and are part of their runs' key."""
 
 import json
 from dataclasses import asdict
@@ -62,20 +62,15 @@ class StartPlanner:
             chosen: dict[str, Starts] = {}
             for setting in self._staged:
                 recorded, source = self._recorded(instance, setting), key_of(setting.start_from)
-                if (
-                    not (recorded and self._is_own_folder(setting.start_from))
-                    and source not in chosen
-                ):
-                    chosen[source] = self._chosen(instance, setting.start_from, recorded)
-                own = (
-                    recorded
-                    if recorded and self._is_own_folder(setting.start_from)
-                    else chosen[source]
-                )
+                if recorded and self._is_own_folder(setting.start_from):
+                    own = recorded
+                elif source in chosen:
+                    own = chosen[source]
+                else:
+                    own = chosen[source] = self._chosen(instance, setting.start_from, recorded)
                 if record and own != recorded:
-                    self._store.folder.write_anew(
-                        _record(instance, setting), json.dumps(asdict(own)).encode()
-                    )
+                    text = json.dumps(asdict(own))
+                    self._store.folder.write_anew(_record(instance, setting), text.encode())
                 starts[instance.identity, setting.search] = own
         return self._plan.with_starts(starts) if starts else self._plan
 

@@ -46,7 +46,7 @@ class StudyJournal:
             for i in self.timings
             if instances[i].noisy is not None or instances[i].model in by_runs
         }
-        """Those of them that need no trial. A sample does not look for noise."""
+        """The timed instances that need no trial. A sample's evaluations show nothing of noise."""
         self.counts: dict[tuple[str, int], int] = defaultdict(int)
         """How far the longest run of each family and repeat has come."""
         self._orders: dict[tuple[str, str, int], list[Step]] = {}
@@ -66,7 +66,7 @@ class StudyJournal:
         follows = self._plan.workload.settings[cell.setting].asynchronous
         order = self._orders.get((name.family, name.model, repeat), []) if follows else []
         reuse = Reuse(one.skips, loss, one.eval_timeout, by_seed, retried, offered, order, one.goal)
-        if retried and one.length:  # Its way was led by results that are now known to be short.
+        if retried and one.length:  # It was steered by results that have proved incomplete.
             self._journal.runs[name] = []
         return Replay(self._journal, name, reuse, say)
 

@@ -40,7 +40,7 @@ class ReadableFits(Protocol):
 
 
 class FitRecords:
-    """Each is written once. A later one with the same key stands for the earlier."""
+    """Each record is written once. A later record with the same key replaces the earlier."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder

@@ -25,10 +25,8 @@ class Index:
         self.manifest = manifest
         owners = [manifest.instances[cell.instance] for cell in manifest.cells]
         self._models = np.unique([one.model or one.label for one in owners], return_inverse=True)[1]
-        self._longest, self._shortest = (
-            np.zeros(len(owners), np.int64),
-            np.full(len(owners), np.inf),
-        )
+        self._longest = np.zeros(len(owners), np.int64)
+        self._shortest = np.full(len(owners), np.inf)
         self._read(store, with_starts)
         self.has_short_runs = bool((self._shortest < self._longest).any())
         if self.has_short_runs:  # Now that the longest is known.

@@ -30,7 +30,7 @@ class _JoinedSamples:
 
 
 class _JoinedFits:
-    """So does a fit's key."""
+    """A fit's key says all that it depends on, so it needs no new one."""
 
     def __init__(self, sources: list[Source]) -> None:
         self._records = [one.store.fits for one in sources]
@@ -162,7 +162,9 @@ class _Join:
         settings = self._named_settings(names, blocks, cells)
         infos = [one.manifest.info for one in self._sources]
         if len(tolerances := dict.fromkeys(number(info.tolerance) for info in infos)) > 1:
-            self._notes.append(f"Of the tolerances {listed(tolerances)}, the first holds for all.")
+            self._notes.append(
+                f"The results have the tolerances {listed(tolerances)}. The first is used for all."
+            )
         repeats = [
             sum(n for _, n in s.values()) for one in self._settings for s in one.seeds.values()
         ]
@@ -186,7 +188,7 @@ class _Join:
         return Manifest(info=info, instances=instances, settings=settings, cells=cells)
 
     def _samples(self, instances: list[StoredInstance]) -> list[SampleInfo]:
-        """Of those with one name and key the larger stays. Others get their source's name."""
+        """Of samples with the same name and key, the largest stays. Others get a longer name."""
         found: dict[tuple[str, str], dict[str, tuple[SampleInfo, Source]]] = defaultdict(dict)
         for source, places in zip(self._sources, self._instance_places, strict=True):
             pairs = zip(source.manifest.instances, places, strict=True)

@@ -53,10 +53,8 @@ class PartFiles:
         """Small parts are merged now and then, so a long study leaves few files."""
         merged = list(self._small) if len(self._small) >= _MERGE_AT - 1 else []
         table = self._join([*self._small.values(), table]) if merged else table
-        table, buffer = (
-            table.replace_schema_metadata({"rpvm_format": str(FORMAT)}),
-            pa.BufferOutputStream(),
-        )
+        table = table.replace_schema_metadata({"rpvm_format": str(FORMAT)})
+        buffer = pa.BufferOutputStream()
         pq.write_table(table, buffer, compression="zstd", use_dictionary=self._repetitive)
         data = buffer.getvalue()
         name = f"part-{time.time_ns() // 1000}-{_hash(data)}.parquet"

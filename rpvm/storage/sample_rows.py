@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from rpvm.arrays import Floats, Ints, Mask
 from rpvm.evaluate.open_sample import Piece
 from rpvm.model.call import Answer
-from rpvm.model.failure import Failure
+from rpvm.model.failure import STORED_CHARACTERS, Failure
 from rpvm.model.returned import FUN
 from rpvm.storage.named_columns import as_type, shared_type, typed_column
 from rpvm.study.info import OUTPUT
@@ -38,7 +38,6 @@ _FIELDS = pa.schema(
     }
 )
 REPETITIVE = [field.name for field in _FIELDS if field.type == TEXT]
-_MOST_CHARACTERS = 8000
 
 
 class SampleParts(Protocol):
@@ -50,7 +49,7 @@ class SampleParts(Protocol):
 def rows_of(
     key: str, x: Floats, pieces: list[Piece], misses: Callable[[Floats], Floats] | None = None
 ) -> Any:
-    """`misses` gives those of the constraints that are apart from the model."""
+    """`misses` gives the violations of the constraints that the model does not return."""
     answers = [piece.answer for piece in pieces]
     sizes = np.array([len(answer.values) for answer in answers], dtype=np.int64)
     owner = np.repeat(np.arange(len(pieces)), sizes)
@@ -92,7 +91,7 @@ def rows_of(
 
 
 def _report(failure: Failure) -> str:
-    return failure.report[-_MOST_CHARACTERS:]
+    return failure.report[-STORED_CHARACTERS:]
 
 
 def texts(each: Sequence[str | None], owner: Ints) -> Any:

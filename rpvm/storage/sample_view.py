@@ -109,10 +109,8 @@ def _output(rows: Any, name: str) -> tuple[Floats, Floats]:
 def extremes(column: Any) -> tuple[Floats, Floats]:
     """The lowest and the highest entry of each row, which differ for a list. A text has none."""
     if pa.types.is_list(column.type):
-        entries, owner = (
-            pc.list_flatten(column).to_numpy(),
-            pc.list_parent_indices(column).to_numpy(),
-        )
+        entries = pc.list_flatten(column).to_numpy()
+        owner = pc.list_parent_indices(column).to_numpy()
         low, high = np.full(len(column), np.inf), np.full(len(column), -np.inf)
         with np.errstate(invalid="ignore"):
             np.minimum.at(low, owner, entries)

@@ -12,9 +12,9 @@ from rpvm.files.folder import Folder
 from rpvm.files.lock import driver_of
 from rpvm.journal.parts import Parts
 from rpvm.journal.present import present_rows
+from rpvm.storage.evaluations import misses_of
 from rpvm.storage.fit_records import key_in
 from rpvm.storage.index import ABSENT, Index
-from rpvm.storage.results import misses_of, stored_manifest
 from rpvm.storage.rows import OK
 from rpvm.storage.sample_rows import SampleIndex
 from rpvm.storage.store import Store
@@ -61,7 +61,7 @@ def status_of(location: str) -> Status:
     driver = driver_of(store.folder)
     if driver and not store.manifest():  # It is still trying the objectives.
         return Status("A new study", driver, 0, {}, 0, [], None, {})
-    manifest = stored_manifest(store)
+    manifest = store.required_manifest()
     index, launches = Index(store, manifest), store.launches()
     tally = np.zeros((len(manifest.instances), 4), dtype=np.int64)
     kinds = index.status != ABSENT, index.status > OK, index.status >= ABSENT

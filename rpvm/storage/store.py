@@ -43,6 +43,10 @@ _UNKNOWN_IN_FORMAT_1 = {
     "parts": pa.list_(pa.float64()),
     "folder": pa.string(),
 }
+_REPETITIVE = [
+    *("cell", "version", "problem", "method", "settings"),
+    *("status", "stop", "host", "error"),
+]
 _STOPS = [stop.name.lower() for stop in Stop]
 
 
@@ -79,6 +83,16 @@ class Store:
         except (ValueError, KeyError, TypeError, ValidationError):
             return None
 
+    def required_manifest(self) -> Manifest:
+        if manifest := self.manifest():
+            return manifest
+        if self.all_parts():
+            raise InputError(
+                f"study.json in {self.folder.location} is missing or damaged. "
+                "Run the study again to restore it: the stored runs are kept."
+            )
+        raise InputError(f"{self.folder.location} holds no results of rpvm")
+
     def refuse_foreign(self) -> None:
         """A folder that was never ours must not lose files that have the names of ours."""
         folder = self.folder
@@ -91,7 +105,7 @@ class Store:
             )
 
     def write_manifest(self, manifest: Manifest) -> None:
-        """The one before is kept if it has runs that this one lacks, so that they can be read."""
+        """The previous manifest is kept if it has runs that this one lacks, for `load(at=...)`."""
         text, stored = manifest.model_dump_json(), self.manifest()
         if stored and stored.model_dump_json() == text:
             return
@@ -145,7 +159,7 @@ class Store:
                 self.folder.remove_record(_ACTIVITY)
 
     def parts(self) -> list[str]:
-        """Those of the runs, oldest first."""
+        """The parts that hold runs, oldest first."""
         return self._runs.names()
 
     def all_parts(self) -> list[str]:
@@ -173,19 +187,6 @@ class Store:
 
     def append(self, rows: list[Rows], manifest: Manifest) -> None:
         self._runs.add(_table(rows, manifest))
-
-
-_REPETITIVE = [
-    "cell",
-    "version",
-    "problem",
-    "method",
-    "settings",
-    "status",
-    "stop",
-    "host",
-    "error",
-]
 
 
 def _from_format_1(table: Any) -> Any:

@@ -117,7 +117,7 @@ def test_a_replay_that_parts_keeps_the_best_point_and_can_be_resumed(tmp_path, m
     first = rpvm.minimize(Counted(most=200), **keywords)
     (part,) = tmp_path.glob("part-*")
     with_rounding_error(part, evaluation=20)
-    with pytest.warns(RuntimeWarning, match="parts from its journal"):
+    with pytest.warns(RuntimeWarning, match="differs from its journal"):
         rpvm.minimize(Counted(most=21), **keywords)
     rest = Counted()
     result = rpvm.minimize(rest, **keywords)
@@ -256,7 +256,9 @@ def test_a_released_journal_still_goes_on(tmp_path):
         Path(__file__).parents[1] / "fixtures" / "journal-2", tmp_path / "run"
     )
     had, rest = pd.read_parquet(journal), Counted()
-    with pytest.warns(RuntimeWarning, match="parts from its journal"):  # It is of an older version.
+    with pytest.warns(
+        RuntimeWarning, match="differs from its journal"
+    ):  # It is of an older version.
         result = rpvm.minimize(rest, journal=journal, on_error="skip", workers=map, **COMMON)
     assert result.fun <= had["fun"].min() and result.nfail == (had["status"] != "ok").sum() > 0
     assert rest.points == 250 - len(had) + 1

@@ -22,7 +22,7 @@ from rpvm.goal.objective import Objective
 from rpvm.journal.parts import Parts
 from rpvm.methods.stops import Stop
 
-pytestmark = pytest.mark.filterwarnings("error:.*parts from its journal")
+pytestmark = pytest.mark.filterwarnings("error:.*differs from its journal")
 
 SHOR = rpvm.problems.get("shor")
 COMMON = {"bounds": [(-3, 3)] * 2, "batch": 8, "asynchronous": True, "seed": 0}
@@ -163,7 +163,7 @@ def test_a_run_that_parts_from_its_journal_keeps_the_best_point(tmp_path, monkey
     keywords = COMMON | {"journal": tmp_path}
     on_a_clock(first := rpvm.Optimizer(max_evals=60, **keywords), bent)
     monkeypatch.setattr("rpvm.methods.adaptive.bundle.MIDDLE", 0.5)  # As another version might.
-    with pytest.warns(RuntimeWarning, match="parts from its journal") as warned:
+    with pytest.warns(RuntimeWarning, match="differs from its journal") as warned:
         second = rpvm.Optimizer(max_evals=64, **keywords)
     assert len(warned) == 1 and (second.result.nfev, second.result.fun) == (60, first.result.fun)
     assert len(on_a_clock(second, bent)) == 4

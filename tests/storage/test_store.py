@@ -82,3 +82,13 @@ def test_a_failed_run_of_format_1_had_one_failed_evaluation(tmp_path, whole, sta
     later = ["nfail", "maxcv", "rounds", "fun_se", "outputs", "parts", "folder"]
     add_part(tmp_path, whole[1].drop_columns(later), version=1, status=status, stop="failed")
     assert set(rpvm.load(tmp_path).runs["nfail"]) == {nfail}
+
+
+@pytest.mark.parametrize("table", ["runs", "evaluations"])
+def test_read_takes_a_single_name_and_a_pattern_that_matches_nothing(tmp_path, table):
+    problem = {"objective": lambda x: abs(x[0]), "x0": [1], "journal": True}
+    results = run({"problems": problem, "solvers": {"max_evals": [3, 4]}, "repeats": 1}, tmp_path)
+    whole, cell = results.read(table), results.summary["cell"][0]
+    expected = whole.loc[whole["cell"] == cell, "fun"].tolist()
+    assert expected and results.read(table, "fun", cell)["fun"].tolist() == expected
+    assert results.read(table, ["output_*"]).columns.empty
