@@ -13,6 +13,7 @@ from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec
 
 LAYERS = [
+    "keys",
     *("model", "goal", "methods", "sampling", "problems", "usercode", "files", "run", "fitting"),
     *("journal", "evaluate", "cluster", "study", "stats", "storage", "userdata", "schedule"),
     *("report", "api", "cli"),

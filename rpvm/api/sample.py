@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,8 @@ from rpvm.goal.goal import Goal, read_goal, with_any_value
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import BLOCK_SIZE, blas_limited
 from rpvm.journal.replay import Replay, Reuse
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import CALL
 from rpvm.methods.options import PositiveCount
 from rpvm.model.box import Box
 from rpvm.model.call import Answer, Call
@@ -46,6 +48,10 @@ from rpvm.userdata.points_table import points_in, read_points, space_of_table
 
 _CALLS_AHEAD, _POINTS_AT_ONCE = 4096, 50_000
 _NOT_EVALUATED = Failure(INTERRUPTED, "")
+
+
+class _UnknownKeyword(InputError, TypeError):
+    """Python's own error for this is a TypeError."""
 
 
 class _SampleKeywords(Keywords):
@@ -85,6 +91,7 @@ def sample(
     scratch: bool | None = None,
     blas_threads: int | None = 1,
     progress: bool = False,
+    **unknown: Never,
 ) -> Frame:
     """Evaluate `fun` at the points of a design, and return a table with a row for each point.
 
@@ -121,6 +128,8 @@ def sample(
         By default, a point at which `fun` raises an exception becomes a row of the table, and the
         exception is passed on only if every point fails. With "raise", the first exception is
         passed on. With "skip", no exception is passed on, and the sample also survives crashes.
+    **unknown
+        Any other keyword is refused, with a message that says what to write instead.
 
     Returns
     -------
@@ -143,6 +152,9 @@ class _Sampling:
     """One sample, made from a dict of the arguments."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
+        for key in given["unknown"]:
+            known, reference = given.keys() - {"unknown"}, "help(rpvm.sample)"
+            raise _UnknownKeyword(unknown_key(key, CALL, known, "keyword", reference=reference))
         self._given = given
         keywords, observed = read_keywords(_SampleKeywords, given)
         self._keywords = keywords

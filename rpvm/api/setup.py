@@ -16,14 +16,16 @@ from rpvm.api.arguments import Keywords, kept_folders, read_keywords, read_objec
 from rpvm.api.search_result import best_so_far, locate_folders, search_result
 from rpvm.api.watchers import read_callback
 from rpvm.arrays import Floats
-from rpvm.errors import InputError, unknown
+from rpvm.errors import InputError
 from rpvm.files.kept_folders import KeptFolders
 from rpvm.fitting.request import read_request
 from rpvm.goal.constraints import Rules, read_constraints
 from rpvm.goal.goal import Goal, read_goal
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import blas_limited
-from rpvm.methods import METHODS, find_method
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import CALL
+from rpvm.methods import find_method, methods_with
 from rpvm.methods.options import Options
 from rpvm.methods.peers.own import own_method, takes
 from rpvm.methods.protocol import Limits, Method
@@ -39,12 +41,7 @@ from rpvm.sampling.marginals import apart_from_drawing
 from rpvm.usercode.command import Command
 
 SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress", "rng": "seed"}
-_ADVICE = {
-    **{name: f"Here it is called {ours}." for name, ours in SCIPYS_NAMES.items()},
-    "maxiter": "Limit a run with max_evals.",
-    "tol": "To stop at a value that is good enough, give f_target.",
-    "options": "Give options as keywords: minimize(fun, x0, **options).",
-}
+_NO_OPTIONS = {"self", "fun", "options"}
 
 
 class _Default(str):
@@ -84,7 +81,7 @@ class Setup:
         keywords, observed = read_keywords(Keywords, given)
         self.keywords, self.deadline = keywords, time.time() + (keywords.max_time or np.inf)
         method, loss = _read_method(given["method"]), keywords.loss
-        options = _read_options(method, given["options"], given.keys() - {"self", "options"})
+        options = _read_options(method, given["options"], given.keys() - _NO_OPTIONS)
         has_jac = callable(given["jac"]) or given["jac"] is True
         goal = read_goal(
             given["goal"], given["require"], bool(loss), has_jac, observed, keywords.likelihood
@@ -236,9 +233,6 @@ def _read_options(method: Method, options: Mapping[str, Any], keywords: set[str]
     strays = [name for name in options if name not in fields]
     if not strays or method.options.model_config["extra"] == "allow":
         return method.options.read(options)
-    name, refusal = strays[0], f"method {method.name!r} has no option {strays[0]!r}."
-    if name in _ADVICE:
-        raise InputError(f"{refusal} {_ADVICE[name]}")
-    if owners := [repr(m.name) for m in METHODS.values() if name in m.options.model_fields]:
-        raise InputError(f"{refusal} It belongs to {' and '.join(owners)}.")
-    raise InputError(unknown("option", name, [*fields, *keywords]))
+    name, known = strays[0], [*fields, *keywords]
+    reference = f"help(rpvm.{'minimize' if 'workers' in keywords else 'Optimizer'})"
+    raise InputError(unknown_key(name, CALL, known, "option", methods_with(name), reference))

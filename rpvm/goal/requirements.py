@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.errors import InputError, unknown
+from rpvm.errors import InputError
 from rpvm.formatting import listed, number
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import REQUIREMENT
 from rpvm.model.ranges import finite
 
 KINDS = {"min": "≥", "max": "≤", "equal": "="}
@@ -17,11 +19,6 @@ BINDING = 1e-3
 """A requirement binds if its margin is at most this share of its limit."""
 
 _BINDING_AT_ZERO = 1e-6
-_HABITS = {
-    **dict.fromkeys(["lower", "lb", "low", "above", "at_least", ">=", ">"], "min"),
-    **dict.fromkeys(["upper", "ub", "high", "below", "at_most", "<=", "<"], "max"),
-    **dict.fromkeys(["eq", "equals", "target", "=", "=="], "equal"),
-}
 
 
 class Standing(NamedTuple):
@@ -141,12 +138,10 @@ def limits_in(require: Any, prefix: str = "") -> dict[tuple[str, str], Any]:
         for kind, limit in table.items():
             if str(kind).lower() in KINDS:
                 found[name, kind.lower()] = limit
-            elif kind in _HABITS:
-                raise InputError(f"require.{name}: {kind!r} is called {_HABITS[kind]!r} here")
             elif isinstance(limit, Mapping) and "from" not in limit:
                 found |= limits_in({kind: limit}, f"{name}.")
             else:
-                raise InputError(f"require.{name}: {unknown('key', kind, KINDS)}")
+                raise InputError(f"require.{name}: {unknown_key(kind, REQUIREMENT)}")
     return found
 
 

@@ -22,6 +22,10 @@ def find_method(name: str) -> Method:
     return METHODS[key]
 
 
+def methods_with(option: str) -> list[str]:
+    return [name for name, method in METHODS.items() if option in method.options.model_fields]
+
+
 def last_descent(pack: Pack) -> Asking[None]:
     """One that sees the constraints, for the end of a method that has seen only a penalty."""
     return ADAPTIVE.solve(pack, AdaptiveOptions(restarts=0))

@@ -12,19 +12,13 @@ import numpy as np
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import VARIABLE
 from rpvm.model.box import Box, fault_of_bounds, read_domain
 from rpvm.model.ranges import Range, is_range
 from rpvm.model.variables import Variable, Variables, is_number
 
-_KEYS = ("bounds", "start", "scale", "integer", "values", "step")
 _MOST_VALUES = 1_000_000
-_HABITS = {
-    **dict.fromkeys(["min", "max", "low", "high", "lower", "upper", "range"], "bounds = [1, 9]"),
-    **dict.fromkeys(["x0", "init", "initial", "value", "guess", "default"], "start = 1"),
-    **dict.fromkeys(["choices", "categories", "levels"], "values = [...]"),
-    **dict.fromkeys(["int", "type", "dtype", "integrality"], "integer = true"),
-    "log": 'scale = "log"',
-}
 
 
 def read_space(x0: Any, bounds: Any, integrality: Any, variables: Any) -> tuple[Floats | None, Box]:
@@ -110,10 +104,8 @@ def _named_variable(name: str, table: Mapping[str, Any]) -> Variable:
 
 
 def read_variable(name: str, table: Mapping[str, Any]) -> Variable:
-    for key in set(table) - set(_KEYS):
-        if key in _HABITS:
-            raise InputError(f"unknown key {key!r}. Write it as {_HABITS[key]}")
-        raise InputError(unknown("key", key, [*_KEYS, "distribution"]))
+    for key in (key for key in table if key not in VARIABLE.keys):
+        raise InputError(unknown_key(key, VARIABLE))
     scale, integer = str(table.get("scale", "linear")).strip().lower(), table.get("integer", False)
     if scale not in ("linear", "lin", "log", "log10"):
         raise InputError(f'scale must be "linear" or "log", not {table["scale"]!r}')

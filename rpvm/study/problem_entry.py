@@ -16,13 +16,15 @@ from rpvm.goal.goal import Goal, read_goal
 from rpvm.goal.loss import Loss
 from rpvm.goal.observed import Observed
 from rpvm.goal.requirements import limits_in
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import PROBLEM
 from rpvm.model.box import doubt_about, read_domain
 from rpvm.model.space import read_space, space_of
 from rpvm.sampling.marginals import Drawing, apart_from_drawing
 from rpvm.study.instances import Instance
 from rpvm.study.own_model import load_model
 from rpvm.study.source import StudyText
-from rpvm.study.spec import OF_OWN_MODELS, ProblemSpec, StudySpec, checked, stray_key
+from rpvm.study.spec import OF_OWN_MODELS, ProblemSpec, StudySpec, checked
 from rpvm.study.sweeps import grid, grid_size, swept_values
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.digest import Digest
@@ -70,7 +72,7 @@ class ProblemEntry:
     def _refuse_strays(self, sizes: list[str]) -> None:
         for key in self._spec.model_extra or {}:
             if key not in sizes:
-                raise self._fault(stray_key("key", key, [*ProblemSpec.model_fields, *sizes]), key)
+                raise self._fault(unknown_key(key, PROBLEM, [*PROBLEM.keys, *sizes]), key)
 
     def _swept(self, keys: dict[str, Any], whole: bool) -> dict[str, list[Any]]:
         axes = {}
@@ -150,9 +152,10 @@ class ProblemEntry:
         try:
             self._default = problems.get(str(spec.builtin or spec.name))
         except InputError as error:
-            hint = '\nA problem of your own needs objective = "file.py:function".'
-            own = spec.x0 is not None or spec.variables is not None
-            raise self._fault(f"{error}{hint * own}", "name") from None
+            hint = "`rpvm problems` lists the built-in problems."
+            if spec.x0 is not None or spec.variables is not None:
+                hint = 'A problem of your own needs objective = "file.py:function".'
+            raise self._fault(f"{error}\n{hint}", "name") from None
         self._refuse_strays(list(self._default.sizes))
         sizes = dict(spec.model_extra or {})
         if self._default.sizes and set(spec.args) <= set(self._default.sizes):

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple, get_origin
 import numpy as np
 
 from rpvm.errors import InputError
-from rpvm.methods import find_method
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import SOLVER
+from rpvm.methods import find_method, methods_with
 from rpvm.methods.options import LimitOptions, Options
 from rpvm.methods.peers.own import check_signature, own_method, takes
 from rpvm.methods.protocol import Method
@@ -20,7 +22,7 @@ from rpvm.study import draws
 from rpvm.study.draws import COUNT, Span, is_span
 from rpvm.study.instances import Instance
 from rpvm.study.source import StudyText
-from rpvm.study.spec import SolverSpec, checked, stray_key
+from rpvm.study.spec import SolverSpec, checked
 from rpvm.study.sweeps import grid, grid_size, swept_values
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.identity import key_of
@@ -190,11 +192,9 @@ class SolverEntry:
             named = (one.location if type(one).__name__ == "Results" else one for one in each)
             given = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in named]
         elif key not in (*fields, _LABEL) and (not self._own or key in ("repeats", "seed")):
-            if key == "asynchronous":
-                raise self._fault(f"{self.name} works in rounds. Only adaptive takes {key}.", key)
             known = [*fields, _START, _LABEL, COUNT, *SolverSpec.model_fields]
-            known = [name for name in known if name != key]  # vary takes no count.
-            raise self._fault(stray_key(f"option of {self.name}:", key, known), key)
+            kind = f"option of {self.name}:"
+            raise self._fault(unknown_key(key, SOLVER, known, kind, methods_with(key)), key)
         if isinstance(given, np.ndarray | tuple) and key in fields:
             given = list(given)
         try:

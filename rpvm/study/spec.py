@@ -13,9 +13,10 @@ from pydantic import (
     ValidationError,
 )
 
-from rpvm.errors import unknown
 from rpvm.goal.constraints import Rules
 from rpvm.goal.objective import BLOCK_SIZE
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import SAMPLE, TOP
 from rpvm.methods.options import Count, LossName, Positive, PositiveCount, Real, Seconds, explain
 from rpvm.sampling.designs import DesignOptions
 from rpvm.study.source import StudyText
@@ -30,20 +31,6 @@ OF_OWN_MODELS = (
     *("read", "success_text", "failure_text", "goal", "require"),
     *("observed", "uncertainty", "resamples", "likelihood"),
 )
-_OF_PROBLEMS = "objective", "command", "x0", "bounds", "timeout", "max_time", "args", *OF_OWN_MODELS
-_HABITS = {
-    **dict.fromkeys(["fun", "func", "function", "model"], "objective"),
-    **dict.fromkeys(["parameters", "params", "vars"], "variables"),
-    **dict.fromkeys(["cmd", "program", "executable"], "command"),
-    **dict.fromkeys(["requires", "requirements", "specs", "limits"], "require"),
-    **dict.fromkeys(["observations", "measurements", "measured"], "observed"),
-    "name": "method",
-}
-_SAMPLE_HABITS = {
-    **dict.fromkeys(["n", "size", "samples", "n_samples", "n_points", "levels"], "count"),
-    **dict.fromkeys(["sampler", "kind", "type", "method"], "design"),
-    **dict.fromkeys(["file", "table"], "points"),
-}
 
 
 def _listed(value: Any) -> Any:
@@ -165,30 +152,10 @@ def checked(model: type[Spec], keys: Any, source: StudyText, *place: str | int) 
         # A misspelt key is the likely cause of a missing one, so it is reported first.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         key = str(fault["loc"][0]) if fault["loc"] else str(place[0])
-        if fault["type"] == "extra_forbidden":
-            message = stray_key("key", key, list(model.model_fields))
+        if fault["type"] == "extra_forbidden":  # The other two tables take further keys.
+            message = unknown_key(key, TOP if model is StudySpec else SAMPLE)
         elif fault["type"] == "missing":
             message = f"{key} is missing"
         else:
             message = explain(fault)
         raise source.fault(message, *place, key) from None
-
-
-def stray_key(kind: str, key: str, known: list[str]) -> str:
-    """The message for a key that a table does not take."""
-    if "design" in known and key in _SAMPLE_HABITS:
-        return f"unknown {kind} {key!r}. Here it is called {_SAMPLE_HABITS[key]!r}."
-    if key in ("design", "points", "around", "scatter"):
-        return f"{key} belongs under [[samples]]"
-    if key in ("sigma", "against") and "observed" in known:
-        return f"{key} belongs to a series, as in observed.NAME = {{ file = ..., {key} = ... }}"
-    if key in StudySpec.model_fields:
-        return f"{key} belongs at the top of the file, above the first [[table]]"
-    of_solvers = "method max_evals f_target k_max n_sto batch asynchronous start_from label"
-    if key in of_solvers.split() and "method" not in known:
-        return f"{key} belongs under [[solvers]]"
-    if key in _OF_PROBLEMS and "x0" not in known:
-        return f"{key} belongs under [[problems]]"
-    if _HABITS.get(key) in known:
-        return f"unknown {kind} {key!r}. Here it is called {_HABITS[key]!r}."
-    return unknown(kind, key, known)

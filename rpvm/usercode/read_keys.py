@@ -8,10 +8,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from rpvm.errors import InputError, unknown
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import READING
 from rpvm.model.readings import TAKES, Reading
-
-_KEYS = ("after", "pattern", "column", "file", "take", "count", "decimal")
-_HABITS = {"label": "after", "regex": "pattern", "col": "column", "files": "file", "from": "file"}
 
 
 def inside(name: str) -> str:
@@ -48,9 +47,8 @@ def read_texts(given: Any, key: str) -> tuple[Reading, ...]:
 
 
 def _reading(keys: Mapping[str, Any]) -> Reading:
-    for key in set(keys) - set(_KEYS):
-        habit = f"unknown key {key!r}. Here it is called {_HABITS.get(key)!r}."
-        raise InputError(habit if key in _HABITS else unknown("key", key, _KEYS))
+    for key in (key for key in keys if key not in READING.keys):
+        raise InputError(unknown_key(key, READING))
     after, pattern = (_text(keys[k], k) if k in keys else None for k in ("after", "pattern"))
     column, take, count = (keys.get(key) for key in ("column", "take", "count"))
     if pattern and (after or column is not None):

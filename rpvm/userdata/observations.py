@@ -9,22 +9,17 @@ import numpy as np
 import pandas as pd
 
 from rpvm.arrays import Floats
-from rpvm.errors import InputError, unknown
+from rpvm.errors import InputError
 from rpvm.goal.loss import Loss
 from rpvm.goal.observed import Observed, Series
+from rpvm.keys.advice import unknown_key
+from rpvm.keys.tables import SERIES
 from rpvm.model.returned import COMPLEX_PARTS
 from rpvm.model.variables import is_number
 from rpvm.userdata.observed_columns import Columns, axis_of, numbers_of
 
 ESTIMATE = "estimate"
-_KEYS = ("values", "file", "column", "where", "against", "sigma", "missing", "date_format")
 _OF_TABLES = "column", "where"
-_OTHER_TOOLS_KEYS = {
-    **dict.fromkeys(["data", "y", "value", "observations"], "values"),
-    **dict.fromkeys(["x", "t", "time", "axis", "index"], "against"),
-    **dict.fromkeys(["error", "errors", "err", "sd", "std", "noise", "uncertainty"], "sigma"),
-    **dict.fromkeys(["path", "csv", "table"], "file"),
-}
 _LONE_NAME = "y"
 
 
@@ -39,7 +34,7 @@ def read_observed(given: Any, loss: Loss | None, home: Path) -> Observed:
     if not given:
         raise InputError("observed has no series")
     if stray := [
-        key for key in given if key in _KEYS and isinstance(given[key], str | float | int)
+        key for key in given if key in SERIES.keys and isinstance(given[key], str | float | int)
     ]:
         raise InputError(
             f"{stray[0]} belongs to a series, as in observed.NAME = {{ {stray[0]} = ..., ... }}"
@@ -63,10 +58,8 @@ def _keys(given: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         return {"file" if isinstance(given, str | os.PathLike) else "values": given}
     keys = {key: value for key, value in given.items() if value is not None}
-    for key in (key for key in keys if key not in _KEYS):
-        if key in _OTHER_TOOLS_KEYS:
-            raise InputError(f"unknown key {key!r}. Here it is called {_OTHER_TOOLS_KEYS[key]!r}.")
-        raise InputError(unknown("key", key, _KEYS))
+    for key in (key for key in keys if key not in SERIES.keys):
+        raise InputError(unknown_key(key, SERIES))
     if ("file" in keys) == ("values" in keys):
         raise InputError("give either file or values")
     for key in (key for key in _OF_TABLES if key in keys and "values" in keys):

@@ -210,7 +210,7 @@ def test_start_from_ranks_earlier_points_by_the_new_data(tmp_path):
         (decay, {"observed": {"flow": DATA.reshape(5, 6)}}, "shape .5, 6"),
         (decay, {"observed": {"flow": ["a"]}}, "observed.flow: expected numbers"),
         (decay, {"observed": {"flow": [1, np.inf]}}, "entry 1 is infinite"),
-        (decay, {"observed": {"flow": {"y": DATA}}}, "Here it is called 'values'"),
+        (decay, {"observed": {"flow": {"y": DATA}}}, "Write it as values"),
         (decay, {"observed": {"flow": DATA, "sigma": 0.1}}, "sigma belongs to a series"),
         (decay, {"observed": {"flow": {"values": DATA, "sigma": 0}}}, "sigma must be above 0"),
         (decay, {"observed": {"flow": {"values": DATA, "sigma": [1]}}}, "each of the 30"),

@@ -115,7 +115,7 @@ def test_a_point_without_a_value_needs_no_outputs():
         ({"goal": "min size"}, "must be one number"),
         ({"goal": "max fun", "loss": "l2"}, "with loss"),
         ({"goal": "min area", "require": {"volume": 3}}, "min, max or equal"),
-        ({"goal": "min area", "require": {"volume": {"lower": 3}}}, "called 'min'"),
+        ({"goal": "min area", "require": {"volume": {"lower": 3}}}, "Write it as min"),
         ({"goal": "min area", "require": {"volume": {"min": 3, "max": 2}}}, "above max"),
         ({"goal": "min area", "require": {"volume": {"min": [3, 4]}}}, "A study can sweep"),
         ({"goal": "min area", "require": {"volume": {"min": math.nan}}}, "finite number"),

@@ -228,7 +228,7 @@ def test_a_column_gives_residuals_and_a_result_that_came_with_the_data_is_no_res
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"read": {"y": {"label": "y"}}}, "called 'after'"),
+        ({"read": {"y": {"label": "y"}}}, "Write it as after"),
         ({"read": {"y": {"after": "y", "take": "worst"}}}, "unknown take"),
         ({"read": {"y": {"column": 0}}}, "from 1 on"),
         ({"read": {"y": {"pattern": "(a)(b)"}}}, "one group"),

@@ -337,7 +337,7 @@ def test_what_cannot_be_asynchronous_says_so(tmp_path):
         pytest.raises(rpvm.InputError, match="futures"),
     ):
         rpvm.minimize(never, workers=pool.map, **COMMON)
-    with pytest.raises(rpvm.InputError, match="Only adaptive takes asynchronous"):
+    with pytest.raises(rpvm.InputError, match="belongs to 'adaptive'"):
         run({"problems": "cb2", "solvers": {"method": "cma", "asynchronous": True}}, tmp_path)
 
 
