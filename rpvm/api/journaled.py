@@ -26,7 +26,7 @@ _ABOUT = "_run.json"
 
 
 class RunJournal:
-    """Opening it refuses a journal of another run, and writes nothing.
+    """Making one refuses the journal of another run, and writes nothing.
 
     `notes` are stored with the setting, and may differ the next time. With any, evaluations are
     found by their points too. A run whose notes have changed is served in that way alone.
@@ -55,7 +55,7 @@ class RunJournal:
                 )
 
     def open(self, seed: int, reuse: Reuse, make: Callable[[Call], Answer] | None = None) -> Replay:
-        """While the folder is held. `make` calls the function, to check it."""
+        """Call this while the folder is locked. `make` calls the function, to check it."""
         self._journal = journal = Journal(self.folder, False, by_point=bool(self._notes))
         if not self._about:
             about = {"rpvm_format": FORMAT} | self._setting | {"seed": seed} | plain(self._notes)
@@ -75,12 +75,12 @@ class RunJournal:
         return Replay(journal, RunName(), reuse, self._warn)
 
     def lookup(self, reuse: Reuse) -> Lookup:
-        """Once it is open, for evaluations that are not among its run's steps."""
+        """For evaluations that are not steps of the run. The journal must be open."""
         return Lookup(self._journal, APART, reuse)
 
     @contextmanager
     def held(self, seed: int, reuse: Reuse, make: Callable[[Call], Answer]) -> Iterator[Replay]:
-        """For this process alone, and saved at the end."""
+        """Lock the folder, open the journal, and save it at the end."""
         with exclusive(self.folder):
             replay = self.open(seed, reuse, make)
             try:
@@ -108,7 +108,8 @@ class RunJournal:
     ) -> None:
         """Evaluate a journaled point again. A model may be mended, but must be the same.
 
-        The point is a higher one. At the start and near the minimum, changes often cancel.
+        A point with a fairly high value is chosen, because a change of the model often does not
+        show at the start or near the minimum.
         """
         files = self._journal.files
         steps = {files.entry(step.row).fun: step for step in valued[:: 1 + len(valued) // 200]}
@@ -146,8 +147,8 @@ class RunJournal:
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(
-            f"the journal {self.folder.location} is of {cause}. It is left as it is: give another "
-            "folder, or remove this one to start again."
+            f"the journal {self.folder.location} belongs to {cause}. It is left unchanged. Give "
+            "another folder, or remove this one to start again."
         )
 
 

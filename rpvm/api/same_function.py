@@ -37,9 +37,8 @@ def compare(make: Callable[[Call], Answer], call: Call, old: Answer) -> Comparis
     doubt = ""
     for name, (was, now, again) in _changes(had, fresh[0], fresh[-1]).items():
         numbers = isinstance(was, float) and isinstance(now, float) and isinstance(again, float)
-        if name.startswith(_OUTPUT) and not (
-            numbers and now == again
-        ):  # Such as a time, or a host.
+        # Some outputs differ from call to call, such as a time or a host's name.
+        if name.startswith(_OUTPUT) and not (numbers and now == again):
             doubt = doubt or f"{name} is {now!r:.80} where it was {was!r:.80}." * (now == again)
         elif numbers and abs(now - was) < _NOISE_FACTOR * abs(now - again):
             doubt = "fun is noisy, so it cannot be told whether it is still the same function."

@@ -35,7 +35,7 @@ from rpvm.model.failure import Failure
 from rpvm.model.seeding import Seeding
 from rpvm.model.space import read_space, space_of
 from rpvm.sampling.designs import MOST_POINTS, TABLE, DesignOptions, points_of
-from rpvm.sampling.marginals import apart_from_drawing, marginals_of
+from rpvm.sampling.marginals import marginals_of, without_sampling_keys
 from rpvm.sampling.scatter import centre_of, on_percents_of_zero, scattered
 from rpvm.schedule.progress import Progress, ProgressLine
 from rpvm.storage.sample_rows import joined, rows_of
@@ -163,7 +163,7 @@ class _Sampling:
             given["goal"], given["require"], bool(keywords.loss), False, observed
         )
         table = read_points(options.points, Path.cwd()) if options.kind == TABLE else None
-        variables, drawing = apart_from_drawing(given["variables"])
+        variables, sampling = without_sampling_keys(given["variables"])
         space = given["x0"], given["bounds"], given["integrality"], variables
         if given["x0"] is None and given["bounds"] is None and variables is None:
             if table is None:
@@ -178,7 +178,7 @@ class _Sampling:
         constraints = read_constraints(given["constraints"], len(box.lower))
         rules = Rules(constraints, keywords.vectorized, keywords.constraint_tol)
         self._misses = partial(misses_at, rules, box.variables) if constraints else None
-        marginals = marginals_of(x0, box, drawing, {})
+        marginals = marginals_of(x0, box, sampling, {})
         if options.around is not None:
             marginals = scattered(marginals, centre_of(marginals, options.around), options.scatter)
         if held := [one.variable.name for one in marginals if one.percent_of_zero]:

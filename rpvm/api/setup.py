@@ -37,7 +37,7 @@ from rpvm.model.space import read_space, space_of
 from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec, check_method
 from rpvm.run.starts import Starts, best_starts
-from rpvm.sampling.marginals import apart_from_drawing
+from rpvm.sampling.marginals import without_sampling_keys
 from rpvm.usercode.command import Command
 
 SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress", "rng": "seed"}
@@ -210,7 +210,7 @@ def _read_start(
 ) -> tuple[Floats | None, Box, Any]:
     """The start, the box, and the results of `start_from`, which can take the place of x0."""
     space = [given[name] for name in ("x0", "bounds", "integrality", "variables")]
-    space[3] = apart_from_drawing(space[3])[0]
+    space[3] = without_sampling_keys(space[3])[0]
     if given["start_from"] is None:
         return *read_space(*space), None
     from rpvm.userdata.earlier import for_one_run  # Loads pandas.

@@ -117,7 +117,7 @@ def _outline(keys: dict[str, Any], source: StudyText, home: Path) -> Outline:
 
 
 def renew_tables(location: Location) -> None:
-    """Those of a running driver are left to it."""
+    """The tables of a study that is running are left to its driver."""
     folder = Folder(location)
     if Store(folder).manifest():
         with suppress(FolderInUse), claimed(folder) as store:

@@ -37,11 +37,11 @@ _FEWEST_FOR_RESAMPLES = 8
 class Analysed(NamedTuple):
     fit: Fit
     answer: Answer
-    """The model's, at the fit's point."""
+    """The model's answer at the fit's point."""
 
 
 class _Withheld(Exception):
-    """With a remark for each row, and the reason."""
+    """No interval can be given. Its arguments are a remark for each row, and the reason."""
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Analysis:
     def work(self, known: Answer | None = None) -> Work[Analysed | None]:
         """None if the best point has no value now."""
         (answer,) = [known] if known else (yield self.problem.x[None])
-        self._first = self._centre = self._begun_at(answer)
+        self._first = self._centre = self._first_point(answer)
         if not self._centre.valued:
             return None
         self._found_by = ""
@@ -76,7 +76,7 @@ class Analysis:
 
     def without_intervals(self, known: Answer, reason: str) -> Fit | None:
         """For an analysis that cannot be made, or has been cut short."""
-        self._first = self._centre = self._begun_at(known)
+        self._first = self._centre = self._first_point(known)
         if not self._centre.valued:
             return None
         fit = self._described()
@@ -84,7 +84,7 @@ class Analysis:
             withhold_all(fit, "", reason)
         return fit
 
-    def _begun_at(self, answer: Answer) -> Point:
+    def _first_point(self, answer: Answer) -> Point:
         goal = self.problem.goal
         if goal.observed:
             self.problem = replace(self.problem, errors=goal.observed.errors)
@@ -108,7 +108,7 @@ class Analysis:
         self._check_before_evaluating()
         for _ in range(_MOST_MOVES):
             shape = yield from self._shape()
-            if not (yield from self._stays(shape)):
+            if not (yield from self._descend_to_minimum(shape)):
                 continue
             self._check_minimum(shape)
             if self.request.kind != PROFILE:
@@ -133,8 +133,8 @@ class Analysis:
         measure = measure_jacobian if self.problem.errors else measure_hessian
         return (yield from measure(self.problem, self._centre, noise))
 
-    def _stays(self, shape: Shape) -> Work[bool]:
-        """It descends to the minimum. Returns whether that is so near that the shape holds."""
+    def _descend_to_minimum(self, shape: Shape) -> Work[bool]:
+        """Returns whether the minimum was so near that `shape` still describes it."""
         centre, slopes = self._centre, Slopes(shape.slopes, shape.hessian, fresh=True)
         refit = Refit(self.problem, shape, ~shape.held, _POLISHED)
         if shape.blocked or shape.blurred or shape.held.all():
@@ -157,7 +157,7 @@ class Analysis:
                 "a noisy model", "the model is noisy. Give it one fixed seed, and noisy = false."
             )
         if not n:
-            raise _Withheld("", "no variable can take other values than whole or listed ones.")
+            raise _Withheld("", "every variable is fixed, or takes only whole or listed values.")
         if not errors:
             return
         least = n + (_FEWEST_FOR_RESAMPLES if self.request.kind == BOOTSTRAP else 1)
@@ -190,7 +190,7 @@ class Analysis:
         if shape.blurred or (shape.noise > ROUGH and (kind != LINEAR or not self.problem.errors)):
             raise _Withheld(
                 "too few good digits",
-                "the model's own error is too large beside what the data could show. Let it give "
+                "the model's numerical error hides what the data could show. Let the model give "
                 "more digits, or tighten its solver.",
             )
 
@@ -201,7 +201,7 @@ class Analysis:
             if not one.known and left < 0.5:
                 raise _Withheld(
                     "too few observations",
-                    f"those of {one.name} are too few to show its noise level. Give it a sigma.",
+                    f"{one.name} has too few observations to estimate its noise. Give it a sigma.",
                 )
         count_parameters(fit, problem, centre, linear.freedoms)
         verdicts = Verdicts(fit, problem, centre, shape)
@@ -226,8 +226,8 @@ class Analysis:
             note = "Whole numbers and listed values get no interval. The other intervals hold with"
             doubts.append(Doubt(f"with {listed(held)} held", f"{note} {listed(held, 8)} as found."))
         if claimed and shape.noise > ROUGH:
-            note = "The residuals are hardly larger than the model's own error, so the intervals"
-            doubts.append(Doubt("doubtful: few good digits", f"{note} tell of that too."))
+            note = "The residuals are hardly larger than the model's numerical error, so the"
+            doubts.append(Doubt("doubtful: few good digits", f"{note} intervals include it."))
         elif claimed and errors:
             doubts += doubts_about(fit, len(errors.groups) == 1)
         for remark, note in doubts:

@@ -15,7 +15,7 @@ from rpvm.model.residuals import MASKED
 
 
 def described(problem: FitProblem, centre: Point, request: FitRequest, loss: Loss | None) -> Fit:
-    """All that needs no further evaluation."""
+    """The fields that need no further evaluation."""
     assert centre.answer
     outputs = centre.answer.outputs()
     predictions = problem.goal.observed.names_of_predictions if problem.goal.observed else []
@@ -55,7 +55,7 @@ def _parameters(problem: FitProblem, centre: Point, with_errors: bool) -> list[P
 
 
 def count_parameters(fit: Fit, problem: FitProblem, centre: Point, freedoms: list[float]) -> None:
-    """All that were fitted count. `freedoms` are those of the groups, if they are known."""
+    """Set dof, sigmas, AIC and BIC. `freedoms` are the groups' degrees of freedom, if known."""
     count = sum(one.lower < one.upper for one in problem.variables)
     if errors := problem.errors:
         fit.dof, fit.sigmas = errors.size - count, {}
@@ -93,7 +93,5 @@ def _curves(problem: FitProblem, residuals: Floats) -> list[Curve]:
 
 def add_band(fit: Fit, sides: Floats) -> None:
     """`sides` has the ends of each residual's interval, (2, m)."""
-    first = 0
-    for one in fit.curves:
-        own, first = sides[:, first : first + len(one.axis)], first + len(one.axis)
+    for one, own in fit.by_curve(sides):
         one.low, one.high = (one.observed + own * (one.sigma or 1.0)).tolist()

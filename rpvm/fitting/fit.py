@@ -20,7 +20,7 @@ class _Stored(BaseModel):
 
 
 class Parameter(_Stored):
-    """In true values. What cannot be claimed is NaN, and an open side of an interval infinite."""
+    """In true values. An unknown number is NaN, and an open end of an interval is infinite."""
 
     name: str
     value: float
@@ -34,7 +34,7 @@ class Parameter(_Stored):
     trades_off: list[str] = []
     remarks: list[str] = []
     profile: list[tuple[float, float]] = []
-    """Its values in order, each with the rise of the negative log-likelihood."""
+    """The parameter's values in order, each with the rise of the negative log-likelihood."""
     threshold: float = nan
     """The rise at which its interval ends."""
 
@@ -59,7 +59,7 @@ class Fit(_Stored):
     loss: Loss | None
     x: list[float]
     searched: list[float]
-    """The search's best point, from which it was planned."""
+    """The search's best point, at which the analysis began."""
     fun: float
     misfit: float
     """The negative log-likelihood, with all its constants."""
@@ -68,7 +68,7 @@ class Fit(_Stored):
     """Without the predictions."""
     cov: list[list[float]] = []
     residuals: list[float] = []
-    """The model less the observations, in multiples of their noise levels."""
+    """The predictions minus the observations, in multiples of their noise levels."""
     curves: list[Curve] = []
     missing: int = 0
     dof: int | None = None
@@ -77,7 +77,7 @@ class Fit(_Stored):
     aic: float = nan
     bic: float = nan
     sigmas: dict[str, float] = {}
-    """The noise levels that are estimated, by series. One that all share has no name."""
+    """The estimated noise levels by series. A level that all series share has an empty name."""
     notes: list[str] = []
     resamples: int = 0
     evaluations: int = 0
@@ -106,13 +106,18 @@ class Fit(_Stored):
             "bic": self.bic,
         }
 
+    def by_curve(self, numbers: Floats) -> list[tuple[Curve, Floats]]:
+        """Split an array whose last axis has an entry for each residual."""
+        ends = np.cumsum([len(one.axis) for one in self.curves], dtype=int)
+        return [*zip(self.curves, np.split(numbers, ends, axis=-1), strict=False)]
+
     def shortfalls(self, values: Floats, best: float, unit: LikelihoodUnit | None) -> Floats:
-        """In log-likelihood, of values that are minimised. Plain residuals bring no `unit`."""
+        """How far values lie above `best`, in log-likelihood. Plain residuals have no `unit`."""
         unit = unit or ErrorModel.unknown(self.loss or "l2", len(self.residuals)).unit()
         return unit.difference(values, best)
 
     def rows(self) -> list[dict[str, Any]]:
-        """Those of the table `parameters`."""
+        """The rows of the table `parameters`."""
         return [
             one.model_dump(include={"name", "value", "stderr", "low", "high"})
             | {

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rpvm.arrays import Floats
-from rpvm.fitting.jacobian import room_for
 from rpvm.fitting.noise import Noise
 from rpvm.fitting.problem import FitProblem, Point, Together, Work
 from rpvm.fitting.shape import Shape
@@ -60,20 +59,9 @@ def measure_hessian(problem: FitProblem, centre: Point, noise: Noise) -> Work[Sh
     flats = np.hstack([np.reshape(flat, (len(flat), n)).T / aim**0.5, 100 * basis[:, ~sound]])
     lengths = np.abs(lengths) / aim**0.5
     inverse = np.linalg.pinv(np.hstack([axes, 30 * flats]) / lengths[:, None]) / lengths
-    hessian, none = inverse.T @ inverse, np.empty((0, axes.shape[1]))
-    return Shape(
-        axes,
-        flats,
-        gradient[None],
-        hessian,
-        lengths,
-        noise.size,
-        none,
-        held,
-        blocked,
-        False,
-        kinked,
-    )
+    hessian, no_leverages = inverse.T @ inverse, np.empty((0, axes.shape[1]))
+    found = axes, flats, gradient[None], hessian, lengths, noise.size, no_leverages, held
+    return Shape(*found, blocked=blocked, blurred=False, kinked=kinked)
 
 
 def _along(
@@ -82,7 +70,7 @@ def _along(
     found, most = None, np.inf
     for _ in range(_MOST_TRIES):
         decades = np.abs(step[problem.in_logarithms]).max(initial=1e-300)
-        rooms = [room_for(problem, centre.at, sign * step) for sign in (1, -1)]
+        rooms = [problem.room_for(centre.at, sign * step) for sign in (1, -1)]
         share = min(*rooms, _MOST_DECADES / decades, most / np.abs(step).max(), 1.0)
         step = share * step
         back, ahead = yield from problem.evaluate([centre.at - step, centre.at + step])

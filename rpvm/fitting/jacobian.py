@@ -102,7 +102,7 @@ def _along(
     wanted, weights = np.clip(noise.share ** (-2 / 3) / 10, 1e3, 1e8), problem.weights(centre)
     best, sides, last = None, [0, 1, -1], 0.0
     for _ in range(_MOST_TRIES):
-        step, side = _fitted(problem, centre.at, step, sides)
+        step, side = _inside_box(problem, centre.at, step, sides)
         if (length := float(np.abs(step).max())) == last:
             break
         offsets, first, second = _ONE_SIDED if side else _CENTRAL
@@ -133,18 +133,13 @@ def _along(
     return best
 
 
-def _fitted(problem: FitProblem, at: Floats, step: Floats, sides: list[int]) -> tuple[Floats, int]:
+def _inside_box(
+    problem: FitProblem, at: Floats, step: Floats, sides: list[int]
+) -> tuple[Floats, int]:
     """Shortened to stay in the box, with the side on which it is taken: 0 for both."""
     decades = np.abs(step[problem.in_logarithms]).max(initial=0.0)
     step = step * (_MOST_DECADES / decades if decades > _MOST_DECADES else 1.0)
-    ahead, behind = (room_for(problem, at, sign * step) for sign in (1, -1))
+    ahead, behind = (problem.room_for(at, sign * step) for sign in (1, -1))
     shares = {0: min(ahead, behind, 1.0), 1: min(ahead / 2, 1.0), -1: min(behind / 2, 1.0)}
     side = max(sides, key=lambda side: shares[side] * (1 if side else 3))
     return step * shares[side], side
-
-
-def room_for(problem: FitProblem, at: Floats, step: Floats) -> float:
-    """How many such steps stay in the box."""
-    moving = step != 0
-    ends = np.where(step > 0, problem.upper, problem.lower)
-    return float(((ends - at)[moving] / step[moving]).min(initial=np.inf))

@@ -37,7 +37,7 @@ def quantile(freedom: Floats | float) -> Floats:
 
 
 def linearised(problem: FitProblem, centre: Point, shape: Shape) -> Linear:
-    """A level that is estimated counts only the freedom that the fit leaves its residuals."""
+    """An estimated noise level gets the degrees of freedom that the fit leaves to its group."""
     errors, rank = problem.errors, shape.axes.shape[1]
     inners, freedoms, estimated = [np.eye(rank)], [], [np.inf]
     if errors:
@@ -70,7 +70,7 @@ def linearised(problem: FitProblem, centre: Point, shape: Shape) -> Linear:
 
 
 def _within_bounds(problem: FitProblem, centre: Point, shape: Shape) -> Floats:
-    """What shortens the axes to the moves that a variable at its bound still allows.
+    """A matrix that shortens the axes to the moves that a variable at its bound can make.
 
     If the data press it outwards by p standard errors, it can come in by √(p² + z²) - p, in place
     of z. Holding it would make the others' errors too small, and ignoring the bound far too large.
@@ -88,7 +88,7 @@ def _within_bounds(problem: FitProblem, centre: Point, shape: Shape) -> Floats:
 
 
 def _variances(rows: Floats, inners: list[Floats], freedoms: list[float]) -> tuple[Floats, Floats]:
-    """Of these sums of the axes, with their degrees of freedom by Satterthwaite's rule."""
+    """The variance of each combination of the axes, and Satterthwaite's degrees of freedom."""
     each = np.array([((rows @ inner) * rows).sum(axis=1) for inner in inners])
     total = np.maximum(each.sum(axis=0), 0.0)
     shares = each / np.maximum(total, 1e-300)

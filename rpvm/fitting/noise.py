@@ -54,7 +54,7 @@ def _along_line(problem: FitProblem, centre: Point, share: float) -> Work[Noise]
     inward = problem.inward(centre.at)
     step = share * inward * sizes * (0.5 + np.arange(1, len(sizes) + 1) * 0.618034 % 0.5)
     moves = np.arange(1, (count := 4 if len(weights) >= _MANY else 7) + 1)[:, None] * step
-    for sign in (1, -1)[: 1 + problem.holds(centre.at - moves[-1])]:
+    for sign in (1, -1)[: 1 + problem.contains(centre.at - moves[-1])]:
         points = yield from problem.evaluate(centre.at + sign * moves)
         if all(point.valued for point in points):
             break
@@ -78,7 +78,7 @@ def _level(table: Floats, order: int) -> float:
 
 
 def _rounding(values: Floats) -> float:
-    """That of their last decimal place. By chance, a few rounded values may lie on a parabola."""
+    """The rounding error of the last decimal. By chance, a few values may lie on a parabola."""
     if not (largest := np.abs(changes := values - values[0]).max()):
         return 0.0
     for place in 10.0 ** (np.floor(np.log10(largest)) - np.arange(6)):

@@ -41,7 +41,7 @@ class Point(NamedTuple):
     numbers: Floats = np.empty(0)
     """The residuals or, for a likelihood, the misfit alone."""
     margins: Floats = np.empty(0)
-    """Of the constraints, which are met where these are not negative."""
+    """One for each side of a constraint, which is met if its margin is not negative."""
     answer: Answer | None = None
 
     @property
@@ -72,7 +72,7 @@ class FitProblem:
 
     @cached_property
     def places(self) -> Ints:
-        """Of the variables that vary."""
+        """The indices of the variables that vary."""
         return np.flatnonzero([one.lower < one.upper and not one.whole for one in self.variables])
 
     @cached_property
@@ -92,7 +92,7 @@ class FitProblem:
         return np.array([one.in_logarithms for one in self.varied], dtype=bool)
 
     def sizes(self, at: Floats) -> Floats:
-        """Of each coordinate, the move that changes its variable by about as much as it is."""
+        """For each coordinate, the move that changes its variable by about its own size."""
         sizes = np.where(self.in_logarithms, 1 / math.log(10), np.abs(at))
         return np.minimum(np.where(sizes > 1e-100, sizes, 1.0), self.upper - self.lower)
 
@@ -100,8 +100,13 @@ class FitProblem:
         """For each coordinate, the sign of a move towards its farther bound."""
         return np.where(self.upper - at >= at - self.lower, 1.0, -1.0)
 
-    def holds(self, at: Floats) -> bool:
+    def contains(self, at: Floats) -> bool:
         return bool(((self.lower <= at) & (at <= self.upper)).all())
+
+    def room_for(self, at: Floats, step: Floats) -> float:
+        """How many such steps stay in the box."""
+        moving, ends = step != 0, np.where(step > 0, self.upper, self.lower)
+        return float(((ends - at)[moving] / step[moving]).min(initial=np.inf))
 
     def true(self, rows: Floats) -> Floats:
         x = np.tile(self.x, (len(rows), 1))
@@ -121,7 +126,7 @@ class FitProblem:
         return [self.point(*pair) for pair in zip(x, answers, strict=True)]
 
     def point(self, x: Floats, answer: Answer) -> Point:
-        """A failure, and a result of another length, have no value."""
+        """The point has no value if the call failed, or gave another number of residuals."""
         none = Point(self.coordinates(x), x)
         if self.goal.checked(Call(x[None], 0), answer).failure:
             return none
@@ -157,7 +162,7 @@ class FitProblem:
         return System(self.rules, self.box, self.box.coordinates(self.x[None]), (0, 0))
 
     def weights(self, point: Point) -> Floats:
-        """What turns its numbers into multiples of their noise levels."""
+        """The factors that turn a point's numbers into multiples of their noise levels."""
         return self.errors.weights(point.numbers) if self.errors else np.ones(1)
 
     def at_bounds(self, point: Point) -> Mask:
@@ -165,7 +170,7 @@ class FitProblem:
         return np.array([bool(one.bound_at(number)) for one, number in pairs], dtype=bool)
 
     def with_wider_bounds(self, chosen: Mask) -> "FitProblem":
-        """By a decade or by the box's width, for steps that are only reckoned."""
+        """Wider by a decade or by the box's width, for steps that are never evaluated."""
         lower, upper = self.box.lower.copy(), self.box.upper.copy()
         further = np.where(self.in_logarithms, 1.0, self.upper - self.lower)[chosen]
         lower[self.places[chosen]] -= further

@@ -1,7 +1,7 @@
 """Profile likelihoods: one variable is moved step by step, and the others are fitted again.
 
-The root of twice the misfit's rise is about linear in the variable (Bates and Watts, 1988), so
-steps are chosen, and the interval's end is interpolated, in that.
+The "root", the square root of twice the misfit's rise, is about linear in the variable (Bates and
+Watts, 1988). So the steps are chosen by the root, and the interval's end is interpolated in it.
 """
 
 import math
@@ -22,8 +22,8 @@ _TOLERANCE = 0.003
 _STRIDE, _CLOSE, _TOO_FAR = 0.36, 0.03, 1.4
 """Shares of the root at the interval's end."""
 _GROWTH, _NARROW, _MOST_POINTS = 2.5, 0.004, 60
-_UNLIMITED, _PRESSED = 1e4, 0.4
-"""The radius of a step past a bound that is only reckoned, and the fall that it must promise."""
+_FREE_RADIUS, _NOTABLE_CHANGE = 1e4, 0.4
+"""The radius of a step past a bound, which is not evaluated, and the fall that it must promise."""
 _EARLY, _SHORTENED = 1.5, 4.0
 """By how much an end falls short of where the profile was heading, or of the linear interval."""
 _MOST_DECADES, _LONGEST_DECADES, _MOST_SIZES = 10.0, 1.0, 1e4
@@ -43,13 +43,13 @@ class Side:
     end: float = math.nan
     """The coordinate at which the interval ends, if it does."""
     open_at: str = ""
-    """Otherwise, what the profile has come to."""
+    """Otherwise, why the profile stopped: BOUND, FAR, NO_VALUE or UNSETTLED."""
     better: Point | None = None
     ended_by: list[int] = field(default_factory=list)
-    """The variables without whose bounds it would not end there."""
+    """The other variables whose bounds make the interval end there."""
 
 
-class _Walk:
+class _HalfProfile:
     def __init__(
         self,
         problem: FitProblem,
@@ -84,7 +84,7 @@ class _Walk:
         return float(self._sign * (point.at - self._centre.at)[self._place])
 
     def _root(self, point: Point) -> float:
-        """As a share of that at the interval's end."""
+        """As a share of the root at the interval's end."""
         if not (point.valued and point.feasible):
             return math.inf
         return math.sqrt(2 * max(point.misfit - self._centre.misfit, 0.0)) / self._last_root
@@ -142,7 +142,7 @@ class _Walk:
         self._inner.append(found)
 
     def _fitted_at(self, distance: float) -> Work[Refitted]:
-        """It begins where the last points lead or, if that is bad, with the others as they were."""
+        """Start from an extrapolation or, if that is bad, from the last point's other values."""
         last, slopes = self._inner[-1]
         starts = np.array([last.at + (distance - self._distance(last)) * self._heading, last.at])
         starts[:, self._place] = self._centre.at[self._place] + self._sign * distance
@@ -158,13 +158,13 @@ class _Walk:
         return found
 
     def _scanned(self, start: Point, place: int) -> Work[Point]:
-        """The best of its decades. A rate near 0 has no slope in its logarithm, yet may help."""
+        """Try a variable at other decades. A rate near 0 has a flat logarithm, yet may help."""
         problem, best = self._problem, start
         for sign in (1, -1):
             at = start.at
             for _ in range(_SCANNED_DECADES):
                 at = at + sign * (np.arange(len(at)) == place)
-                if not problem.holds(at):
+                if not problem.contains(at):
                     break
                 (point,) = yield from problem.evaluate(at)
                 if not (point.feasible and point.misfit < best.misfit + _RISEN):
@@ -183,26 +183,28 @@ class _Walk:
             return self._open(NO_VALUE)
         pair = self._inner[-1].point, outer.point
         end = np.interp(1.0, [*map(self._root, pair)], [one.at[self._place] for one in pair])
-        ended_by = self._pressed(outer, (yield from self._felt_at_bounds(outer.point)))
+        ended_by = self._ending_it(outer, (yield from self._mattering_at_bounds(outer.point)))
         return Side([*self._points(), outer.point], float(end), ended_by=ended_by)
 
-    def _felt_at_bounds(self, point: Point) -> Work[Mask]:
-        """The others that are at a bound and still matter there. Their slopes may be all error."""
+    def _mattering_at_bounds(self, point: Point) -> Work[Mask]:
+        """The other variables at a bound that still affect the fit. Their slopes cannot tell."""
         problem = self._problem
-        felt: Mask = problem.at_bounds(point) & self._others
-        if felt.any():
+        mattering: Mask = problem.at_bounds(point) & self._others
+        if mattering.any():
             widths = problem.upper - problem.lower
             widths = np.where(widths < math.inf, widths, 1 + np.abs(point.at))
             lengths = np.where(problem.in_logarithms, math.log10(2), widths / 2)
             moves = problem.inward(point.at) * lengths
-            inside = yield from problem.evaluate(point.at + np.diag(moves)[felt])
-            felt[felt] = [not one.misfit - point.misfit < _PRESSED for one in inside]
-        return felt
+            inside = yield from problem.evaluate(point.at + np.diag(moves)[mattering])
+            mattering[mattering] = [
+                not one.misfit - point.misfit < _NOTABLE_CHANGE for one in inside
+            ]
+        return mattering
 
-    def _pressed(self, outer: Refitted, reached: Mask) -> list[int]:
-        """Those variables, if they press on their bounds and the profile was far from its end."""
+    def _ending_it(self, outer: Refitted, reached: Mask) -> list[int]:
+        """The `reached` variables, if their bounds have made the profile end much too early."""
         problem, last = self._problem, outer.point
-        if not (reached.any() and self._presses(outer, reached)):
+        if not (reached.any() and self._bounds_hold_back(outer, reached)):
             return []
         free = [one.point for one in self._inner if not problem.at_bounds(one.point)[reached].any()]
         reach = self._half_width / _SHORTENED
@@ -211,23 +213,23 @@ class _Walk:
             reach = (here + (here - before) * (1 - root) / max(root - low, 1e-300)) / _EARLY
         return np.flatnonzero(reached & (self._distance(last) < reach)).tolist()
 
-    def _presses(self, outer: Refitted, chosen: Mask) -> bool:
-        """Not far past the bounds: a slope that is dying away would promise any fall there."""
+    def _bounds_hold_back(self, outer: Refitted, chosen: Mask) -> bool:
+        """Look only a little past the bounds, since a fading slope would promise any fall."""
         released = Refit(self._problem.with_wider_bounds(chosen), self._shape, self._others, 0.0)
         near, far = (
-            released.step(*one, _UNLIMITED)[1] - self._refit.step(*one, _UNLIMITED)[1]
+            released.step(*one, _FREE_RADIUS)[1] - self._refit.step(*one, _FREE_RADIUS)[1]
             for one in (self._inner[0], outer)
         )
-        return far - near > _PRESSED
+        return far - near > _NOTABLE_CHANGE
 
 
 def profile_side(
     problem: FitProblem, centre: Point, shape: Shape, linear: Linear, place: int, sign: int
 ) -> Work[Side]:
-    return _Walk(problem, centre, shape, linear, place, sign).side()
+    return _HalfProfile(problem, centre, shape, linear, place, sign).side()
 
 
 def followers(centre: Point, side: Side, spreads: Floats) -> Floats:
-    """How far each variable has moved along this side, in multiples of these."""
+    """How far each variable has moved along this side, in multiples of `spreads`."""
     moves = [np.abs(point.at - centre.at) for point in side.points]
     return np.asarray(np.max([0 * spreads, *moves], axis=0) / spreads)

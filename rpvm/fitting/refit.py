@@ -26,9 +26,9 @@ from rpvm.run.spec import RunSpec
 _RADIUS, _MOST_STEPS, _MOST_FAILURES = 10.0, 60, 5
 _LEAST_CURVATURE = 1e-6
 _CLOSE = 0.05
-"""After a fall of the misfit by less than this, which was foretold, the slopes still hold."""
+"""If the misfit falls as predicted and by less than this, the slopes need not be measured again."""
 _SEARCH_EVALUATIONS = 100
-"""For each variable, and one more."""
+"""A search that takes over gets n + 1 times this many."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Refitted(NamedTuple):
 
 class Refit:
     def __init__(self, problem: FitProblem, shape: Shape, free: Mask, tolerance: float) -> None:
-        """It ends once the misfit can fall by less than `tolerance`."""
+        """A descent ends once no step promises to lower the misfit by more than `tolerance`."""
         self._problem, self._shape, self._free = problem, shape, free
         self.tolerance = tolerance + shape.noise
         self._loss: Loss = problem.errors.loss if problem.errors else "max"
@@ -61,23 +61,23 @@ class Refit:
         if not (slopes.fresh or self._problem.errors):
             slopes = yield from self._measured(point, slopes)
         for _ in range(_MOST_STEPS if point.feasible and not self._shape.kinked else 0):
-            move, hope, length = self.step(point, slopes, radius)
-            if not hope > self.tolerance or failures >= _MOST_FAILURES:
+            move, promised, length = self.step(point, slopes, radius)
+            if not promised > self.tolerance or failures >= _MOST_FAILURES:
                 if not slopes.fresh:
                     slopes, failures = (yield from self._measured(point, slopes)), 0
                     radius = max(radius, 1.0)
                     continue
                 # Failures shorten the steps until they promise little, though much may be left.
                 stalled = radius < _RADIUS and self.step(point, slopes)[1] > 30 * self.tolerance
-                if not (stalled or math.isnan(hope)):
+                if not (stalled or math.isnan(promised)):
                     return Refitted(point, slopes)
                 break
             (trial,) = yield from self._problem.evaluate(point.at + move)
             if not trial.feasible:
                 break
-            gain = (point.misfit - trial.misfit) / hope
+            gain = (point.misfit - trial.misfit) / promised
             if gain > 0:
-                still = slopes.fresh and hope < _CLOSE and gain > 0.5
+                still = slopes.fresh and promised < _CLOSE and gain > 0.5
                 slopes = yield from self._moved(point, trial, slopes, still, gain)
                 radius = max(radius, 3 * length) if gain > 0.7 else length / (1 + (gain < 0.2))
                 point, failures = trial, 0
@@ -113,9 +113,9 @@ class Refit:
             return move, math.nan, 0.0
         move[free] = basis @ found.step
         after = loss_of(self._loss, parts + jacobian @ move[free])
-        hope = self._weight * (loss_of(self._loss, parts) - after)
-        hope -= found.step @ metric @ found.step / 2
-        return move, float(hope), radius * float(np.abs(found.step).max())
+        promised = self._weight * (loss_of(self._loss, parts) - after)
+        promised -= found.step @ metric @ found.step / 2
+        return move, float(promised), radius * float(np.abs(found.step).max())
 
     def _moved(
         self, old: Point, new: Point, slopes: Slopes, still: bool, gain: float
@@ -130,9 +130,9 @@ class Refit:
         if gain < 0.2:
             return (yield from self._measured(new, slopes))
         # Broyden's update, in which a move's length is the change that it makes.
-        weights, foretold = self._problem.weights(new), slopes.jacobian @ move
-        across = (weights**2 * foretold) @ slopes.jacobian
-        error = new.numbers - old.numbers - foretold
+        weights, predicted = self._problem.weights(new), slopes.jacobian @ move
+        across = (weights**2 * predicted) @ slopes.jacobian
+        error = new.numbers - old.numbers - predicted
         update = np.outer(error, across) / max(float(across @ move), 1e-300)
         return Slopes(slopes.jacobian + update, slopes.hessian, still)
 
@@ -190,11 +190,8 @@ class Refit:
             else:
                 points = yield from problem.evaluate(rows)
             for call, point in zip(calls, points, strict=True):
-                best = (
-                    min(best, point, key=lambda one: (not one.feasible, one.misfit))
-                    if point.valued
-                    else best
-                )
+                if point.valued:
+                    best = min(best, point, key=lambda one: (not one.feasible, one.misfit))
                 if not batch.put(0, call, _as_answer(point, loss, weights)):
                     break
             loop.tell(batch)
@@ -213,10 +210,10 @@ def _as_answer(point: Point, loss: Loss | None, weights: Floats) -> Answer:
 
 def _bfgs(hessian: Floats, move: Floats, change: Floats, free: Mask) -> Floats:
     """With Powell's damping, which keeps it positive."""
-    foretold = hessian @ move * free
-    if not (expected := float(move @ foretold)) > 0:
+    predicted = hessian @ move * free
+    if not (expected := float(move @ predicted)) > 0:
         return hessian
     if (found := float(move @ change)) < 0.2 * expected:
         share = 0.8 * expected / (expected - found)
-        change, found = share * change + (1 - share) * foretold, 0.2 * expected
-    return hessian + np.outer(change, change) / found - np.outer(foretold, foretold) / expected
+        change, found = share * change + (1 - share) * predicted, 0.2 * expected
+    return hessian + np.outer(change, change) / found - np.outer(predicted, predicted) / expected

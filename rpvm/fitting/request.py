@@ -18,10 +18,10 @@ class FitRequest:
     kind: str = NONE
     resamples: int = 0
     by_default: bool = False
-    """Then it spends few evaluations, and stays at the point that the search has found."""
+    """A study's default request spends few evaluations, and stays at the search's best point."""
 
     def evaluations(self, n: int) -> int:
-        """About how many it takes."""
+        """About how many the analysis takes for n variables."""
         more = {PROFILE: 10 * n * (n + 3), BOOTSTRAP: self.resamples * (n + 4)}
         return 0 if self.kind == NONE else 3 * n + 4 + more.get(self.kind, 0)
 
@@ -43,8 +43,8 @@ def read_request(
         return FitRequest() if goal.observed else None
     if not (loss or goal.likelihood):
         raise InputError(
-            "uncertainty needs to know what the value means. Give observed, or residuals with "
-            "loss, or likelihood = true if it is a negative log-likelihood"
+            "uncertainty needs to know what the value means. Give the data as observed, or give "
+            "residuals and a loss, or give likelihood = true for a negative log-likelihood"
         )
     if kind == BOOTSTRAP and (goal.likelihood or loss == "max"):
         raise InputError(

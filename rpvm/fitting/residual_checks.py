@@ -13,7 +13,7 @@ from rpvm.fitting.request import BOOTSTRAP
 from rpvm.formatting import counted, listed, number
 
 _CHANCE = 0.005
-"""About how often each check speaks of sound data."""
+"""About how often each check raises a false alarm."""
 _FEWEST, _FEW_FREEDOMS, _WILD = 10, 4, 8.0
 
 
@@ -24,10 +24,10 @@ class Doubt(NamedTuple):
 
 
 def doubts_about(fit: Fit, shared_level: bool) -> Iterator[Doubt]:
-    residuals, series, first = np.array(fit.residuals), dict[str, Floats](), 0
-    for one in fit.curves:
-        own, first = residuals[first : first + len(one.axis)], first + len(one.axis)
-        series[one.name] = own[np.argsort(one.axis, kind="stable")]
+    residuals = np.array(fit.residuals)
+    series = {
+        one.name: own[np.argsort(one.axis, kind="stable")] for one, own in fit.by_curve(residuals)
+    }
     yield from _correlated(series or {"": residuals})
     if fit.loss != "l2" or fit.dof is None:
         return
@@ -53,7 +53,7 @@ def _correlated(series: dict[str, Floats]) -> Iterator[Doubt]:
             scores[name] = (shares[name] + 1 / size) * math.sqrt(size)
     found = {k: shares[k] for k, score in scores.items() if ndtr(-score) < _CHANCE / len(scores)}
     if not found and scores and ndtr(-sum(scores.values()) / math.sqrt(len(scores))) < _CHANCE:
-        found = {"": float(np.mean([*shares.values()]))}  # They show it together.
+        found = {"": float(np.mean([*shares.values()]))}  # Only all series together show it.
     if found:
         most = min(max(found.values()), 0.99)
         yield Doubt(

@@ -38,7 +38,7 @@ class Shape:
 
     @property
     def _flat_parts(self) -> Floats:
-        """Without what errors of measurement could have put there."""
+        """The flat moves, without the entries that may be errors of the finite differences."""
         return np.where(np.abs(self.flat) > _INVOLVED * self.errors[:, None], self.flat, 0.0)
 
     @property

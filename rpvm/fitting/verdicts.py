@@ -24,9 +24,9 @@ from rpvm.formatting import listed, number
 _TRADING = 0.9
 """A correlation from which two parameters are said to trade off."""
 _FOLLOWING = 1.8
-"""Or so many standard errors by which one moves along the other's profile."""
+"""They also trade off if one moves by this many standard errors along the other's profile."""
 _MOST_DECADES = 1.0
-"""A linear interval that is wider to each side says little. At a bound, a tenth of it does."""
+"""A linear interval that is wider to each side is withheld. At a bound, the limit is a tenth."""
 _UNLIKE = 2.0
 """A standard error that is so many times too large or small for the profile is left out."""
 _SIDES = "lower", "upper"
@@ -51,7 +51,7 @@ class Verdicts:
         self._fit, self._problem, self._centre, self._shape = fit, problem, centre, shape
         self._each = [fit.parameters[place] for place in problem.places.tolist()]
         self._at_bound = problem.at_bounds(centre)
-        # With some room left before the bound, a small value is no bound of 0.
+        # A value near a bound is not at it, if it is still several standard errors away.
         room = np.minimum(centre.at - problem.lower, problem.upper - centre.at)
         clear = self._at_bound & (room > 3 * shape.errors) & ~shape.undetermined & ~shape.held
         for one in self._named(clear):
@@ -66,7 +66,7 @@ class Verdicts:
         ends = np.array([self._centre.at - half, self._centre.at + half])
         cut = (ends < problem.lower) | (ends > problem.upper)
         self._set_ends(np.clip(ends, problem.lower, problem.upper))
-        sound = self._sound_ones()
+        sound = self._withhold_unsound()
         wide = half > np.where(cut.any(axis=0), _MOST_DECADES / 10, _MOST_DECADES)
         wide &= problem.in_logarithms
         self._withhold(vague := self._named(sound & wide), "poorly determined")
@@ -91,9 +91,9 @@ class Verdicts:
             lower, upper = (resamples.at_bounds[tail].mean(axis=0) > 0.5 for tail in tails)
             one.low = -math.inf if lower[place] else one.low
             one.high = math.inf if upper[place] else one.high
-            self._judge(one, [self._named(side & linked[place]) for side in (lower, upper)])
+            self._set_verdict(one, [self._named(side & linked[place]) for side in (lower, upper)])
             one.remarks += ["cut by a constraint"] * bool(resamples.constrained > TAIL)
-        sound = self._sound_ones()
+        sound = self._withhold_unsound()
         pulls = (shape.axes @ shape.leverages.T) ** 2
         alone = pulls[:, (shape.leverages**2).sum(axis=1) > 0.95].sum(axis=1)
         if lone := self._named(sound & ((alone > pulls.sum(axis=1) / 2) | (ends[0] == ends[1]))):
@@ -114,7 +114,9 @@ class Verdicts:
         covariance = self._in_true_units(linear.covariance)
         covariance[shape.undetermined | shape.held | self._at_bound | shape.kinked] = np.nan
         for place, (one, pair) in enumerate(zip(self._each, sides, strict=True)):
-            self._judge(one, [[self._each[other] for other in side.ended_by] for side in pair])
+            self._set_verdict(
+                one, [[self._each[other] for other in side.ended_by] for side in pair]
+            )
             points, column = [*pair[0].points[::-1], centre, *pair[1].points], problem.places[place]
             one.profile = [(float(p.x[column]), p.misfit - centre.misfit) for p in points]
             one.threshold = float(linear.thresholds[place])
@@ -132,19 +134,19 @@ class Verdicts:
     def _is_linear(self, side: Side, place: int, linear: Linear) -> bool:
         """Whether the profile rises about as the standard error says."""
         last, centre = (side.points or [self._centre])[-1], self._centre
-        foretold = abs(last.at - centre.at)[place] / (linear.quantiles * linear.errors)[place]
+        predicted = abs(last.at - centre.at)[place] / (linear.quantiles * linear.errors)[place]
         found = math.sqrt(max(last.misfit - centre.misfit, 0.0) / linear.thresholds[place])
-        return bool(foretold / _UNLIKE < found < foretold * _UNLIKE)
+        return bool(predicted / _UNLIKE < found < predicted * _UNLIKE)
 
     def _set_ends(self, ends: Floats) -> None:
-        """From coordinates, (2, n)."""
+        """`ends` has shape (2, n), and is in coordinates."""
         true = np.where(self._problem.in_logarithms & np.isfinite(ends), 10.0**ends, ends)
         for one, (low, high) in zip(self._each, true.T.tolist(), strict=True):
             one.low, one.high = low, high
 
     @staticmethod
-    def _judge(one: Parameter, ended_by: list[list[Parameter]]) -> None:
-        """An end that comes from another's bound is none that the data have set."""
+    def _set_verdict(one: Parameter, ended_by: list[list[Parameter]]) -> None:
+        """A side is open if it has no end, or ends only because of another parameter's bound."""
         is_open = []
         for side, end, others in zip(_SIDES, (one.low, one.high), ended_by, strict=True):
             others = [other for other in others if other is not one and math.isfinite(end)]
@@ -154,8 +156,8 @@ class Verdicts:
             one.trades_off += [other.name for other in others]
         one.verdict = _VERDICTS[is_open[0], is_open[1]]
 
-    def _sound_ones(self) -> Mask:
-        """Withholds the intervals that take a profile, and gives the others."""
+    def _withhold_unsound(self) -> Mask:
+        """Withhold the intervals that only a profile can give. Returns the other parameters."""
         shape, notes = self._shape, self._fit.notes
         self._withhold(self._named(self._at_bound | shape.held), "")
         for one in self._named(shape.held & ~self._at_bound):

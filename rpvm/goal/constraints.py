@@ -26,7 +26,7 @@ class Constraint:
     upper: Floats
     args: tuple[Any, ...] = ()
     linear: bool = False
-    """Such a one takes an array, also where variables have names."""
+    """A linear constraint takes an array, even if the variables have names."""
 
 
 @dataclass(frozen=True)

@@ -73,13 +73,13 @@ class ErrorModel:
         return self.size if self.loss == "linf" else 1 / self.power
 
     def unit(self, floor: float = 0.0) -> LikelihoodUnit:
-        """For the loss of all residuals, if their levels are all known or they share one."""
+        """For the loss of all residuals, if all noise levels are known or there is only one."""
         if self.groups[0].known:
             return LikelihoodUnit(self.power)
         return LikelihoodUnit(0.0, self.power / self.size, max(floor, 1e-300))
 
     def levels(self, parts: Floats) -> list[float]:
-        """The most likely one of each group."""
+        """The most likely noise level of each group."""
         return [1.0 if one.known else self._level(parts[one.places]) for one in self.groups]
 
     def _level(self, parts: Floats) -> float:

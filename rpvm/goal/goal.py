@@ -271,7 +271,7 @@ def read_goal(
     if observed and (found.maximize or found.output != FUN):
         raise InputError("with observed, the goal is the best fit: leave goal out")
     if observed and has_jac:
-        raise InputError("with observed, the slopes come from differences: leave jac out")
+        raise InputError("with observed, the Jacobian comes from finite differences: leave jac out")
     if observed and likelihood:
         raise InputError("with observed, the likelihood follows from sigma: leave likelihood out")
     if has_loss and (found.maximize or found.output != FUN):
@@ -279,7 +279,9 @@ def read_goal(
     if has_jac and found.output != FUN:
         raise InputError(f'jac is the gradient of "fun", and the goal is {found.output!r}')
     for name in {"ineq", "eq"} & {*found.names}:
-        raise InputError(f"{name!r} holds the model's own constraints, and is no output")
+        raise InputError(
+            f"{name!r} holds the model's own constraints, so it cannot be used as an output"
+        )
     return found
 
 

@@ -41,16 +41,16 @@ class Objective:
     block_size: int = BLOCK_SIZE
     threads: int | None = 1
     shared_points: int = 0
-    """If a column's value depends on it alone: the most points of several runs in one call."""
+    """If runs may share a vectorized call: the most points in one such call."""
     loss: Loss | None = None
     variables: Variables | None = None
     data: dict[str, str] | None = None
-    """If each call has a folder of its own: the file to copy there, for each name."""
+    """If each call has a folder of its own: for each name there, the file to copy."""
     goal: Goal = field(default_factory=Goal)
 
     @property
     def is_formula(self) -> bool:
-        """Whether it is one of our own, which take any batch, and neither fail nor draw."""
+        """Whether it is a built-in problem, which takes any batch, and neither fails nor draws."""
         ours = getattr(self.fun, "batch_invariant", False) is True
         return (
             ours
@@ -64,7 +64,7 @@ class Objective:
 
     @property
     def files(self) -> list[str]:
-        """Those that a call needs, from the working folder."""
+        """The files that a call needs, relative to the working folder."""
         outside = self.fun.outside if isinstance(self.fun, Program) else ()
         return [*filter(None, (self.data or {}).values()), *sorted(outside)]
 
@@ -113,7 +113,7 @@ class Objective:
         return replace(self, fun=lambda *_, **__: value)(call)
 
     def read(self, value: Any, call: Call) -> Answer:
-        """From what the function has returned."""
+        """Make an answer from what the function has returned."""
         points, gradient, extras = call.points, None, None
         if self.jac is True:
             if not isinstance(value, tuple | list) or len(value) != 2:
@@ -169,7 +169,7 @@ class Objective:
 
 
 def in_own_folder(call: Call, make: Callable[[Call], Answer]) -> Answer:
-    """Make a call in a new folder. Its files go with an answer that failed or may be the best."""
+    """Make a call in a new folder. The answer has its files if it failed or may be the best."""
     if call.folder:
         return make(call)
     with tempfile.TemporaryDirectory(prefix="rpvm-call-", ignore_cleanup_errors=True) as folder:

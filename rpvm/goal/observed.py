@@ -20,7 +20,7 @@ from rpvm.model.failure import TO_MEND
 from rpvm.model.returned import COMPLEX_PARTS, DATES, FUN
 
 _SAME_PLACE = 1e-5
-"""Of an axis's span: a program prints its own axis with few digits."""
+"""A share of an axis's span. A program prints its own axis with few digits."""
 _PERFECT = 1e-6
 """Residuals below this share of the observations count as none."""
 
@@ -70,7 +70,7 @@ class Series:
         return [self.axis_name] * bool(self.axis_name)
 
     def predicted(self, given: Any, outputs: Mapping[str, Any]) -> Floats:
-        """At the observations that are present."""
+        """The predictions for the observations that are present."""
         if isinstance(given, str):
             raise InputError(f"the prediction of {self.name!r} must be numbers, not {given!r:.80}")
         numbers = np.array(given, dtype=float, ndmin=1)
@@ -150,7 +150,7 @@ class Observed:
 
     @property
     def names_of_predictions(self) -> list[str]:
-        """With the other outputs that may belong to them: a bare array, and the model's axes."""
+        """`outputs`, and those that may come with them: a bare array, and the model's axes."""
         axes = [name for one in self.series for name in (*one.own_axes, one.name + DATES)]
         return [*self.outputs, *(FUN + ending for ending in ("", *COMPLEX_PARTS)), *axes]
 
@@ -203,12 +203,13 @@ class Observed:
                 return f"{one.name}[{row}]"
         raise IndexError(place)
 
-    # A method wants a value that is the loss of its parts. With estimated noise levels that is a
-    # rising function of the misfit: in effect, the geometric mean of the series' losses.
+    # A method needs a value that is the loss of its residuals, which a negative log-likelihood is
+    # not. So with estimated noise levels it sees an increasing function of that, the "search
+    # scale". In effect this is the geometric mean of the series' losses.
 
     @cached_property
     def _usual_misfit(self) -> float:
-        """If each series were missed by as much as it varies, or by its sigma."""
+        """The misfit if each series were missed by its own standard deviation, or its sigma."""
         spreads = [
             1.0 if one.sigma is not None else float(np.std(one.values[one.present])) or 1.0
             for one in self.series
@@ -217,7 +218,7 @@ class Observed:
 
     @cached_property
     def _knee(self) -> float:
-        """Beyond it the function is straight: the loss of a series with sigma grows fast."""
+        """Beyond this the scale is linear, since the loss of a series with sigma grows fast."""
         return 0.0 if any(one.known for one in self.errors.groups) else 600.0
 
     def to_search_scale(self, misfit: Any) -> Any:

@@ -17,7 +17,7 @@ NOISE_MARGIN = 3
 
 
 def size_of(minimum: Any, start_gap: Any = 1.0, absolute: Any = False) -> Floats:
-    """What the tolerance multiplies: max(1, |minimum|), with a start's gap below 1 in place of 1.
+    """The factor of the tolerance: max(1, |minimum|), where a start's gap below 1 replaces the 1.
 
     A larger gap does not count, since a start can lie arbitrarily high.
     """

@@ -114,7 +114,7 @@ class Reason(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """Of missing each constraint. They rank the points that are within the tolerance."""
+    """The prices of missing the constraints, which rank the points within the tolerance."""
 
     weights: Floats
 
@@ -130,7 +130,7 @@ class NoiseSeen(NamedTuple):
 
 
 class Agreement(NamedTuple):
-    """Of a run's independent `starts`, so many have ended at its best value."""
+    """Of a run's independent `starts`, `agreeing` have ended at its best value."""
 
     run: int
     agreeing: int
@@ -138,7 +138,7 @@ class Agreement(NamedTuple):
 
 
 class CannotYield:
-    """From a solver that calls a function. The reply is one that takes messages, or None."""
+    """From a solver that calls `fun`. The reply is a function that takes its messages, or None."""
 
 
 Message = object
@@ -184,7 +184,7 @@ class Pack:
     box: Box
     limits: Limits
     loss: Loss
-    """A function without one has a single part, and "max"."""
+    """A function without a loss has a single part, and the loss "max"."""
     has_loss: bool
     has_gradient: bool
     noisy: bool
@@ -208,7 +208,7 @@ class Pack:
     part_count: Ints
     """One number: 0 until the function has given parts."""
     call_seeds: Ints
-    """That of a run's first evaluation. Each further one takes the next number."""
+    """The seed of a run's first evaluation. Each further one takes the next number."""
     failure_streaks: Mapping[int, tuple[int, int]]
     """The number of a run's last failed evaluation, and how many had then failed in a row."""
 
@@ -265,7 +265,7 @@ class Method:
         return int(vars(options)["batch"]) if "batch" in self.options.model_fields else NO_LIMIT
 
     def is_asynchronous(self, options: Options) -> bool:
-        """An own solver's option of that name is its own affair."""
+        """An option of that name of a user's solver does not count."""
         return "asynchronous" in self.options.model_fields and bool(vars(options)["asynchronous"])
 
 

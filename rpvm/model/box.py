@@ -63,7 +63,7 @@ class Box:
         return [*zip(self.lower.tolist(), self.upper.tolist(), strict=True)] * copies
 
     def plainly_holds(self, points: Floats) -> bool:
-        """Whether these are few, finite and off the bounds. For few, lists beat arrays."""
+        """Whether the points are few and strictly inside. For few points, lists beat arrays."""
         if points.size > _FEW_NUMBERS:
             return False
         sides = self._sides
@@ -82,7 +82,7 @@ class Box:
         return points
 
     def allowed(self, points: Floats) -> Floats:
-        """The same, with the integer variables rounded."""
+        """The nearest points inside, with the integer variables rounded."""
         points = self.clip(points)
         if self.integral is None:
             return points
@@ -90,11 +90,11 @@ class Box:
         return np.where(self.integral, whole + 0.0, points)  # The sum turns -0 into 0.
 
     def true(self, points: Floats) -> Floats:
-        """The x that these stand for."""
+        """The true values that these coordinates stand for."""
         return self.variables.true(points) if self.variables else points
 
     def coordinates(self, x: Floats) -> Floats:
-        """Of points (S, n). NaN for a value that is not in its variable's list."""
+        """From true values (S, n). NaN for a value that is not in its variable's list."""
         if not self.variables:
             return x
         pairs = zip(self.variables.members, x.T.tolist(), strict=True)

@@ -19,7 +19,7 @@ class Call(NamedTuple):
     before: int = 0
     """How many of the run's evaluations come before these."""
     to_beat: float | None = None
-    """If the run keeps folders: the value up to which this call's may be its best."""
+    """If the run keeps folders: this call's folder is wanted if its value is at most this."""
     folder: str = ""
     sign: float = 1.0
     """-1 if the run maximises. `to_beat` is then negated."""
@@ -47,12 +47,12 @@ class Answer(NamedTuple):
     failure: Failure | None = None
     seconds: float = 0.0
     host: str | None = None
-    """Set if it may be another than this one."""
+    """Set if the call may have been made on another host."""
     parts: Floats | None = None
     """With a loss, what the function gave: (S, m)."""
     extras: Extras | None = None
     files: dict[str, bytes] | None = None
-    """Those of the call's folder, on their way to being kept."""
+    """The files of the call's folder, until they are written to where they are kept."""
     folder: str | None = None
     """Where they are kept."""
     drew: bool = False

@@ -30,7 +30,7 @@ def separator_of(line: str, decimal: str = ".") -> str:
 
 
 def named_column(lines: list[str], name: str, decimal: str, first_only: bool) -> list[float]:
-    """Of each table whose heading has this name. Raises ValueError with the cause.
+    """The column's numbers in each table that has it. Raises ValueError with the cause.
 
     A heading that is repeated right after the rows, as on a new page, begins no new table.
     """
@@ -48,7 +48,7 @@ def named_column(lines: list[str], name: str, decimal: str, first_only: bool) ->
 
 
 def numbered_column(lines: list[str], number: int, decimal: str, first_only: bool) -> list[float]:
-    """Of the table that the lines begin with, after any headings. It counts from 1."""
+    """The column's numbers in the first table, below any headings. `number` counts from 1."""
     if not (found := _first_table(lines, 0, number - 1, decimal)):
         return []
     if first_only and not found[0].may_be_headed_by(next(_content(lines, 0))[1], found[1]):
@@ -63,7 +63,7 @@ def numbered_column(lines: list[str], number: int, decimal: str, first_only: boo
 
 
 def _heading(line: str, name: str) -> tuple[str, int, int] | None:
-    """Its separator, its width, and the place of the name. A name's unit may be left out."""
+    """The heading's separator and width, and the name's index. Its unit may be left out."""
     line = re.sub(r"^\s*[#%!]+", "", line)
     separator = separator_of(line)
     cells = cells_of(line if separator else re.sub(r"\s+(?=[(\[])", "", line), separator)
@@ -83,7 +83,7 @@ def _heading(line: str, name: str) -> tuple[str, int, int] | None:
 def _first_table(
     lines: list[str], start: int, place: int, decimal: str
 ) -> "tuple[_Table, int] | None":
-    """With its first row. One that has texts too must be followed by another like it."""
+    """The table and its first row. A row with texts counts only if a similar one follows."""
     for index, line in _content(lines, start):
         separator = separator_of(line, decimal)
         cells = cells_of(line.rstrip().rstrip(separator), separator)
@@ -103,6 +103,10 @@ def _content(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
     for index in range(start, len(lines)):
         if not (_RULE.fullmatch(lines[index]) or _COMMENT.match(lines[index])):
             yield index, lines[index]
+
+
+def _comma_hint(text: str) -> str:
+    return '. For a decimal comma, give decimal = ","' if re.search(r"\d,\d", text) else ""
 
 
 class _Table:
@@ -125,7 +129,7 @@ class _Table:
         return cells
 
     def is_value(self, cell: str) -> bool:
-        """Also one that is missing or cannot be read, so that it is not passed over as text."""
+        """A missing or unreadable number counts too, so that it is not skipped as text."""
         return is_gap(cell) or bool(re.match(r"[-+($]?\.?\d\S*$", cell)) or self._is_number(cell)
 
     def _is_number(self, cell: str) -> bool:
@@ -138,7 +142,7 @@ class _Table:
         return names or line is self._lines[first_row]
 
     def column(self, start: int, text_ends: bool = False) -> tuple[list[float], int]:
-        """Its numbers, and the index of the line that ends the table."""
+        """The column's numbers, and the index of the line that ends the table."""
         values: list[float] = []
         previous, above = start - 1, list[str]()
         for index, line in _content(self._lines, start):
@@ -172,7 +176,7 @@ class _Table:
         return unit and (marked or all(map(self.is_value, self._below(index))))
 
     def _is_row(self, cells: list[str], above: list[str], adjacent: bool) -> bool:
-        """A row that is cut off, shifted or without its number is one too."""
+        """A row that is cut off, shifted or without its number still counts as a row."""
         values = [*map(self.is_value, cells)]
         if all(values):
             return True
@@ -188,13 +192,13 @@ class _Table:
     def _number(self, cells: list[str], line: str) -> float:
         if len(cells) != self._width or self._place >= self._width:
             wanted = max(self._width, self._place + 1)
-            hint = '. For a decimal comma, give decimal = ","' * bool(re.search(r"\d,\d", line))
+            hint = _comma_hint(line)
             raise ValueError(
                 f"has a row of {len(cells)} columns, and not {wanted}: {line.strip()[:200]!r}{hint}"
             )
         cell = cells[self._place]
         if (value := number_in(cell, self._decimal)) is None:
-            hint = '. For a decimal comma, give decimal = ","' * bool(re.search(r"\d,\d", cell))
+            hint = _comma_hint(cell)
             raise ValueError(f"has {cell!r} in place of a number: {line.strip()[:200]!r}{hint}")
         if not self._heading and re.fullmatch(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*", line):
             self._refuse_decimal_commas(line)

@@ -15,7 +15,7 @@ from rpvm.errors import InputError
 
 STDERR_CHARACTERS, STORED_CHARACTERS = 2000, 8000
 TO_MEND = "To mend this, write"
-"""It begins the advice for a failure that is due to the study's keys, and not to its point."""
+"""These words begin the advice for a failure that is due to the study's keys, not to its point."""
 
 _SHOWN_LOG_LINES, _SHOWN_LINES = 4, 24
 _TROUBLE = re.compile(
@@ -70,7 +70,7 @@ class Failure:
 
     @property
     def cause(self) -> str:
-        """In one line. An exit code says little, so it comes with the log's word on it."""
+        """In one line. An exit code says little, so the log's error message is added to it."""
         message = _last_place(self.text)[1]
         trouble = trouble_in(self.stderr) if self.exit_code is not None else ""
         return f"{message} It printed: {trouble}" if trouble not in message else message
@@ -100,7 +100,7 @@ class Failure:
         return TO_MEND in self.text
 
     def exception(self) -> BaseException:
-        """The model's own where there was one."""
+        """The model's own exception, if it raised one."""
         if isinstance(self.error, BaseException):
             return self.error
         if self.error is None:
@@ -175,7 +175,7 @@ def cut_short(length: int, full: int) -> str:
 
 
 def trouble_in(log: str) -> str:
-    """The first of its lines that tells of a fault: the others often follow from that one."""
+    """The first line that reports an error, since later errors often follow from it."""
     lines = (line.strip()[:200] for line in log.split("\n"))
     return next(filter(_TROUBLE.search, lines), "")
 

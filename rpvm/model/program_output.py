@@ -45,12 +45,12 @@ def _has_decimal_comma(line: str) -> bool:
 
 
 def _refuse_decimal_commas(lines: list[str]) -> None:
-    """Unless another line shows that commas part numbers."""
+    """Unless another line shows that commas separate numbers."""
     doubtful = [*filter(_has_decimal_comma, lines)]
     if doubtful and len(doubtful) == sum("," in line for line in lines):
         raise ValueError(
-            f"has {doubtful[0].strip()!r}, which may be one number or two. Part numbers by spaces "
-            'or, for a decimal comma, give read.fun = { decimal = "," }'
+            f"has {doubtful[0].strip()!r}, which may be one number or two. Separate numbers by "
+            'spaces or, for a decimal comma, give read.fun = { decimal = "," }'
         )
 
 

@@ -20,7 +20,7 @@ _WORDS_THEN_NUMBER = re.compile(r"\s*([^\W\d][^\d=:]{0,60}?)\s+[-+]?\.?\d\S*(?: 
 
 
 def lines_for_any(texts: Texts) -> list[str]:
-    """For a program without `read`: those of the likeliest kind, and a goal."""
+    """For a program without `read`: lines for its most likely outputs, and a goal."""
     ranks = {one: _rank(one, _counts(one, texts)) for one in _fitting(texts)}
     found: dict[str, Reading] = {}
     for one in (one for one in ranks if ranks[one] <= max(min(ranks.values()), 1)):
@@ -32,7 +32,7 @@ def lines_for_any(texts: Texts) -> list[str]:
 
 
 def lines_in_place_of(name: str, readings: Mapping[str, Reading], texts: Texts) -> list[str]:
-    """The nearest to one reading that works, and is none of the others.
+    """A line for the most similar reading that works, and that no other output uses.
 
     One file of several is never offered: it would leave out the corner that has failed.
     """

@@ -10,14 +10,14 @@ from rpvm.errors import InputError
 from rpvm.model.returned import RESERVED, is_complex, real_array, real_matrix
 
 MASKED = "masked_residuals"
-"""The output that counts those which were left out."""
+"""The output that counts the masked residuals."""
 
 
 class Residuals(NamedTuple):
     parts: Floats
     """A row for each point. Imaginary parts follow all the real ones."""
     kept: Mask | None = None
-    """Which of those that the model gave are in it, if any is masked."""
+    """Which of the model's residuals are in `parts`, if any is masked."""
     imaginary: Mask | None = None
     """Which of those that are kept have an imaginary part, if any has."""
 
@@ -26,7 +26,7 @@ class Residuals(NamedTuple):
         return 0 if self.kept is None else int((~self.kept).sum())
 
     def jacobian(self, given: Any, n: int) -> Floats:
-        """From the user's, which has a row for each residual as the model gave it."""
+        """From the user's Jacobian, which has a row for each residual as the model gave it."""
         if self.kept is None and self.imaginary is None:
             return real_matrix(given, (self.parts.shape[1], n), "jac")
         chosen = self.kept if self.kept is not None else self.imaginary

@@ -50,7 +50,7 @@ class Extras(NamedTuple):
 def unpacked(
     given: Mapping[Any, Any], columns: int | None, predicts: bool = False
 ) -> tuple[Any, Extras]:
-    """Its `fun`, and the rest. `columns` counts the points, if the function is vectorized.
+    """The dict's `fun`, and the rest. `columns` counts the points, if the function is vectorized.
 
     Without a `fun`, the outputs have None under that name. If the model `predicts`, its `fun` is
     an output like the others.

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 _COPIED_AT = 10**9
-"""The time that data files get, by which those that a model has left alone are known."""
+"""Copied data files get this modification time, which shows later that they are unchanged."""
 
 MOST_KEPT_BYTES = 64 * 2**20
 
@@ -31,7 +31,7 @@ def is_data(file: Path) -> bool:
 
 
 def files_made_in(folder: str) -> dict[str, bytes]:
-    """The smallest first. Those that do not fit are listed."""
+    """The smallest files are kept first. Those that do not fit are listed in a further file."""
     files = [file for file in Path(folder).rglob("*") if file.is_file() and not file.is_symlink()]
     sizes = {file: file.stat().st_size for file in files if not is_data(file)}
     kept, room, too_large = {}, MOST_KEPT_BYTES, []

@@ -29,7 +29,7 @@ class Written:
         self._contents: dict[str, bytes] = {}
 
     def error(self, text: str, mends: Sequence[str] = (), sure: bool = True) -> ProgramError:
-        """`mends` are lines for the study file. A program that tells of trouble may need none."""
+        """`mends` are lines to suggest for the study file, unless the program is at fault."""
         log = last_words(self._place)
         if mends:
             lead = "If it has run well, write" if trouble_in(log) or not sure else TO_MEND
@@ -75,7 +75,7 @@ class Written:
         return found
 
     def line_with(self, sign: Reading, whole_words: bool = False) -> str | None:
-        """The first that has this text, in any of its files."""
+        """The first line that has the text of `sign`, in any of its files."""
         pattern = re.compile(label_pattern(sign.after or "", whole_words))
         names = [name for one in sign.files for name in self._matching(one)]
         for name in names if sign.files else (STDOUT, STDERR):
@@ -146,7 +146,7 @@ def _called(name: str) -> str:
 def last_words(folder: str | Path) -> str:
     """The end of what the program wrote to standard error, or else to standard output.
 
-    Many simulators tell of a fault on the other, or long before their end. That line comes first.
+    Many simulators report an error on the other stream, or much earlier. That line is put first.
     """
     files = [file for name in (STDERR, STDOUT) if (file := Path(folder, name)).is_file()]
     texts = [_end_of(file, _SEARCHED_BYTES).decode(errors="replace") for file in files]

@@ -98,7 +98,7 @@ def _picked(pack: Pack, points: Floats, evaluations: int) -> Asking[Floats]:
 
 
 def _repeated(pack: Pack, points: Floats, count: int) -> Asking[tuple[Floats, Floats, Mask]]:
-    """`count` values at each point, the most by which it misses a constraint, and if it may."""
+    """For each point: `count` values, its largest miss, and whether it counts as feasible."""
     details = yield Request(ONLY, points.repeat(count, axis=0)[None], details=True)
     values = np.reshape([detail.value for detail in details], (-1, count))
     if not pack.ranges:

@@ -104,9 +104,8 @@ class Loop:
         # Once it has freed a block this large, glibc keeps smaller ones at hand. Otherwise the
         # temporaries of each batch are new pages, which costs a quarter of the time.
         np.empty(2**21)
-        if not (
-            self.state.spec.noisy or self.state.spec.box.repeats_points
-        ):  # Wrappers must see all.
+        spec = self.state.spec
+        if not (spec.noisy or spec.box.repeats_points):  # Their wrappers must see every message.
             self._serve = lambda message: callers.run(serve, message)
         while batch := self.ask():
             fill(batch)
@@ -125,7 +124,7 @@ class Loop:
         self.done = True
 
     def _check_of_model(self) -> Batch | None:
-        """Failures in a row come from a bad region, or a broken model. The best point tells."""
+        """Evaluate the best point again, to tell a broken model from a region where it fails."""
         state = self.state
         runs = [
             run
@@ -139,7 +138,7 @@ class Loop:
         return check
 
     def _ended_on_failures(self) -> list[int]:
-        """Too few for `_check_of_model` may still be a model that has broken."""
+        """The runs whose last evaluations failed, though too few for `_check_of_model`."""
         state, nfev = self.state, self.state.nfev
         return [
             run

@@ -23,7 +23,7 @@ class OpenPoints:
         """Each point's label, its coordinates and its call."""
         self._keys: list[bytes] = []
         self._until = self.sent = 0
-        """The run's count once all open points are answered, and how many have been sent out."""
+        """The run's nfev once all open points are answered, and how many have been sent out."""
         self._arrivals: deque[Arrival] = deque()
 
     @property
@@ -99,7 +99,7 @@ class OpenPoints:
         self._until = nfev + most
 
     def _wait_for_all(self) -> Asking[None]:
-        """They are being paid for. But a failure, and the clock, end a run at once."""
+        """Open points are already being evaluated. Only a failure or max_time gives them up."""
         while self.count:
             if self.state.stop[0] in (Stop.FAILED, Stop.FAILING, Stop.TIME):
                 self.give_up()

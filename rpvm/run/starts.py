@@ -45,7 +45,7 @@ class Starts:
         return key_of(self.points, self.known_points, self.known_values)
 
     def applied(self, spec: RunSpec, repeat: int) -> RunSpec:
-        """Where there are more repeats than points, they take turns."""
+        """If there are more repeats than points, the points are used in turn."""
         if not self.points:
             return spec
         x, box, known = np.array(self.points[repeat % len(self.points)]), spec.box, None
@@ -60,7 +60,7 @@ class Starts:
 
 
 def best_starts(earlier: Earlier, x0: Floats | None, box: Box, rules: Rules, count: int) -> Starts:
-    """Points inside the box come before those that are moved into it, and feasible ones first."""
+    """Points inside the box rank before those that are moved into it, and then feasible ones."""
     valued = np.isfinite(earlier.values)
     x, values, misses = earlier.x[valued], earlier.values[valued], earlier.misses[valued]
     if not len(x):

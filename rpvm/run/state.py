@@ -34,7 +34,7 @@ from rpvm.run.spec import RunSpec
 
 
 class Allowance(NamedTuple):
-    """From a wrapper: these runs go on, with so many evaluations."""
+    """A wrapper's message that these runs go on, with this many evaluations left."""
 
     runs: Ints
     evaluations: int
@@ -63,7 +63,7 @@ class Outage(NamedTuple):
     end: int = 0
     length: int = 0
     last_failed: float = 0.0
-    """A time. Values that the model gave before it say nothing of its present state."""
+    """When the last one failed. Values from before then do not show that the model works now."""
 
 
 class NeedsOwnLoop(BaseException):
@@ -155,7 +155,7 @@ class State:
             self.constrain((0, 0))
 
     def constrain(self, counts: tuple[int, int]) -> None:
-        """`counts` are those of the model's own constraints. This calls the others."""
+        """`counts` are the model's own inequalities and equalities. The others are called here."""
         if self.spec.shared:
             raise NeedsOwnLoop
         self.judge = judge = Judge(self.pack, self.spec, counts)
@@ -169,7 +169,7 @@ class State:
             self.constrain((lengths.ineq, lengths.eq))
 
     def forget(self, evaluations: int, point: Floats) -> None:
-        """In a pack of one: the first evaluations have all failed, and the run begins here."""
+        """In a pack of one: count the first evaluations as failed, and begin again at `point`."""
         self.begins_again, self.nfail[0], self.x0[0] = True, evaluations, point
         self.best_x[0], self.best_f[0], self.feasible[0], self.flat[0] = point, np.inf, True, True
         self.history, self.proposals, self.agreements = History(1, self.spec.levels), [], {}
@@ -178,7 +178,7 @@ class State:
             self.remaining[0] = self.limits.max_evals - self.nfev[0]
 
     def hear(self, message: Message) -> None:
-        """Any message but a request or an iteration."""
+        """Act on any message of a method, except a request or an iteration."""
         match message:
             case End(runs, reason):
                 self.finish(runs, reason)
@@ -234,7 +234,7 @@ class State:
             self.outages[run] = Outage(call.before + count, length + count, last_failed)
 
     def take_constrained(self, x: Floats, nfev: int, f: float, maxcv: float, met: bool) -> None:
-        """A point that the judge finds the best."""
+        """Record a point that the judge has found to be the best."""
         self.best_x[0], self.best_f[0], self.maxcv[0], self.feasible[0] = x, f, maxcv, met
         if met:
             self.history.note_one(nfev, f)

@@ -33,12 +33,17 @@ class Distribution:
     discrete: bool
 
     def within(self, lower: float, upper: float) -> Callable[[Floats], Floats]:
-        """From shares to its values between these bounds."""
+        """The quantile function of the distribution, truncated to these bounds."""
         below = math.ceil(lower) - 1 if self.discrete and lower > -math.inf else lower
         first, last = float(self.cdf(below)), float(self.cdf(upper))
         if not last - first > 1e-9:
-            raise InputError(f"{self.text} has next to no values in ({lower:g}, {upper:g})")
+            raise InputError(f"{self.text} has almost no probability in ({lower:g}, {upper:g})")
         return lambda shares: np.clip(self.quantile(first + shares * (last - first)), lower, upper)
+
+
+def is_scipys(given: Any) -> bool:
+    """Whether it is a distribution object, of SciPy's old or new kind."""
+    return hasattr(given, "ppf") or hasattr(given, "icdf")
 
 
 def read_distribution(given: Any) -> Distribution:

@@ -14,14 +14,14 @@ from rpvm.model.box import Box
 from rpvm.model.ranges import is_range
 from rpvm.model.space import about, numbered, read_variable
 from rpvm.model.variables import Variable, rounded
-from rpvm.sampling.distributions import Distribution, read_distribution
+from rpvm.sampling.distributions import Distribution, is_scipys, read_distribution
 
 _DISTRIBUTION = "distribution"
 
 
 @dataclass(frozen=True)
 class Marginal:
-    """Its numbers are those of x: true values, or places in a list that has other things."""
+    """Its numbers are as in x: true values, or indices in a list of other values."""
 
     variable: Variable
     lower: float
@@ -54,7 +54,7 @@ class Marginal:
         return listed((value_text(self.variable.value(one), 6) for one in self.choices.tolist()), 8)
 
     def at(self, shares: Floats) -> Floats:
-        """Each whole number and each choice has an equal part of the shares."""
+        """The values at these quantiles. All whole numbers and choices are equally likely."""
         self._check_bounded()
         if self.distribution:
             whole = self.variable.integer and not self.distribution.discrete
@@ -91,7 +91,7 @@ class Marginal:
         return self.at(np.array([0.5])).item() if math.isnan(self.start) else self.start
 
     def allowed(self, numbers: Floats) -> Floats:
-        """The nearest that the model can be given."""
+        """The nearest values that the model can be given."""
         if self.choices is not None:
             return self.choices[
                 np.searchsorted((self.choices[1:] + self.choices[:-1]) / 2, numbers)
@@ -121,24 +121,24 @@ class Marginal:
 
 
 @dataclass(frozen=True)
-class Drawing:
+class SamplingKeys:
     """What a problem's `variables` say that concerns samples alone."""
 
     distributions: dict[str, Distribution] = field(default_factory=dict)
     stepped: frozenset[str] = frozenset()
 
 
-def apart_from_drawing(variables: Any) -> tuple[Any, Drawing]:
-    """`variables` as a search takes them. One with a distribution may start at its median."""
+def without_sampling_keys(variables: Any) -> tuple[Any, SamplingKeys]:
+    """`variables` as a search takes them, and the rest. A median may become the start."""
     if isinstance(variables, Mapping):
         named = [*variables.items()]
     elif isinstance(variables, list | tuple) and all(isinstance(v, Mapping) for v in variables):
         named = [(one.get("name"), one) for one in variables]
     else:
-        return variables, Drawing()
+        return variables, SamplingKeys()
     tables, distributions = [], {}
     for name, table in named:
-        if hasattr(table, "ppf") or hasattr(table, "icdf"):
+        if is_scipys(table):
             table = {_DISTRIBUTION: table}
         if isinstance(table, Mapping) and _DISTRIBUTION in table:
             with about(name):
@@ -147,7 +147,7 @@ def apart_from_drawing(variables: Any) -> tuple[Any, Drawing]:
         tables.append(table)
     stepped = [name for name, table in named if isinstance(table, Mapping) and "step" in table]
     plain = dict(zip(variables, tables, strict=True)) if isinstance(variables, Mapping) else tables
-    return plain, Drawing(distributions, frozenset(stepped))
+    return plain, SamplingKeys(distributions, frozenset(stepped))
 
 
 def _for_a_search(table: Mapping[str, Any], distribution: Distribution) -> dict[str, Any]:
@@ -170,7 +170,7 @@ def _for_a_search(table: Mapping[str, Any], distribution: Distribution) -> dict[
 
 
 def marginals_of(
-    x0: Floats | None, box: Box, drawing: Drawing, changes: Mapping[str, Any]
+    x0: Floats | None, box: Box, sampling: SamplingKeys, changes: Mapping[str, Any]
 ) -> list[Marginal]:
     """`changes` has, by name, a sample's own table for a variable, or the one value to hold."""
     start = np.full(len(box.lower), np.nan) if x0 is None else x0
@@ -180,13 +180,13 @@ def marginals_of(
     found = []
     for one, is_drawn in zip(members, np.isnan(start), strict=True):
         with about(one.name):
-            own = _marginal(replace(one, start=math.nan) if is_drawn else one, drawing)
+            own = _marginal(replace(one, start=math.nan) if is_drawn else one, sampling)
             found.append(_changed(own, changes[one.name]) if one.name in changes else own)
     return found
 
 
-def _marginal(one: Variable, drawing: Drawing) -> Marginal:
-    distribution = drawing.distributions.get(one.name)
+def _marginal(one: Variable, sampling: SamplingKeys) -> Marginal:
+    distribution = sampling.distributions.get(one.name)
     if not one.values:
         ends = (np.ceil(one.lower), np.floor(one.upper)) if one.integer else (one.lower, one.upper)
         return Marginal(
@@ -194,7 +194,7 @@ def _marginal(one: Variable, drawing: Drawing) -> Marginal:
         )
     if distribution and not one.is_ordered:
         raise InputError("a distribution needs values that are numbers")
-    choices, stepped = np.array(one.numbers), one.name in drawing.stepped
+    choices, stepped = np.array(one.numbers), one.name in sampling.stepped
     start = math.nan if math.isnan(one.start) else one.numbers[int(one.start)]
     ends = one.numbers[0], one.numbers[-1]
     return Marginal(one, *ends, one.log, start, choices, stepped, distribution)
@@ -204,17 +204,17 @@ def _changed(own: Marginal, given: Any) -> Marginal:
     variable = own.variable
     if isinstance(given, list | tuple) or is_range(given):
         raise InputError("write { bounds = [lower, upper] }, { values = [...] }, or one value")
-    if not (isinstance(given, Mapping) or hasattr(given, "ppf") or hasattr(given, "icdf")):
+    if not (isinstance(given, Mapping) or is_scipys(given)):
         given = {"values": [given]}
-    tables, drawing = apart_from_drawing({variable.name: given})
+    tables, sampling = without_sampling_keys({variable.name: given})
     table = dict(tables[variable.name])
     keeps_range = not {"values", "bounds"} & {*table}
     table |= {"bounds": [own.lower, own.upper]} if keeps_range else {}
-    if keeps_range and drawing.distributions and own.upper - own.lower < math.inf:
+    if keeps_range and sampling.distributions and own.upper - own.lower < math.inf:
         table = {key: value for key, value in table.items() if key != "start"}
     table = {"scale": "log" if own.log and "step" not in table else "linear"} | table
     read = read_variable(variable.name, table)
-    new = _marginal(replace(read, integer=read.integer or variable.integer), drawing)
+    new = _marginal(replace(read, integer=read.integer or variable.integer), sampling)
     choices, stepped = new.choices, new.stepped
     if read.values:
         choices = np.unique(numbers_of(variable, read.values))
@@ -239,7 +239,7 @@ def numbers_of(variable: Variable, values: Sequence[Any] | Floats) -> Floats:
         numbers = np.array([*map(_number, values)]) if type(values) is not np.ndarray else values
     if variable.is_ordered and variable.values:
         # A spreadsheet keeps 15 digits, and 3 × 0.1 is not 0.3.
-        nearest = _marginal(variable, Drawing()).allowed(numbers)
+        nearest = _marginal(variable, SamplingKeys()).allowed(numbers)
         numbers = np.where(np.isclose(numbers, nearest, 1e-12, 0), nearest, math.nan)
     wrong = ~np.isfinite(numbers) | (variable.integer & (numbers != np.rint(numbers)))
     for place in np.flatnonzero(wrong)[:1].tolist():

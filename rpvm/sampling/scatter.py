@@ -60,11 +60,13 @@ def scattered(marginals: list[Marginal], centre: Floats, scatter: Any) -> list[M
         with about(name):
             if name in scatter and not one.variable.is_ordered:
                 raise InputError("its values are no numbers, so it cannot scatter")
-            law = _law(scatter[name], at) if name in scatter else None
-        lower, upper = (-math.inf, math.inf) if law else (at, at)
-        lost = not (law or at) and str(scatter.get(name)).strip().endswith("%")
+            spread = _distribution_around(scatter[name], at) if name in scatter else None
+        lower, upper = (-math.inf, math.inf) if spread else (at, at)
+        lost = not (spread or at) and str(scatter.get(name)).strip().endswith("%")
         found.append(
-            Marginal(one.variable, lower, upper, False, at, distribution=law, percent_of_zero=lost)
+            Marginal(
+                one.variable, lower, upper, False, at, distribution=spread, percent_of_zero=lost
+            )
         )
     return found
 
@@ -76,21 +78,21 @@ def on_percents_of_zero(names: list[str]) -> str:
     )
 
 
-def _law(given: Any, at: float) -> Distribution | None:
-    """A standard deviation, in percent or in the variable's unit, or the law of the deviation."""
+def _distribution_around(given: Any, at: float) -> Distribution | None:
+    """A standard deviation, in percent or in the variable's unit, or a distribution."""
     text = given.strip() if isinstance(given, str) else ""
     if text.startswith(("±", "+-", "+/-")):
         raise InputError(
             f"scatter is a standard deviation, and {text} may be a tolerance. Give it without the "
-            'sign: a third of a tolerance is usual. Or give a law, such as "uniform(-1, 2)"'
+            'sign: a third of a tolerance is usual. Or give a distribution, like "uniform(-1, 2)"'
         )
     if re.match("[a-zA-Z]", text) or not (text or np.isscalar(given)):
-        law = read_distribution(given)
+        spread = read_distribution(given)
         return Distribution(
-            f"{number(at, 6)} + {law.text}",
-            lambda x: law.cdf(x - at),
-            lambda shares: at + law.quantile(shares),
-            law.discrete,
+            f"{number(at, 6)} + {spread.text}",
+            lambda x: spread.cdf(x - at),
+            lambda shares: at + spread.quantile(shares),
+            spread.discrete,
         )
     size = finite(text.removesuffix("%") or given, "its scatter")
     if size < 0:

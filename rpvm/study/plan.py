@@ -16,7 +16,7 @@ from rpvm.methods.protocol import Limits
 from rpvm.model.box import Box
 from rpvm.run.spec import check_method
 from rpvm.run.starts import Starts
-from rpvm.sampling.marginals import Drawing
+from rpvm.sampling.marginals import SamplingKeys
 from rpvm.study.info import Block
 from rpvm.study.instances import Instance
 from rpvm.study.problem_entry import ProblemEntry, ReadObserved
@@ -119,7 +119,7 @@ class Plan:
     def samples(self) -> dict[str, SampleSpec]:
         return self._outline.samples
 
-    def drawing(self, instance: Instance) -> Drawing:
+    def drawing(self, instance: Instance) -> SamplingKeys:
         return self._outline.problems[instance.entry].drawing
 
     def family(self, index: int) -> str:

@@ -20,7 +20,7 @@ from rpvm.keys.advice import unknown_key
 from rpvm.keys.tables import PROBLEM
 from rpvm.model.box import doubt_about, read_domain
 from rpvm.model.space import read_space, space_of
-from rpvm.sampling.marginals import Drawing, apart_from_drawing
+from rpvm.sampling.marginals import SamplingKeys, without_sampling_keys
 from rpvm.study.instances import Instance
 from rpvm.study.own_model import load_model
 from rpvm.study.source import StudyText
@@ -57,7 +57,7 @@ class ProblemEntry:
         self._spec = spec = checked(ProblemSpec, keys, source, "problems", index)
         self._own = spec.objective is not None or spec.command is not None
         self._random_start = study.random_start if spec.random_start is None else spec.random_start
-        self.drawing = Drawing()
+        self.drawing = SamplingKeys()
         """Known once the instances are."""
         self._axes = self._own_axes() if self._own else self._builtin_axes()
         self._observed = self._read_observed()
@@ -200,7 +200,7 @@ class ProblemEntry:
 
     def _own_instances(self, collector: Collector) -> Iterator[Instance]:
         spec = self._spec
-        variables, self.drawing = apart_from_drawing(spec.variables)
+        variables, self.drawing = without_sampling_keys(spec.variables)
         x0, box = read_space(spec.x0, spec.bounds, spec.integrality, variables)
         collector.value(box.variables, "a variable")
         for name, values in self._axes.items():

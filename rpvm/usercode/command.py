@@ -34,7 +34,7 @@ class Prepared(NamedTuple):
     """The hash of a program that is not shipped."""
     variables: Variables
     args: dict[str, list[Any]]
-    """Both as the program gets them, once formats have rounded them."""
+    """The variables and args as the program gets them, once formats have rounded them."""
     has_formats: bool
 
 
@@ -106,7 +106,7 @@ class Command:
 
 
 def name_of(command: Command) -> str:
-    """That of the script, if an interpreter runs one."""
+    """The program's name, or the script's if an interpreter runs one."""
     scripts = [word for word in command.words[:3] if word.endswith(_SCRIPTS)]
     return Path([*scripts, command.words[0]][0]).stem
 
@@ -120,9 +120,9 @@ def prepared(
     needed: list[str],
     data: Iterable[str] = (),
 ) -> Prepared:
-    """With the files as they are now. `args` has each one's values, and `needed` names outputs."""
+    """Check a command, and read its files. `args` has lists of values, `needed` names outputs."""
     if not variables:
-        raise InputError("a command needs variables, whose names it has in braces")
+        raise InputError("a command needs variables, which it uses by name, as in {width}")
     for name in set(args) & set(variables.names):
         raise InputError(f"{name!r} is both a variable and among args")
     names = [*variables.names, *args]

@@ -16,9 +16,9 @@ Snapshot = dict[Path, tuple[int, int]]
 @dataclass
 class FileUse:
     read: set[Path] = field(default_factory=set)
-    """But for those made meanwhile."""
+    """Except files that the code has made itself."""
     written: set[Path] = field(default_factory=set)
-    """But for temporary ones, with a name or a folder of their own."""
+    """Except temporary files, which have a name or a folder of their own."""
     appended: set[Path] = field(default_factory=set)
 
 

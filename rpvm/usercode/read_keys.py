@@ -52,7 +52,7 @@ def _reading(keys: Mapping[str, Any]) -> Reading:
     after, pattern = (_text(keys[k], k) if k in keys else None for k in ("after", "pattern"))
     column, take, count = (keys.get(key) for key in ("column", "take", "count"))
     if pattern and (after or column is not None):
-        raise InputError("pattern goes without after and column")
+        raise InputError("give either pattern, or after and column")
     if not (column is None or _counts(column) or (isinstance(column, str) and column.strip())):
         raise InputError(f"column must be a name, or a number from 1 on, not {column!r:.80}")
     if take is not None and (take := str(take).strip().lower()) not in TAKES:

@@ -59,7 +59,7 @@ def _checked(kind: TypeAdapter[Any], call: str, value: Any, noun: str) -> Any:
     try:
         return kind.validate_python(value)
     except ValidationError:
-        raise InputError(f"{call} gave {value!r:.80}, which is no {noun}") from None
+        raise InputError(f"{call} gave {value!r:.80}, which is not a {noun}") from None
 
 
 class Draws:

@@ -42,9 +42,7 @@ def own_method(name: str, solver: Callable[..., Any]) -> Method:
 
 
 def takes(solver: Callable[..., Any], name: str) -> tuple[bool, bool]:
-    """For a keyword that was once an option like any other: whether the solver gets it, and
-    whether it names it, so that the keyword is its alone.
-    """
+    """Whether the solver accepts this keyword, and whether its signature names it."""
     parameters = inspect.signature(solver).parameters
     named = name in parameters
     return named or any(p.kind is p.VAR_KEYWORD for p in parameters.values()), named

@@ -1,4 +1,4 @@
-"""Which point is the best under constraints. Each is called once for each evaluation."""
+"""Which point is the best under constraints. Each constraint is called once per evaluation."""
 
 from typing import Any
 
@@ -28,7 +28,7 @@ class Judge:
         samples = stencil(self._x0, WIDE * self._units, self.box)
         self.system = system = System(spec.rules, self.box, samples, counts)
         self.tolerance, self._sizes = np.zeros((2, len(system.lower)))
-        self._sizes[_in_proportion(spec.goal, counts, len(system.lower))] = 1.0
+        self._sizes[_requirement_rows(spec.goal, counts, len(system.lower))] = 1.0
         self._first_rows: Floats | None = None
         self._left_to_size = pack.n + 1
         self._recent: dict[bytes, Detail] = {}
@@ -42,7 +42,7 @@ class Judge:
     def weigh(
         self, points: Floats, call: Call, answer: Answer
     ) -> tuple[list[Detail], int | None, tuple[Any, ...]]:
-        """The details. If a point is now the best: its place, and its f, maxcv and feasibility."""
+        """The points' details and, for a new best point, its index and (f, maxcv, feasible)."""
         pack, system, whole = self._pack, self.system, self.box.whole(points)
         rows = system.values(whole, answer.extras)
         with np.errstate(all="ignore"):
@@ -118,7 +118,7 @@ class Judge:
         return place, (f.item(place), self.misses.max(initial=0.0), feasible[place])
 
 
-def _in_proportion(goal: Goal, counts: tuple[int, int], rows: int) -> list[int]:
+def _requirement_rows(goal: Goal, counts: tuple[int, int], rows: int) -> list[int]:
     """The rows of the requirements. They end the model's inequalities, and its equalities."""
     ends = zip((rows - counts[1], rows), goal.counts, strict=True)
     return [row for end, count in ends for row in range(end - count, end) if any(counts)]
