@@ -186,17 +186,34 @@ def _listed(name: str, table: Mapping[str, Any], log: bool) -> Variable:
         raise InputError("its lower bound and its step do not give whole numbers")
     if all(map(is_number, values)):
         values.sort()  # Neighbours in the list are then neighbours for the search.
-    seen = set()
-    for value in (one for one in values if isinstance(one, str | Real)):
-        if value != value or value in seen:
-            raise InputError(f"its values must be distinct, and not NaN: see {value!r}")
-        seen.add(value)
-    if "start" in table and table["start"] not in values:
-        raise InputError(
-            f"its start {table['start']!r} is not among its values {values[:50]!r:.200}"
-        )
-    start = values.index(table["start"]) if "start" in table else math.nan
+    _check_distinct(values)
+    start = _place_of_start(table["start"], values) if "start" in table else math.nan
     return Variable(name, 0, len(values) - 1, start, log, values=tuple(values))
+
+
+def _check_distinct(values: list[Any]) -> None:
+    """Numbers are compared as floats, since x holds them so."""
+    seen: dict[Any, Any] = {}
+    for value in (one for one in values if isinstance(one, str | Real)):
+        if value != value:
+            raise InputError("its values must not include NaN, which equals no value")
+        if (key := value if isinstance(value, str) else _number(+value, "a value")) in seen:
+            raise InputError(
+                f"its values must be distinct, but {seen[key]!r} and {value!r} count as equal"
+            )
+        seen[key] = value
+
+
+def _place_of_start(start: Any, values: list[Any]) -> int:
+    for place, value in enumerate(values):
+        if value is start or _as_list(value) == _as_list(start):
+            return place
+    raise InputError(f"its start {start!r} is not among its values {values[:50]!r:.200}")
+
+
+def _as_list(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return [*map(_as_list, value)] if isinstance(value, list | tuple) else value
 
 
 def _number(value: Any, subject: str) -> float:
@@ -204,6 +221,6 @@ def _number(value: Any, subject: str) -> float:
         if isinstance(value, bool):
             raise TypeError
         return float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         hint = ". To list what it may be, give values = [...]" * isinstance(value, str | bool)
         raise InputError(f"{subject} must be a number, not {value!r:.80}{hint}") from None

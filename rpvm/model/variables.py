@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Real
@@ -103,7 +104,8 @@ class Variable:
         """Whether a number in x lies at the "lower" or the "upper" bound, or end of its list."""
         ends = (self.numbers[0], self.numbers[-1]) if self.values else (self.lower, self.upper)
         for side, end in zip(("lower", "upper"), ends, strict=True):
-            if ends[0] < ends[1] and self.is_ordered and self._is_near(number, end):
+            is_bound = ends[0] < ends[1] and self.is_ordered and math.isfinite(end)
+            if is_bound and self._is_near(number, end):
                 return side
         return ""
 
@@ -116,7 +118,20 @@ class Variable:
         return apart <= _NEAR_BOUND * min(size, span) < math.inf
 
     def column(self, numbers: Floats) -> Any:
+        """What a vectorized model gets for these numbers in x."""
+        if not self.is_ordered:
+            return self._array[numbers.astype(np.int64)]
         return np.array([*map(self.value, numbers.tolist())]) if self.whole else numbers.copy()
+
+    @cached_property
+    def _array(self) -> Any:
+        """The values, as objects unless NumPy can hold each as it is. It turns 1 into "1"."""
+        with suppress(ValueError):  # Tuples of different lengths.
+            array, kinds = np.array(self.values), {*map(type, self.values)}
+            leaves = {*map(type, np.array(self.values, dtype=object).flat)}
+            if len(kinds) == len(leaves) == 1 or (array.ndim > 1 and array.dtype.kind in "iuf"):
+                return array
+        return np.fromiter(self.values, dtype=object)
 
     def with_formats(self, formats: list[str]) -> "Variable":
         """With a start, bounds and values that these can write."""

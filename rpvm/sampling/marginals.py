@@ -93,9 +93,8 @@ class Marginal:
     def allowed(self, numbers: Floats) -> Floats:
         """The nearest values that the model can be given."""
         if self.choices is not None:
-            return self.choices[
-                np.searchsorted((self.choices[1:] + self.choices[:-1]) / 2, numbers)
-            ]
+            halves = np.nan_to_num(self.choices) / 2  # An infinite choice is the largest number.
+            return self.choices[np.searchsorted(halves[1:] + halves[:-1], numbers)]
         numbers = np.rint(numbers) + 0.0 if self.variable.integer else numbers
         return written(self.variable, np.clip(numbers, self.lower, self.upper))
 
@@ -116,7 +115,7 @@ class Marginal:
 
     def _check_bounded(self) -> None:
         is_open = self.upper - self.lower == math.inf or (self.log and self.lower <= 0)
-        if is_open and not self.distribution:
+        if is_open and not self.distribution and self.choices is None:
             raise InputError("a sample needs finite bounds for it, a distribution, or one value")
 
 
@@ -241,7 +240,8 @@ def numbers_of(variable: Variable, values: Sequence[Any] | Floats) -> Floats:
         # A spreadsheet keeps 15 digits, and 3 × 0.1 is not 0.3.
         nearest = _marginal(variable, SamplingKeys()).allowed(numbers)
         numbers = np.where(np.isclose(numbers, nearest, 1e-12, 0), nearest, math.nan)
-    wrong = ~np.isfinite(numbers) | (variable.integer & (numbers != np.rint(numbers)))
+    wrong = np.isnan(numbers) if variable.values else ~np.isfinite(numbers)
+    wrong |= variable.integer & (numbers != np.rint(numbers))
     for place in np.flatnonzero(wrong)[:1].tolist():
         wanted = "a whole number" if variable.integer else "a finite number"
         wanted = (

@@ -60,7 +60,8 @@ def scattered(marginals: list[Marginal], centre: Floats, scatter: Any) -> list[M
         with about(name):
             if name in scatter and not one.variable.is_ordered:
                 raise InputError("its values are no numbers, so it cannot scatter")
-            spread = _distribution_around(scatter[name], at) if name in scatter else None
+            varies = name in scatter and math.isfinite(at)
+            spread = _distribution_around(scatter[name], at) if varies else None
         lower, upper = (-math.inf, math.inf) if spread else (at, at)
         lost = not (spread or at) and str(scatter.get(name)).strip().endswith("%")
         found.append(

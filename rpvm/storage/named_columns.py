@@ -22,7 +22,8 @@ class NamedColumns:
     def __init__(self, models: list[Model], outputs: Iterable[str]) -> None:
         kinds: dict[str, set[type]] = defaultdict(set)
         for one in (variable for model in models if model.named for variable in model.variables):
-            kinds[PARAM + one.name] |= {*map(_kind, one.values)} or {int if one.integer else float}
+            choices = {*map(_kind_of_choice, one.values)}
+            kinds[PARAM + one.name] |= choices or {int if one.integer else float}
         for text in outputs:
             for name, value in given_outputs(json.loads(text)).items():
                 kinds[OUTPUT + name].add(_kind(value))
@@ -55,6 +56,7 @@ _TYPES = {
     int: pa.int64(),
     float: pa.float64(),
     list: pa.list_(pa.float64()),
+    tuple: pa.list_(pa.int64()),
     str: pa.string(),
 }
 _KINDS = {kind: name for name, kind in _TYPES.items()}
@@ -96,11 +98,17 @@ def _kind(value: Any) -> type:
     return float if type(value) is int and abs(value) >= 2**63 else type(value)
 
 
+def _kind_of_choice(value: Any) -> type:
+    """`tuple` stands for a list of integers."""
+    whole = type(value) is list and all(_kind(member) is int for member in value)
+    return tuple if whole else _kind(value)
+
+
 def _shared(kinds: set[type]) -> type:
     """A mixture is text."""
     if len(kinds) == 1 and kinds <= _TYPES.keys():
         return kinds.pop()
-    return float if kinds <= {int, float} else str
+    return float if kinds <= {int, float} else list if kinds <= {list, tuple} else str
 
 
 def _as(kind: type, value: Any) -> Any:

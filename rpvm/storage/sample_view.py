@@ -17,6 +17,7 @@ from rpvm.storage.sample_rows import NO_VALUE, TEXT, has_failed, texts
 from rpvm.study.info import OUTPUT, PARAM, StudyInfo
 from rpvm.study.sample_info import CONSTRAINTS, MEETS, SampleInfo
 from rpvm.text import storable
+from rpvm.usercode.identity import plain, shown
 
 _LAST = ("cause", "error", "seed", "seconds", "host")
 OWN_COLUMNS = {
@@ -92,7 +93,9 @@ class SampleView:
 
     def _column(self, one: Variable, numbers: Floats) -> Any:
         if not one.is_ordered:
-            return typed_column([*one.values]).take(numbers.astype(np.int64))
+            # A list is written as text, so that rows can be grouped by it.
+            each = [shown(v) if isinstance(v, list) else v for v in plain(one.values)]
+            return typed_column(each).take(numbers.astype(np.int64))
         whole = one.integer or (one.meaning == "whole" and one.name not in self.between)
         return pa.array(numbers.astype(np.int64) if whole else np.ascontiguousarray(numbers))
 

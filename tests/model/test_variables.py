@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from study_support import assert_same_rows, run, write
 
@@ -102,6 +103,9 @@ def test_problems_with_other_variables_share_the_tables(tmp_path):
         ("{ bounds = [0.2, 0.8], integer = true }", "no whole number"),
         ("{ bounds = [0, inf] }", "give it a start"),
         ("{ values = [] }", "empty"),
+        ("{ values = [1, nan] }", "must not include NaN"),
+        ("{ values = [true, 1] }", "True and 1 count as equal"),
+        ("{ values = [9007199254740992, 9007199254740993] }", "count as equal"),
         ("{ values = ['a'], start = 'b' }", "not among"),
         ("['a', 'b']", "values = "),
     ],
@@ -111,3 +115,94 @@ def test_a_bad_variable_is_named_before_anything_runs(tmp_path, table, cause):
     with pytest.raises(rpvm.InputError, match=f"line \\d.*variable 'rate'.*{cause}"):
         run(write(tmp_path, {"s.toml": text, "m.py": "f = sum"}), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+INF = math.inf
+CHOICES = [
+    [1, 2, INF],
+    [-INF, INF],
+    [INF, 0.5, -INF],
+    [(16, 8), (8, 4)],
+    [[16, 8], [8, 4]],
+    [(), (8,), (8, 4)],
+    [(1.5, "a"), (1, "b")],
+    [False, True],
+    [1, 2, None],
+    [1, "auto", 2.5, INF, "on", None],
+    [2, True],
+]
+
+
+def prefers(choice):
+    return lambda p: (p["x"] - 1) ** 2 + (repr(p["c"]) != repr(choice))
+
+
+def with_choices(values, **more):
+    return {"x": [0, 3], "c": {"values": values, **more}}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("values", CHOICES, ids=repr)
+def test_any_choice_reaches_the_model_and_the_result_as_it_is(values):
+    variables = with_choices(values, start=values[0])
+    result = rpvm.minimize(prefers(values[-1]), variables=variables, max_evals=200, seed=0)
+    assert repr(result.params["c"]) == repr(values[-1]) and result.fun < 1e-8
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("design", ["sobol", "grid", "one_at_a_time"])
+@pytest.mark.parametrize("values", CHOICES, ids=repr)
+def test_a_sample_gives_the_model_each_choice(values, design, vectorized):
+    def model(p):
+        got.extend(p["c"].tolist() if vectorized else [p["c"]])
+        return p["x"]
+
+    def spelt(choices):  # An array has no tuples, and one type for all numbers.
+        return {repr(one).strip("([]),").removesuffix(".0") for one in choices}
+
+    got, keywords = [], {"design": design, "count": 32, "vectorized": vectorized}
+    table = rpvm.sample(model, with_choices(values), seed=0, **keywords)
+    assert spelt(got) == spelt(values)
+    assert table.groupby("param_c", dropna=False).ngroups == len(values)
+    if None not in values:
+        again = rpvm.sample(model, with_choices(values), points=table, vectorized=vectorized)
+        assert again["param_c"].equals(table["param_c"])
+
+
+def test_a_start_may_be_an_array_or_a_list_for_a_tuple():
+    for values in ([np.array([1, 2]), np.array([3, 4])], [(1, 2), (3, 4)]):
+        result = rpvm.minimize(
+            lambda p: 0, variables=with_choices(values, start=[3, 4]), max_evals=1
+        )
+        assert result.params["c"] is values[1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_infinite_choice_does_not_scatter():
+    keywords = {"around": {"x": 1, "c": INF}, "scatter": "5%", "count": 8}
+    table = rpvm.sample(lambda p: p["x"], with_choices([1, INF]), **keywords)
+    assert (table["param_c"] == INF).all() and table["param_x"].nunique() == 8
+
+
+@pytest.mark.parametrize(
+    ("values", "stored", "sampled"),
+    [
+        ([(16, 8), (8, 4)], [8, 4], "[8, 4]"),
+        ([[16], [8, 4]], [8, 4], "[8, 4]"),
+        ([(1, 2), (0.5, 4)], [0.5, 4.0], "[0.5, 4]"),
+        ([1, INF], INF, INF),
+        ([False, True], True, True),
+        ([None, 2], 2, 2),
+        ([1, "auto"], "auto", "auto"),
+    ],
+    ids=repr,
+)
+def test_a_choice_keeps_its_type_in_the_tables(tmp_path, values, stored, sampled):
+    problem = {"objective": prefers(values[-1]), "variables": with_choices(values), "journal": True}
+    keys = {"solvers": {"max_evals": 60}, "samples": {"count": 8}, "repeats": 2}
+    results = run({"problems": problem, **keys}, tmp_path)
+    for name in ("runs", "summary"):
+        column = pq.read_table(tmp_path / f"{name}.parquet")["param_c"]
+        assert repr(column.to_pylist()[0]) == repr(stored)
+    assert results.samples.groupby("param_c")["fun"].min().idxmin() == sampled
