@@ -292,9 +292,7 @@ class _Sampling:
                     asker.take(call, answer)
                     asker.submit(evaluator)
             self._take(samples)
-            progress.update(
-                lambda: ProgressLine(self._made, self._failed, 0, math.inf, 0, math.nan, [])
-            )
+            progress.update(lambda: ProgressLine(self._made, self._failed, 0, math.nan, []))
 
     def _take(self, samples: list[OpenSample]) -> None:
         for one in samples:

@@ -58,13 +58,13 @@ class Parts:
 
     def has_changed(self) -> bool:
         """Whether another writer has been here since `read`."""
-        return {*self._names()} != self._seen
+        return {*self.names()} != self._seen
 
     def read(self, columns: list[str]) -> Any:
         """These columns of all the saved rows, as far as the journal has them."""
         columns = [name for name in columns if name in self._schema.names]
         found: dict[str, tuple[_Part, Any] | None] = {}
-        while found.keys() != (names := {*self._names()}):  # A running writer may merge some away.
+        while found.keys() != (names := {*self.names()}):  # A running writer may merge some away.
             found = {name: found[name] for name in names & found.keys()}
             for name in names - found.keys():
                 with suppress(FileNotFoundError):
@@ -142,7 +142,7 @@ class Parts:
             say(f"{path} is damaged, and is moved to {moved}. Lost evaluations may be repeated.")
         self.damaged = []
 
-    def _names(self) -> list[str]:
+    def names(self) -> list[str]:
         return [name for name in self._folder.names(self._place) if _PART_NAME.fullmatch(name)]
 
     def _path(self, name: str) -> str:

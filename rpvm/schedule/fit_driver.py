@@ -87,4 +87,4 @@ class FitDriver(Driver[FitQueue]):
     def _progress_line(self, workers: Workers) -> ProgressLine:
         answered = sum(job.opened.answered for job in self._jobs)
         left, lacking = self.seconds_left(workers.slots), self._lacking(workers)
-        return ProgressLine(self.made, 0, answered, float("inf"), 0, left, lacking)
+        return ProgressLine(self.made, 0, answered, left, lacking)

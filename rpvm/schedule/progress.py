@@ -35,12 +35,11 @@ class ProgressLine(NamedTuple):
     made: int
     failed: int
     evaluations: int
-    best: float
-    instance: int
-    """Values of different problems do not compare. This is the one whose best has last fallen."""
     seconds_left: float
     lacking: list[str]
     """What tasks wait for, and no node has. Their time is not in `seconds_left`."""
+    outcome: str = ""
+    """What has been achieved so far, such as the best value."""
 
 
 class Progress:
@@ -49,7 +48,7 @@ class Progress:
     def __init__(self, shown: bool) -> None:
         self._shown = shown
         self.labels: list[str] = []
-        """Of the study's instances."""
+        """The labels of the study's instances."""
         self._console = error_console()
         self._bar: progress.Progress | None = None
         self._total, self._noun, self._began, self._next_update = 0, "run", 0.0, 0.0
@@ -60,7 +59,7 @@ class Progress:
         self._console.print(printable(text), soft_wrap=True)
 
     def remark(self, text: str) -> None:
-        """A note that can be done without."""
+        """A note that is shown only together with the progress."""
         if self._shown:
             self.note(text)
 
@@ -85,7 +84,7 @@ class Progress:
             self._errors.add(kind)
             self.note(f"{heading}:\n{failure.brief}\n")
         else:
-            self.note_once("Further kinds of failure are in the report, and in the tables.")
+            self.note_once("Further kinds of failure are listed in the report and the tables.")
 
     @contextmanager
     def counting(self, total: int, noun: str) -> Iterator[None]:
@@ -113,7 +112,7 @@ class Progress:
         if not self._shown or time.monotonic() < self._next_update:
             return
         began = time.monotonic()
-        made, failed, evaluations, best, instance, left, lacking = look()
+        made, failed, evaluations, left, lacking, outcome = look()
         if math.isnan(left) and made:  # The pace so far tells.
             left = (began - self._began) * (self._total - made) / made
         usual = _BAR_SECONDS if self._bar else _LINE_SECONDS
@@ -121,10 +120,7 @@ class Progress:
         parts = [f"{made:,} of {self._total:,} {self._noun}s"]
         parts += [f"{failed:,} failed"] * bool(failed)
         parts += [f"{evaluations:,} evaluations"] * (self._noun != "point")
-        if math.isfinite(best):
-            parts.append(
-                f"best {best:.6g}" + f" on {self.labels[instance]}" * (len(self.labels) > 1)
-            )
+        parts += [outcome] * bool(outcome)
         parts += [f"about {duration(left)} left"] if left > 0 or (left == 0 and not lacking) else []
         text = printable(", ".join(parts + [f"waiting for a node with {one}" for one in lacking]))
         if self._bar:

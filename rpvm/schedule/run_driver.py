@@ -1,6 +1,7 @@
 """The driver of a study's runs."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,9 @@ class RunDriver(Driver[RunQueue]):
         grouped = by_needs(groups, lambda group: instances[group.instance].needs)
         queues = {needs: RunQueue(shared, own) for needs, own in grouped.items()}
         super().__init__(queues, shared.journal.files, shared.progress)
-        self._evaluations, self._best, self._improved = 0, dict[int, float](), 0
+        self._evaluations, self._best, self._runs_left = 0, math.inf, Counter[int]()
+        for group in groups:
+            self._runs_left[group.instance] += len(group.cells) * len(group.repeats)
         self._failed_with_a_point, self._may_give_up, self._can_be_mended = 0, True, False
 
     def never_give_up(self) -> None:
@@ -70,7 +73,9 @@ class RunDriver(Driver[RunQueue]):
             raised = (piece.status == ERROR) & np.isfinite(outcome.fun) & (outcome.nfail == 0)
             self._failed_with_a_point += statuses.count(INFEASIBLE) + int(raised.sum())
             self._evaluations += int(piece.outcome.nfev.sum())
-            self._note_value(instance, np.fmin.reduce(piece.outcome.fun))
+            self._runs_left[instance] -= len(statuses)
+            feasible = outcome.fun[piece.status != INFEASIBLE]
+            self._best = np.fmin.reduce(feasible, initial=self._best)
             self._report_trouble(instance, piece)
 
     def _report_trouble(self, index: int, piece: Rows) -> None:
@@ -84,20 +89,20 @@ class RunDriver(Driver[RunQueue]):
             self._progress.failure(index, int(piece.repeats[run]), failure, run not in piece.errors)
             self._can_be_mended |= failure.can_be_mended and run in piece.errors
 
-    def _note_value(self, instance: int, value: float) -> None:
-        if value < self._best.get(instance, math.inf):
-            self._best[instance], self._improved = float(value), instance
-
     def _progress_line(self, workers: Workers) -> ProgressLine:
         evaluations, left, lacking = self._evaluations, 0.0, self._lacking(workers)
         for needs, queue in self._queues.items():
-            for instance, count, best in queue.under_way():
+            for count, best in queue.under_way():
                 evaluations += count
-                self._note_value(instance, best)
+                self._best = np.fmin(self._best, best)
             if slots := workers.slots(needs):
                 left += queue.wall_seconds_left(slots)
-        sign = self._plan.workload.instances[self._improved].goal.sign
-        best = sign * self._best.get(self._improved, math.inf)
-        return ProgressLine(
-            self.made, self.failed, evaluations, best, self._improved, left, lacking
-        )
+        return ProgressLine(self.made, self.failed, evaluations, left, lacking, self._outcome())
+
+    def _outcome(self) -> str:
+        """The values of different problems cannot be compared, so several are only counted."""
+        instances = self._plan.workload.instances
+        if len(instances) > 1:
+            done = len(instances) - len(+self._runs_left)
+            return f"{done:,} of {len(instances):,} problems done"
+        return f"best {instances[0].goal.sign * self._best:.6g}" * math.isfinite(self._best)

@@ -97,12 +97,10 @@ class RunQueue(Queue):
         if self.anything_works:
             self._costs.learn(group, news[-1].seconds)
 
-    def under_way(self) -> list[tuple[int, int, float]]:
-        """The instance, evaluations and best value of each run or pack that has begun."""
-        return self.slow.under_way() + [
-            (task.groups[self._delivered[task]].instance, pulse.evaluations, pulse.best)
-            for task, pulse in self._pulses.items()
-        ]
+    def under_way(self) -> list[tuple[int, float]]:
+        """The evaluations and the best value of each run or pack that has begun."""
+        packs = [(pulse.evaluations, pulse.best) for pulse in self._pulses.values()]
+        return self.slow.under_way() + packs
 
     def seconds_left(self) -> float:
         return self.cheap.seconds() + self.slow.work_left()[1]

@@ -128,4 +128,4 @@ class SampleDriver(Driver[SampleQueue]):
 
     def _progress_line(self, workers: Workers) -> ProgressLine:
         left = self.seconds_left(workers.slots) if self.knows_time or self.made else math.nan
-        return ProgressLine(self.made, self.failed, 0, math.inf, 0, left, self._lacking(workers))
+        return ProgressLine(self.made, self.failed, 0, left, self._lacking(workers))

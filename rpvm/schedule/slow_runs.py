@@ -170,9 +170,9 @@ class SlowRuns:
         widths = [s.options.get("batch", slots) if not s.own else slots for s in settings]
         return math.ceil(slots / len(all_series)) if sum(widths) < slots else None
 
-    def under_way(self) -> list[tuple[int, int, float]]:
-        """The instance, evaluations and best value of each run that is under way."""
-        return [(r.group.instance, r.replay.count, r.loop.state.lowest()) for r in self._open]
+    def under_way(self) -> list[tuple[int, float]]:
+        """The evaluations and the best value of each run that is under way."""
+        return [(run.replay.count, run.loop.state.lowest()) for run in self._open]
 
     def work_left(self) -> tuple[float, float]:
         """About how many evaluations, and how many seconds of one core."""

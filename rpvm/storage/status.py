@@ -96,6 +96,12 @@ def status_of(location: str) -> Status:
     )
 
 
+def stored_files(location: str) -> list[str]:
+    """These files are never changed, so results with the same names are the same."""
+    store = Store(Folder(location))
+    return store.all_parts() + Parts(store.folder, in_study=True).names()
+
+
 def _samples(store: Store, infos: list[SampleInfo]) -> dict[str, SampleStatus]:
     if not infos:
         return {}
