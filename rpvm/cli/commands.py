@@ -7,10 +7,11 @@ import re
 import shlex
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -247,8 +248,29 @@ def _ending(message: str, error: BaseException, code: int) -> typer.Exit:
     return typer.Exit(code)
 
 
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each of rpvm's own warnings once, without the line of source that Python adds."""
+    usual, package = warnings.formatwarning, f"{Path(__file__).parents[1]}{os.sep}"
+    said: set[str] = set()
+
+    def formatted(message: Any, category: type[Warning], file: str, *rest: Any) -> str:
+        if category is not UserWarning or not file.startswith(package):
+            return usual(message, category, file, *rest)
+        text = "" if str(message) in said else f"Warning: {message}\n"
+        said.add(str(message))
+        return text
+
+    warnings.formatwarning = formatted  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A name that the terminal cannot show is no error.
             stream.reconfigure(errors="backslashreplace")
-    _app(prog_name="rpvm")
+    with _plain_warnings():
+        _app(prog_name="rpvm")

@@ -54,7 +54,7 @@ def _misspelt(
         is_rare = rows == 1 and chosen >= _LEAST_ROWS
         alike = (loose := _loose(_text(text))) == wanted or (is_rare and _is_typo(loose, wanted))
         if alike and loose and _text(text) not in groups:
-            more = f" So {'is' if rows == 2 else 'are'} {counted(rows - 1, 'more row')}."
+            more = f" The same holds for {counted(rows - 1, 'more row')}."
             yield (
                 first_rows[text],
                 f"is left out, since its {name} is {text!r} and not {value!r}.{more * (rows > 1)} "

@@ -1,5 +1,7 @@
 """A file of observations is read as it is meant. What is in doubt is refused or warned of."""
 
+import subprocess
+import sys
 from datetime import date
 
 import numpy as np
@@ -132,3 +134,15 @@ def test_nor_do_groups_that_another_series_or_another_column_tells_apart(tmp_pat
 def test_the_empty_rows_of_a_merged_cell_are_named(tmp_path):
     with pytest.warns(UserWarning, match="line 3 of data.csv is left out, since its side is empty"):
         read(tmp_path, long_table("up", "", "", "down", ""), where={"side": "up"})
+
+
+def test_the_command_line_prints_such_a_warning_once_and_plainly(tmp_path):
+    (tmp_path / "data.csv").write_text(long_table("up", "Up", "up"))
+    (tmp_path / "model.py").write_text("def f(x):\n    return {'q': [x[0], x[0]]}\n")
+    (tmp_path / "study.toml").write_text(
+        '[[problems]]\nobjective = "model.py:f"\nx0 = [1]\n'
+        'observed.q = { file = "data.csv", where = { side = "up" } }\n'
+    )
+    words = [sys.executable, "-m", "rpvm", "run", "study.toml", "--dry-run"]
+    said = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    assert said.startswith("Warning: line 3 of data.csv is left out") and said.count("line 3") == 1
