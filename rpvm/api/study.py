@@ -20,8 +20,9 @@ from rpvm.schedule.sequence import carry_out, claimed, estimate
 from rpvm.storage.building import bring_up_to_date
 from rpvm.storage.results import Location, Results
 from rpvm.storage.store import Store
-from rpvm.study.plan import Outline
-from rpvm.study.source import StudyText, find_study, read_study
+from rpvm.study.outline import Outline
+from rpvm.study.source import StudyText
+from rpvm.study.study_file import find_study, read_study
 from rpvm.userdata.observations import read_observed
 
 _MOST_WORKERS = 4096

@@ -32,16 +32,21 @@ _app = typer.Typer(
 )
 _Results = Annotated[str, typer.Argument(metavar="DIR", help="A results folder, or its URI.")]
 _Joined = Annotated[
-    list[str], typer.Argument(metavar="DIR...", help="Results folders or URIs, which are joined.")
+    list[str],
+    typer.Argument(
+        metavar="DIR...", help="One or more results folders or URIs. Several are joined."
+    ),
 ]
 _Problems = Annotated[
-    list[str] | None, typer.Option(metavar="NAMES", help="Only these, with commas between them.")
+    list[str] | None,
+    typer.Option(metavar="NAMES", help="Use only these problems. Put commas between their names."),
 ]
 _At = Annotated[
     list[str] | None,
     typer.Option(
         metavar="DATE",
-        help='The study as it was then. Give several, "now" or "all" to compare versions.',
+        help='Use the study as it was on this date, or "now". To compare versions, repeat the '
+        'flag or give "all".',
     ),
 ]
 
@@ -65,43 +70,54 @@ def _rpvm(
 def run(
     study: Annotated[
         str,
-        typer.Argument(metavar="STUDY", help="A study file, or a shipped one, such as budget."),
+        typer.Argument(
+            metavar="STUDY",
+            help="A study file, its folder, or the name of a shipped study such as budget.",
+        ),
     ],
     out: Annotated[
         str | None,
         typer.Option(
-            metavar="DIR", help="A folder, or a URI such as s3://. [default: results/STUDY]"
+            metavar="DIR",
+            help="The folder for the results, or a URI such as s3://bucket/name. "
+            "[default: results/STUDY]",
         ),
     ] = None,
     repeats: Annotated[
-        str | None, typer.Option(metavar="N", help="Runs for each cell, in place of the file's.")
+        str | None,
+        typer.Option(
+            metavar="N", help="Make N runs for each problem and setting, whatever the file says."
+        ),
     ] = None,
     workers: Annotated[
         int | None,
-        typer.Option(metavar="N", help="A local Ray with N workers; 0 runs in this process."),
+        typer.Option(
+            metavar="N", help="Use N workers on this machine. With 0, run in this process."
+        ),
     ] = None,
     address: Annotated[
         str | None,
         typer.Option(
             "--address",
             metavar="ADDRESS",
-            help='A Ray cluster: "auto" or HOST:PORT. Or "slurm", in a job.',
+            help='Run on the Ray cluster at HOST:PORT, or find one with "auto". Inside a SLURM '
+            'job, give "slurm".',
         ),
     ] = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Count the work and estimate its time.")
+        bool, typer.Option("--dry-run", help="Only count the runs and estimate their time.")
     ] = False,
     retry_failed: Annotated[
-        bool, typer.Option("--retry-failed", help="Make runs and points that failed again.")
+        bool, typer.Option("--retry-failed", help="Try the failed runs and sample points again.")
     ] = False,
     no_report: Annotated[
-        bool, typer.Option("--no-report", help="Write the tables, but no figures or page.")
+        bool, typer.Option("--no-report", help="Write the tables, but no figures or report.")
     ] = False,
 ) -> None:
-    """Run a study, or go on with one. It runs the code that the file names.
+    """Run a study, or resume one that was stopped.
 
-    Exits with 0 if all runs succeeded, 1 if some failed or no point of a sample worked, 2 on bad
-    input, and 130 if interrupted.
+    This runs the code that the study file names. The exit code is 0 if no run failed, 1 if a run
+    or every point of a sample failed, 2 for bad input, and 130 after an interrupt.
     """
     with _exit_codes():
         from rpvm.api.study import Study
@@ -126,15 +142,22 @@ def report(
     folders: _Joined,
     problems: _Problems = None,
     tolerance: Annotated[
-        float | None, typer.Option(metavar="GAP", help="In place of the study's own.")
+        float | None,
+        typer.Option(
+            metavar="GAP", help="Count a run as a success within this tolerance, not the study's."
+        ),
     ] = None,
     at: _At = None,
     out: Annotated[
         str | None,
-        typer.Option(metavar="DIR", help="Where to write. [default: the one results folder]"),
+        typer.Option(
+            metavar="DIR",
+            help="The folder to write to. It is needed with several folders or with --at. "
+            "[default: the results folder]",
+        ),
     ] = None,
 ) -> None:
-    """Write the tables, figures and report.html again, from the results alone."""
+    """Rewrite the tables, figures and report from stored results."""
     with _exit_codes():
         from rpvm.api.study import renew_tables
         from rpvm.cli import printing
@@ -154,12 +177,19 @@ def report(
 @_app.command()
 def export(
     folders: _Joined,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
-    format: Annotated[str, typer.Option(metavar="NAME", help="Only coco, for cocopp.")] = "coco",
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder to write to. It must be new or empty.")
+    ],
+    format: Annotated[
+        str, typer.Option(metavar="NAME", help="The only format is coco, which cocopp reads.")
+    ] = "coco",
     problems: _Problems = None,
     at: _At = None,
 ) -> None:
-    """Write the runs on BBOB in COCO's format, with a folder for each solver."""
+    """Write the runs on BBOB problems in COCO's format.
+
+    Each solver gets a folder of its own.
+    """
     with _exit_codes():
         from rpvm.report.coco import export_coco
         from rpvm.storage.results import load
@@ -167,11 +197,14 @@ def export(
         if format != "coco":
             raise InputError(unknown("format", format, ["coco"]))
         written = export_coco(load(folders, at=at or None), out, problems=_names(problems))
-        print("Written. To compare:", shlex.join(["python", "-m", "cocopp", *map(str, written)]))
+        print(
+            "The data are written. To compare the solvers, run:",
+            shlex.join(["python", "-m", "cocopp", *map(str, written)]),
+        )
 
 
 def _names(given: list[str] | None) -> list[str] | None:
-    """Commas part names, except within the brackets of one such as "bbob (function=1, n=2)"."""
+    """Commas separate names, except within the brackets of one such as "bbob (function=1, n=2)"."""
     names = [name for text in given or () for name in re.split(r",(?![^(]*\))", text)]
     return [name.strip() for name in names] or None
 
@@ -180,10 +213,13 @@ def _names(given: list[str] | None) -> list[str] | None:
 def status(
     folder: _Results,
     watch: Annotated[
-        bool, typer.Option("--watch", help="Keep it up to date, until the study ends.")
+        bool, typer.Option("--watch", help="Keep updating until the study ends.")
     ] = False,
 ) -> None:
-    """Show how far a study is, its best points and its failures. This works while it runs."""
+    """Show a study's progress, best points and failures.
+
+    This also works while the study runs.
+    """
     with _exit_codes():
         from rpvm.cli import status as view
 

@@ -36,7 +36,7 @@ class Instance:
     finite_box: Box
     """For the methods that need one: a built-in problem's comparison box."""
     f_star: float | None
-    """Of the value that is minimised."""
+    """For a maximum, its sign is turned."""
     best_known: bool
     evals_per_variable: int | None
     timeout: float | None
@@ -44,13 +44,13 @@ class Instance:
     eval_timeout: float | None
     skips: bool
     noisy: bool | None
-    """None leaves it to a comparison of calls at the start."""
+    """If None, two calls at the start decide it."""
     journal: bool | None
-    """None leaves it to the cost of a call."""
+    """If None, the time that a call takes decides it."""
     needs: Needs
     version: str
     code_version: str
-    """The same, without the constraints."""
+    """The version of the model alone, without the constraints."""
     retries: int
     max_concurrent: int | None
     constraint_tol: float
@@ -79,7 +79,7 @@ class Instance:
 
     @cached_property
     def identity(self) -> str:
-        """Later keys join it only where they are set, so that stored runs keep their cells."""
+        """Newer keys are part of it only where they are set, so stored runs keep their cells."""
         box, loss = self.box, self.own and self.own.loss
         start = None if self.x0 is None else box.clip(self.x0)
         sides = start, box.lower, box.upper
@@ -94,13 +94,13 @@ class Instance:
 
     @cached_property
     def model(self) -> str:
-        """Under which a journal files its evaluations."""
+        """The key under which a journal files its evaluations."""
         members = self.box.variables.members if self.box.variables else ()
         gives_parts = bool(self.own and self.own.loss and not self.goal.observed)
         return self.model_with(members, gives_parts, bool(self.noisy))
 
     def fit_key(self, seed: int) -> str:
-        """Under which its fit is stored. Empty if it is none."""
+        """The key under which its fit is stored, or "" if it is no fit."""
         if not self.request:
             return ""
         asked = vars(self.request), self.goal.likelihood, FIT_VERSION
@@ -113,7 +113,7 @@ class Instance:
 
     @property
     def noise_keys(self) -> list[str]:
-        """Under which a results folder remembers that it is noisy. Format 2 had the last."""
+        """The keys by which a results folder remembers it as noisy. Format 2 used the last."""
         noisy = replace(self, noisy=True)
         return [noisy.model, key_of(noisy.identity, self.version)]
 

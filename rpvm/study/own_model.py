@@ -52,7 +52,7 @@ def _command(spec: ProblemSpec) -> Command | None:
     if spec.command is not None and not isinstance(spec.command, Command):
         return Command(spec.command, **{key: getattr(spec, key) for key in _OF_PROGRAMS})
     for key in sorted(spec.model_fields_set & {*_OF_PROGRAMS}):
-        raise InputError(f'{key} goes with command = "...", or into the Command')
+        raise InputError(f'{key} goes with command = "...". With rpvm.Command, give it there')
     return next((one for one in (spec.command, spec.objective) if isinstance(one, Command)), None)
 
 
@@ -96,7 +96,7 @@ def _program(
     )
     templates = {name: hashlib.sha256(text).hexdigest() for name, text in program.templates.items()}
     data = collector.data(objective.files)
-    # These came after a release, whose runs keep their version without them.
+    # These count only where they are set, so that runs stored without them keep their version.
     later: list[Any] = [{name: vars(one) for name, one in program.readings.items()}]
     later += [
         [vars(one) for one in each] for each in (program.success_texts, program.failure_texts)

@@ -4,30 +4,27 @@ import socket
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rpvm import __version__, problems
 from rpvm.errors import InputError
 from rpvm.goal.objective import Objective
-from rpvm.goal.targets import LIKELIHOOD_TOLERANCE
 from rpvm.methods import METHODS
 from rpvm.methods.protocol import Limits
 from rpvm.model.box import Box
-from rpvm.run.spec import check_method
 from rpvm.run.starts import Starts
 from rpvm.sampling.marginals import SamplingKeys
 from rpvm.study.info import Block
 from rpvm.study.instances import Instance
-from rpvm.study.problem_entry import ProblemEntry, ReadObserved
-from rpvm.study.samples import read_samples
-from rpvm.study.settings import Setting, SolverEntry, solver_entries
-from rpvm.study.source import StudyText
-from rpvm.study.spec import SampleSpec, StudySpec, checked
-from rpvm.study.sweeps import MOST_CELLS, MOST_RUNS
+from rpvm.study.settings import Setting
+from rpvm.study.solver_entry import SolverEntry
+from rpvm.study.spec import SampleSpec
 from rpvm.usercode.collector import Collector
 from rpvm.usercode.identity import key_of
 from rpvm.usercode.payload import Payload
+
+if TYPE_CHECKING:
+    from rpvm.study.outline import Outline
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,7 @@ class Workload:
     tolerance: float
     stop_at_target: bool
     versions: str
-    """Those of the driver's rpvm, which each worker must have too."""
+    """A hash of the versions in the driver's rpvm, which each worker must match."""
     starts: Mapping[tuple[str, str], Starts] = field(default_factory=dict)
 
     def starts_of(self, instance: Instance, setting: Setting) -> Starts | None:
@@ -123,7 +120,7 @@ class Plan:
         return self._outline.problems[instance.entry].drawing
 
     def family(self, index: int) -> str:
-        """The same for cells that differ in their limits alone, whose runs begin alike."""
+        """A key for the cells that differ only in their limits, whose runs start identically."""
         workload, cell = self.workload, self.cells[index]
         instance, setting = workload.instances[cell.instance], workload.settings[cell.setting]
         code = instance.version, setting.search, setting.version
@@ -153,89 +150,6 @@ class Plan:
     def with_instances(self, instances: list[Instance]) -> "Plan":
         workload = replace(self.workload, instances=instances)
         return Plan(self._outline, workload, self._by_entry, self._collector)
-
-
-class Outline:
-    """A study whose keys are checked and whose size is allowed. It has run no code of the user."""
-
-    def __init__(
-        self, keys: Mapping[str, Any], source: StudyText, home: Path, read: ReadObserved
-    ) -> None:
-        self.spec = spec = checked(StudySpec, keys, source)
-        self.source, self._home = source, home
-        self.problems = [
-            ProblemEntry(p, i, spec, source, read) for i, p in enumerate(spec.problems)
-        ]
-        if "tolerance" not in keys and all(entry.is_likelihood for entry in self.problems):
-            spec.tolerance = LIKELIHOOD_TOLERANCE
-        self.doubts = [doubt for entry in self.problems for doubt in entry.doubts]
-        self.solvers = [
-            e for i, s in enumerate(spec.solvers) for e in solver_entries(s, i, source, spec.seed)
-        ]
-        self.samples = read_samples(spec.samples, source)
-        if not (self.solvers or self.samples):
-            raise source.fault("solvers is an empty list, so there is nothing to run", "solvers")
-        self._count_cells()
-
-    def _count_cells(self) -> None:
-        spec, source = self.spec, self.source
-        self.sizes = sum(e.size for e in self.problems), sum(e.size for e in self.solvers)
-        runs = self.sizes[0] * self.sizes[1] * spec.repeats
-        cells = self.sizes[0] * (self.sizes[1] + len(self.samples))
-        if cells > MOST_CELLS or runs > MOST_RUNS:
-            raise source.fault(
-                f"this study has {cells:,} cells and {runs:,} runs. "
-                f"The limits are {MOST_CELLS:,} cells and {MOST_RUNS:,} runs."
-            )
-
-    def plan(self, stays_here: bool = False) -> Plan:
-        """Expand the grids, with the user's code and data as they are now."""
-        spec, collector = self.spec, Collector(self._home, stays_here)
-        instances = self._instances(collector)
-        seen: dict[str, tuple[str, str]] = {}
-        by_entry = [list(entry.settings(collector, seen)) for entry in self.solvers]
-        self._count_cells()  # What `count` means to a user's solver shows once that is loaded.
-        settings = _distinct([setting for found in by_entry for setting in found])
-        for instance in instances:
-            self._check_methods(instance, settings)
-        workload = Workload(
-            instances, settings, spec.seed, spec.tolerance, spec.stop_at_target, our_versions()
-        )
-        return Plan(self, workload, by_entry, collector)
-
-    def _instances(self, collector: Collector) -> list[Instance]:
-        found: dict[str, Instance] = {}
-        for entry in self.problems:
-            for instance in entry.instances(collector):
-                twin = found.setdefault(key_of(instance.name, instance.shown), instance)
-                if _traits(twin) != _traits(instance):
-                    raise self.source.fault(
-                        f"two different problems are named {instance.name!r}. Give each its own "
-                        'name; a built-in one is renamed by name = "mine", builtin = "gill".',
-                        "problems",
-                        instance.entry,
-                    )
-        return list(found.values())
-
-    def _check_methods(self, instance: Instance, settings: list[Setting]) -> None:
-        for setting in {setting.name: setting for setting in settings}.values():
-            try:
-                check_method(setting.traits(), box_for(instance, setting))
-            except InputError as error:
-                message = f"{instance.name}: {error}"
-                raise self.source.fault(message, "problems", instance.entry) from None
-
-
-def _distinct(settings: list[Setting]) -> list[Setting]:
-    found: dict[tuple[str, int | None], Setting] = {}
-    for setting in settings:
-        found.setdefault((setting.without_horizon, setting.horizon), setting)
-    return list(found.values())
-
-
-def _traits(instance: Instance) -> tuple[Any, ...]:
-    limits = instance.evals_per_variable, instance.safeguards, instance.request
-    return instance.identity, instance.version, instance.f_star, limits
 
 
 def _cell_key(workload: Workload, instance: Instance, setting: Setting) -> str:

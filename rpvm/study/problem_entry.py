@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -34,7 +35,7 @@ ReadObserved = Callable[[Any, Loss | None], Observed]
 
 
 def _keys_of(problem: problems.Problem) -> dict[str, Any]:
-    """The entry for a problem object. What the caller has changed in it must not be lost."""
+    """The entry for a problem object. A changed one is refused, or its changes would be lost."""
     stock = problems.get(problem.name, **problem.sizes)
     if Digest(problem).hex() != Digest(stock).hex():
         raise InputError(
@@ -58,13 +59,16 @@ class ProblemEntry:
         self._own = spec.objective is not None or spec.command is not None
         self._random_start = study.random_start if spec.random_start is None else spec.random_start
         self.drawing = SamplingKeys()
-        """Known once the instances are."""
+        """It is set when the instances are made."""
         self._axes = self._own_axes() if self._own else self._builtin_axes()
         self._observed = self._read_observed()
         self._limits = self._limit_axes()
         self.size = grid_size(self._axes) * grid_size(self._limits)
         doubt = doubt_about(spec.x0, spec.bounds)
         self.doubts = [str(self._fault(doubt, "bounds"))] if doubt else []
+
+    def _at(self, *key: str) -> AbstractContextManager[None]:
+        return self._source.at("problems", self._index, *key)
 
     def _fault(self, message: str, *key: str) -> InputError:
         return self._source.fault(message, "problems", self._index, *key)
@@ -77,23 +81,20 @@ class ProblemEntry:
     def _swept(self, keys: dict[str, Any], whole: bool) -> dict[str, list[Any]]:
         axes = {}
         for name, value in keys.items():
-            several = whole and isinstance(
-                value, tuple | np.ndarray
-            )  # An argument may be an array.
-            try:
+            # A tuple of sizes is swept, but an argument may itself be a tuple or an array.
+            several = whole and isinstance(value, tuple | np.ndarray)
+            with self._at(name):
                 axes[name] = swept_values(name, list(value) if several else value, whole=whole)
-            except InputError as error:
-                raise self._fault(str(error), name) from None
         return axes
 
     def _own_axes(self) -> dict[str, list[Any]]:
         self._refuse_strays([])
         if self._spec.builtin:
-            raise self._fault("give a model of your own or builtin, not both", "builtin")
+            raise self._fault("give either builtin or a model of your own, not both", "builtin")
         if self._spec.share_calls and not self._spec.vectorized:
             raise self._fault("share_calls needs vectorized = true", "share_calls")
         if self._spec.max_concurrent and self._spec.journal is False:
-            cause = "max_concurrent needs a journal: take journal = false out"
+            cause = "max_concurrent needs a journal, so remove journal = false"
             raise self._fault(cause, "journal")
         return self._swept(self._spec.args, whole=False)
 
@@ -118,7 +119,7 @@ class ProblemEntry:
         return read_request(spec.uncertainty, spec.resamples, spec.loss, goal, in_study=True)
 
     def _limit_axes(self) -> dict[Any, list[Any]]:
-        """By output and kind."""
+        """The swept limits of the requirements, by output and by min, max or equal."""
         try:
             axes = {
                 (name, kind): swept_values(
@@ -161,18 +162,20 @@ class ProblemEntry:
         if self._default.sizes and set(spec.args) <= set(self._default.sizes):
             sizes |= spec.args
         elif spec.args:
-            raise self._fault(f"{self._default.name} takes no such args", "args")
+            raise self._fault(
+                f"the built-in problem {self._default.name} takes no such args", "args"
+            )
         for key in spec.model_fields_set & set(OF_OWN_MODELS):
-            raise self._fault(f"{key} goes with an objective of your own", key)
+            raise self._fault(
+                f"{key} goes with a model of your own, and not with a built-in problem", key
+            )
         return self._swept(sizes, whole=True)
 
     def instances(self, collector: Collector) -> list[Instance]:
-        try:
+        with self._at():
             if not self._own:
                 return [self._builtin_instance(sizes) for sizes in grid(self._axes)]
             return list(self._own_instances(collector))
-        except InputError as error:
-            raise self._fault(str(error)) from None
 
     def _builtin_instance(self, sizes: dict[str, Any]) -> Instance:
         spec = self._spec
@@ -233,7 +236,7 @@ class ProblemEntry:
         spec, box, own = self._spec, fields["box"], fields["own"]
         if self._random_start:
             if not box.finite:
-                raise InputError("random_start needs finite bounds to draw from")
+                raise InputError("random_start needs finite bounds from which to draw the starts")
             fields["x0"] = None
         is_program = bool(own and own.is_program)
         fields.setdefault("code_version", fields["version"])

@@ -13,7 +13,8 @@ def read_samples(given: list[Any], source: StudyText) -> dict[str, SampleSpec]:
         spec = checked(SampleSpec, keys, source, "samples", index)
         name = " ".join((spec.name or "").split()) or ("scatter" if spec.scatter else spec.kind)
         if name.lower() == "earlier":
-            raise source.fault("start_from has a use for the name 'earlier'", "samples", index)
+            cause = "a sample cannot be named 'earlier', since start_from uses that word"
+            raise source.fault(cause, "samples", index, "name")
         if name in found:
             cause = f"two samples are named {name!r}. Give each its own name"
             raise source.fault(cause, "samples", index, "name")

@@ -19,5 +19,5 @@ def run_seeds(study_seed: int, problem: str, repeats: Ints) -> Ints:
 
 
 def sample_seed(seed: int, repeat: int) -> int:
-    """That of a sample's first call. All problems share it, and so their random numbers."""
+    """The seed of a sample's first call. All problems share it, for common random numbers."""
     return first_call_seed(int(run_seeds(seed, "a sample", np.array([repeat]))[0]))

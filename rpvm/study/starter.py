@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rpvm.errors import InputError, unknown
-from rpvm.study.source import shipped_folder
+from rpvm.study.study_file import shipped_folder
 
 DEFAULT_KIND = "function"
 KINDS = {

@@ -19,7 +19,6 @@ import rpvm
 from rpvm.files import lock
 from rpvm.files.folder import Folder
 from rpvm.methods import METHODS
-from rpvm.study import settings
 
 FILES = {
     "study.toml": """
@@ -123,7 +122,6 @@ def test_a_new_version_makes_its_own_runs_stale(
 ):
     monkeypatch.setitem(METHODS, method, replace(METHODS[method], version=99))
     monkeypatch.setitem(rpvm.problems.VERSIONS, collection, 99)
-    monkeypatch.setattr(settings, "_traits", settings._traits.__wrapped__)  # Past its cache.
     assert rpvm.Study.from_file(study).estimate(tmp_path / "out").stale == stale
 
 

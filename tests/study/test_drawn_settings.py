@@ -9,7 +9,7 @@ from study_support import ROOT, command
 import rpvm
 from rpvm.errors import InputError
 from rpvm.report.plots.indices import draw_indices
-from rpvm.study.plan import Outline
+from rpvm.study.outline import Outline
 from rpvm.study.source import StudyText
 
 UNIT = {"from": 0.0, "to": 1.0}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from study_support import run, write
 
 import rpvm
-from rpvm.study.source import read_study
+from rpvm.study.study_file import read_study
 from rpvm.study.sweeps import swept_values
 
 CLEAN = """# Größe, à la carte
