@@ -152,7 +152,14 @@ HINTS = (
         note="The function then returns (value, gradient). jac also takes a separate function.",
     ),
     Hint(PROBLEM, "", "hess hessp hessian", note="rpvm uses no second derivatives."),
-    Hint(PROBLEM, 'on_error = "skip"', "nan_policy catch failure_capture ignore_errors"),
+    Hint(PROBLEM, 'on_error = "skip"', "catch failure_capture ignore_errors"),
+    Hint(
+        PROBLEM,
+        "",
+        "nan_policy",
+        note="Leave it out. Observations that are NaN are ignored, and a search "
+        "avoids the points at which the model returns NaN.",
+    ),
     Hint(PROBLEM, "noisy = true", "stochastic noise_handling", "noise"),
     Hint(PROBLEM, "max_concurrent = 4", "evaluation_concurrency licences licenses"),
     Hint(
