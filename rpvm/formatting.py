@@ -4,6 +4,7 @@ import hashlib
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from rpvm.arrays import Floats
 
 MISSING = "–"
+_MOST_ENTRIES, _MOST_IN_A_LIST = 200, 12
 
 
 def number(value: float, digits: int = 2) -> str:
@@ -27,7 +29,7 @@ def number(value: float, digits: int = 2) -> str:
 
 def measured(value: float, digits: int = 10) -> str:
     """A minimum or a coordinate. One that is all but zero needs few digits."""
-    return number(value, 2 if abs(value) < 1e-5 else digits)
+    return number(value, min(digits, 2) if abs(value) < 1e-5 else digits)
 
 
 def shortest_distinct(values: Sequence[float]) -> list[str]:
@@ -60,19 +62,20 @@ def fine_percent(share: float, step: float = math.nan) -> str:
     return f"{share:.{max(0, math.ceil(-math.log10(finest) - 1e-9))}%}"
 
 
-def point(x: Floats | None, most: int = 6) -> str:
+def _entries(texts: Iterable[str], total: int, most: int = _MOST_ENTRIES) -> str:
+    return ", ".join([*islice(texts, most), *[f"and {total - most:,} more"] * (total > most)])
+
+
+def point(x: Floats | None, digits: int = 5) -> str:
     if x is None:
         return MISSING
-    shown = [measured(coordinate, 5) for coordinate in x[:most]]
-    return f"({', '.join(shown + ['…'] * (len(x) > most))})"
+    return f"({_entries((measured(coordinate, digits) for coordinate in x), len(x))})"
 
 
 def value_text(value: Any, digits: int = 10) -> str:
     """A variable's or an output's, of any type."""
     if isinstance(value, np.ndarray | list):
-        return (
-            f"({', '.join([value_text(one, 5) for one in value[:6]] + ['…'] * (len(value) > 6))})"
-        )
+        return f"({_entries((value_text(one, 5) for one in value), len(value), _MOST_IN_A_LIST)})"
     if isinstance(value, float):
         return number(value, digits)
     return (
@@ -80,10 +83,23 @@ def value_text(value: Any, digits: int = 10) -> str:
     )
 
 
-def assigned(values: Mapping[str, Any], most: int = 8) -> str:
+def assigned(values: Mapping[str, Any]) -> str:
     """ "rate = 0.3, mesh = fine"."""
-    pairs = [f"{name} = {value_text(value, 6)}" for name, value in values.items()]
-    return ", ".join(pairs[:most] + ["…"] * (len(pairs) > most))
+    pairs = (f"{name} = {value_text(value, 6)}" for name, value in values.items())
+    return _entries(pairs, len(values))
+
+
+def with_error(value: float, error: float) -> str:
+    """To the second digit of the error."""
+    if not (error > 0 and value):
+        return number(value, 10)
+    digits = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(error))) + 2
+    return f"{number(value, int(np.clip(digits, 1, 15)))} ± {number(error)}"
+
+
+def capitalised(text: str) -> str:
+    """A name such as k_max keeps its spelling."""
+    return text[0].upper() + text[1:] if text.split()[0].isalpha() else text
 
 
 def counted(amount: float, noun: str) -> str:
@@ -96,6 +112,15 @@ def listed(names: Iterable[str], most: int = 4) -> str:
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def listed_problems(labels: Iterable[str], most: int = 4) -> str:
+    """ "beam (load=1, 2 and 5)", if they differ in the value of one argument alone."""
+    labels = list(labels)
+    parts = [label.removesuffix(")").rpartition("=") for label in labels]
+    if len({head for head, _, _ in parts}) == 1 < len(labels) and labels[0].endswith(")"):
+        return f"{parts[0][0]}={listed((value for _, _, value in parts), 2 * most)})"
+    return listed(labels, most)
 
 
 def file_stems(names: Sequence[str]) -> list[str]:

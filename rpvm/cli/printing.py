@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rpvm import problems as built_in
+from rpvm.formatting import counted
 from rpvm.machine import cores
 from rpvm.schedule.progress import duration
 from rpvm.text import printable
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from rpvm.schedule.costs import Estimate
     from rpvm.stats.design import Design
 
-MOST_ROWS, _MOST_COLUMNS = 48, 14
+MOST_ROWS = 48
 _FEW_CELLS = 12
 _LOG_WIDTH = 140
 
@@ -56,14 +57,17 @@ def _number(value: float | None, form: str) -> str:
 
 def results(analysis: Analysis, report: str | None) -> None:
     """`report` is the folder into which one has been written."""
-    from rpvm.report.sentences import further_findings
+    from rpvm.report.sentences import findings_of
 
-    found = analysis.results
+    found, findings = analysis.results, findings_of(analysis)
     _say("", printable(found.info.title), "")
+    _sentences(findings.lead)
+    if analysis.about_solvers:
+        _solvers(analysis)
     if analysis.has_runs:
-        _runs(analysis)
+        _models(analysis)
     _samples(analysis)
-    _say(*(f"• {printable(sentence)}" for sentence in further_findings(analysis)), "")
+    _sentences([one.text for one in findings.further])
     names = ["runs", "summary", "traces"] * analysis.has_runs
     names += ["samples", "sample_summary", "yields"] * bool(found.info.samples)
     names += ["parameters", "fits"] * found.info.has_fits
@@ -71,6 +75,10 @@ def results(analysis: Analysis, report: str | None) -> None:
         _say(f"Tables:  {found.location}/ {', '.join(f'{name}.parquet' for name in names)}")
     if report:
         _say(f"Figures: {report}/figures", f"Report:  {report}/report.html")
+
+
+def _sentences(sentences: list[str]) -> None:
+    _say(*(f"• {printable(sentence)}" for sentence in sentences), *[""] * bool(sentences))
 
 
 def _samples(analysis: Analysis) -> None:
@@ -84,17 +92,15 @@ def _samples(analysis: Analysis) -> None:
             whole = overview(analysis.samples, name, "")
             _say(printable(f"Sample {name}: {described(group)}"), "")
             for table in [whole] if whole else [own[kind] for kind in kinds if kind in own]:
-                _say(text_table(table.text.drop(columns=["V", "5%", "95%"], errors="ignore")), "")
+                _say(
+                    text_table(table.text.drop(columns=["variance", "5%", "95%"], errors="ignore")),
+                    "",
+                )
 
 
-def _runs(analysis: Analysis) -> None:
-    from rpvm.report import model_tables, setting_tables, tables
-    from rpvm.report.answers import answer
-    from rpvm.report.fits import sections as fits
-    from rpvm.report.requirements import requirements, so_far
+def _solvers(analysis: Analysis) -> None:
+    from rpvm.report import setting_tables, tables
 
-    if sentences := answer(analysis):
-        _say(*map(printable, sentences), "")
     if analysis.info.absolute and len(pooled := tables.pooled(analysis).text):
         _say(text_table(pooled), "", "ERT over all instances, with the successes and runs.", "")
     elif len((ranked := setting_tables.best_settings(analysis)).text):
@@ -110,15 +116,25 @@ def _runs(analysis: Analysis) -> None:
         if of_paper and len(analysis.leaders) and analysis.info.repeats > 1:
             points = tables.points(analysis)
             _say(text_table(points.text), "", points.caption, "")
-    best = [model_tables.best_points(analysis)] if analysis.ends else [so_far(analysis)]
-    best = [*model_tables.sweeps(analysis)] if best[0].folded or analysis.trade_offs else best
-    for table in (
-        one for one in (*best, requirements(analysis)) if len(one.text) and not one.folded
-    ):
-        _say(text_table(table.text), "")
+
+
+def _models(analysis: Analysis) -> None:
+    from rpvm.report import model_tables
+    from rpvm.report.fits import sections as fits
+    from rpvm.report.requirements import requirements
+
+    tables = model_tables.first_tables(analysis)
+    tables = tables or ([] if analysis.fits else [*model_tables.sweeps(analysis)])
+    limits = requirements(analysis)
+    if all(one.name != limits.name for one in tables) and not analysis.trade_offs:
+        tables += [limits] * (len(limits.text) > 0 and not limits.folded)
+    for one in tables:
+        _say(text_table(one.text), "")
     if sections := fits.sections_of(analysis):
         table = fits.parameters(analysis, sections)
         _say(text_table(table.text), "", *[table.caption, ""] * bool(table.caption))
+        if len(sections) == 1 and len(outputs := sections[0].outputs):
+            _say(text_table(outputs), "")
 
 
 def _grids(design: Design) -> bool:
@@ -127,7 +143,7 @@ def _grids(design: Design) -> bool:
 
     for instance, titled in (grids := budget_grids(design)).items():
         parts = [
-            Group(Text(printable(title), no_wrap=True), text_table(grid, len(grid.columns)))
+            Group(Text(printable(title), no_wrap=True), text_table(grid, in_parts=False))
             for title, grid in titled.items()
         ]
         _say(printable(instance), Columns(parts, padding=(1, 4)), "")
@@ -135,13 +151,18 @@ def _grids(design: Design) -> bool:
     return bool(grids)
 
 
-def text_table(text: pd.DataFrame, columns: int = _MOST_COLUMNS) -> Table:
-    table = empty_table([printable(str(name)) for name in text.columns[:columns]], [])
-    for row in text.to_numpy()[:MOST_ROWS, :columns]:
-        table.add_row(*(printable(str(value)) for value in row))
-    if len(text) > MOST_ROWS or len(text.columns) > columns:
-        table.caption = "The report and summary.parquet have the rest."
-    return table
+def text_table(text: pd.DataFrame, in_parts: bool = True) -> Group:
+    from rpvm.report.columns import column_groups
+
+    shown, parts = text.head(MOST_ROWS), list[Any]()
+    for part in column_groups(shown, console().width) if in_parts else [shown]:
+        table = empty_table([printable(str(name)) for name in part.columns], [])
+        for row in part.to_numpy():
+            table.add_row(*(printable(str(value)) for value in row))
+        parts += ["", table]
+    if len(text) > MOST_ROWS:
+        parts.append(Text(f"These are {MOST_ROWS} of {len(text):,} rows. The report has them all."))
+    return Group(*parts[1:])
 
 
 def _cells(design: Design) -> None:
@@ -188,7 +209,9 @@ def _summary_table(shown: pd.DataFrame, summary: pd.DataFrame) -> Table:
             _number(cell["fun_mean"], ".8g"),
             _number(cell["gap_mean"], ".1e"),
             _number(cell["fun_var"], ".1e"),
-            f"{cell['successes']}/{cell['runs']}",
+            "-"
+            if cell["runs"] == 1 and tally == "agree"
+            else f"{cell['successes']}/{cell['runs']}",
             *[str(cell["failed"])] * failures,
             _number(cell["nfev_mean"], ",.0f"),
         )
@@ -199,7 +222,8 @@ def _summary_table(shown: pd.DataFrame, summary: pd.DataFrame) -> Table:
 def estimate(work: Estimate, workers: int | None) -> None:
     stale = f" ({work.stale:,} of them stale)" if work.stale else ""
     if work.runs:
-        _say(f"{work.runs:,} runs in {work.cells:,} cells, {work.runs_to_do:,} to do{stale}.")
+        size = f"{counted(work.runs, 'run')} in {counted(work.cells, 'cell')}"
+        _say(f"{size}, {work.runs_to_do:,} to do{stale}.")
     if work.points:
         _say(f"{work.points:,} points in samples, {work.points_to_do:,} to do.")
     if work.runs_to_do or work.points_to_do:

@@ -137,7 +137,7 @@ def _best_points(analysis: Analysis) -> Iterator[Any]:
         which = "Best so far" if one.feasible else "Nearest to feasible"
         value = f"{one.model.goal.noun} {measured(one.value, 8)}"
         why = "" if one.feasible else f". It {verdict(one)}"
-        yield printable(f"{which}{where}: {value}, at {assigned(one.params, 30)}{why}.")
+        yield printable(f"{which}{where}: {value}, at {assigned(one.params)}{why}.")
         if one.feasible and one.standings and len(points) > 1:
             each = (f"{s.wanted} by {s.size}" + " (binds)" * s.binds for s in one.standings)
             yield printable(f"  It meets {', '.join(each)}.")

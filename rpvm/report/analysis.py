@@ -6,7 +6,7 @@ import pandas as pd
 
 from rpvm.arrays import Floats
 from rpvm.fitting.fit import Fit
-from rpvm.formatting import assigned, point
+from rpvm.formatting import assigned, capitalised, point
 from rpvm.report.published import beside_published
 from rpvm.report.samples.analysis import SampleAnalysis, samples_of
 from rpvm.stats.advice import advice_for
@@ -16,6 +16,7 @@ from rpvm.stats.candidates import BestPoint, Candidates, best_points_in, candida
 from rpvm.stats.design import BUDGET_OPTIONS, LIMITS, Design, Names
 from rpvm.stats.ends import Ends, ends_of
 from rpvm.stats.fits import fits_of
+from rpvm.stats.identical import identical_cells
 from rpvm.stats.option_effects import indices_for
 from rpvm.stats.ranking import ranking_for
 from rpvm.stats.selection import MOST_LINES, rivals
@@ -29,7 +30,9 @@ from rpvm.storage.results import Results
 from rpvm.study.info import Model
 
 MOST_PROBLEMS = 48
-_MOST_SETTING_GROUPS = 4
+ONE_BY_ONE = 3
+"""Up to this many problems get sentences of their own."""
+_MOST_SETTING_GROUPS, _MOST_IN_A_SENTENCE = 4, 8
 
 
 class Analysis:
@@ -58,6 +61,43 @@ class Analysis:
         first = self.design.instances[:MOST_PROBLEMS]
         return self.design if first == self.design.instances else self.design.only(first)
 
+    @property
+    def scope_of_detail(self) -> str:
+        """What a finding or a caption that rests on `detail` must add."""
+        total = len(self.design.instances)
+        scope = f" This covers the first {MOST_PROBLEMS} of the {total:,} problems."
+        return scope * (total > MOST_PROBLEMS)
+
+    @property
+    def about_solvers(self) -> bool:
+        return self.has_runs and self.design.about_solvers
+
+    @property
+    def has_question(self) -> bool:
+        """Whether it asks how to spend a budget, or which solver or drawn setting is best."""
+        if not self.about_solvers:
+            return False
+        ranked = any(len(one) for one in self.rankings.values())
+        return ranked or bool(len(self.budget_effects) or len(self.comparison))
+
+    @property
+    def fits_come_first(self) -> bool:
+        """Not in a comparison of solvers, nor where a sweep or many problems are the subject."""
+        return 0 < len(self.fits) <= ONE_BY_ONE and not (self.has_question or self.trade_offs)
+
+    @cached_property
+    def noisy(self) -> set[str]:
+        return {name for name, model in self.models.items() if model.noisy}
+
+    def on(self, instance: str, clause: str) -> str:
+        """A clause as the start of a sentence, which names the problem if there are several."""
+        return f"On {instance} {clause}" if len(self.design.instances) > 1 else capitalised(clause)
+
+    @cached_property
+    def identical(self) -> set[str]:
+        """The cells whose runs all took the same path, so that they are no sample of anything."""
+        return identical_cells(self.design)
+
     @cached_property
     def samples(self) -> SampleAnalysis:
         return samples_of(self.results, self._problems)
@@ -83,7 +123,7 @@ class Analysis:
 
     @cached_property
     def ends(self) -> dict[str, Ends]:
-        return ends_of(self.detail)
+        return ends_of(self.design)
 
     @cached_property
     def fits(self) -> dict[str, Fit]:
@@ -105,7 +145,7 @@ class Analysis:
         """The first instances of users' models that have runs to come, or none that ended well."""
         settled = {*self.leaders["instance"]} - self.unfinished
         settled |= self.in_trade_offs - self.unfinished
-        return [n for n in self.detail.instances if n in self.models and n not in settled]
+        return [n for n in self.design.instances if n in self.models and n not in settled]
 
     @cached_property
     def candidates(self) -> dict[str, Candidates]:
@@ -153,11 +193,19 @@ class Analysis:
         model = self.models.get(instance)
         return assigned(model.space.params(x)) if model and model.named else point(x)
 
+    def at(self, instance: str, x: Floats) -> str:
+        """A point within a sentence: whole, or else left to the tables."""
+        if len(x) > _MOST_IN_A_SENTENCE:
+            return f"at a point whose {len(x):,} variables are in the tables"
+        named = instance in self.models and self.models[instance].named
+        return f"at {'x = ' * (not named)}{self.point(instance, x)}"
+
     @property
     def gives_advice(self) -> bool:
-        """Not on a single setting without a known minimum: that is a study of the model alone."""
+        """Not from single runs, nor on a single setting without a known minimum."""
         cells = self.design.cells
-        return bool(cells["solver"].nunique() > 1 or cells["f_star"].notna().any())
+        wanted = cells["solver"].nunique() > 1 or cells["f_star"].notna().any()
+        return bool(wanted and cells["runs"].max() > 1)
 
     @cached_property
     def advice(self) -> pd.DataFrame:
@@ -170,7 +218,11 @@ class Analysis:
 
     @cached_property
     def setting_groups(self) -> list[SettingGroup]:
-        return setting_groups_of(self.design)[:_MOST_SETTING_GROUPS] if len(self.leaders) else []
+        return self.every_setting_group[:_MOST_SETTING_GROUPS]
+
+    @cached_property
+    def every_setting_group(self) -> list[SettingGroup]:
+        return setting_groups_of(self.design) if len(self.leaders) else []
 
     @cached_property
     def indices(self) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from rpvm.files.kept_folders import KeptFolders
 from rpvm.model import failure
 from rpvm.report.analysis import Analysis
 
@@ -86,3 +87,9 @@ def examples(analysis: Analysis) -> list[Failure]:
         where = design.names.iloc[run["row"]], run["repeat"], run["seed"]
         found.setdefault(key, Failure(*key, *where, details[-_MOST_CHARACTERS:]))
     return list(found.values())[:_MOST_CAUSES]
+
+
+def failed_folders(analysis: Analysis) -> list[str]:
+    places = dict.fromkeys(m.kept_folders for m in analysis.info.models if m.kept_folders)
+    roots = {one.location: one for one in analysis.results.folders}.values()
+    return [one for root in roots for at in places for one in KeptFolders(root, at).failures()]

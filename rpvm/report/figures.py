@@ -9,8 +9,8 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from rpvm.formatting import file_stems, listed
-from rpvm.report.analysis import Analysis
-from rpvm.report.fits.sections import MOST_DRAWN, MOST_IN_FRONT, FitSection
+from rpvm.report.analysis import ONE_BY_ONE, Analysis
+from rpvm.report.fits.sections import MOST_DRAWN, FitSection
 from rpvm.report.plots.benchmarking import draw_ecdf, draw_ert_by_dimension
 from rpvm.report.plots.budget import draw_budget
 from rpvm.report.plots.canvas import WHOLE, NothingToDraw
@@ -31,7 +31,7 @@ from rpvm.report.saving import saved
 from rpvm.stats.design import Design
 from rpvm.stats.option_effects import ALL_PROBLEMS
 
-_PROBLEMS_A_PAGE = 12
+MOST_NAMED = _PROBLEMS_A_PAGE = 12
 
 
 @dataclass(frozen=True)
@@ -45,25 +45,29 @@ class Picture:
     pdf: bytes
 
 
-PlannedFigure = tuple[
-    str, str, Callable[[], Figure]
-]  # a file stem, what it shows, and how to draw it
+PlannedFigure = tuple[str, str, Callable[[], Figure]]
+"""A file stem, what the figure shows, and how to draw it."""
 
 
 def planned_figures(analysis: Analysis) -> dict[str, list[PlannedFigure]]:
     """Those of the runs, by kind."""
     design, suite = analysis.design, bool(analysis.info.absolute)
     rivals = bool(len(analysis.rivals))
-    pages = [] if suite else _pages(analysis.detail)  # A suite's instances are read together.
+    detail = analysis.detail
+    pages = [] if suite else _pages(detail, detail.instances)  # A suite is read as a whole.
+    traced = [name for name in detail.instances if name not in analysis.noisy]
+    spreads = analysis.about_solvers and analysis.info.repeats > 1
     return {
-        "budget": [("budget", "All problems", partial(draw_budget, analysis.detail))],
+        "budget": [("budget", "All problems", partial(draw_budget, detail))],
         "trade_off": [("trade-off", "All problems", partial(draw_trade_off, analysis))],
         "evaluations": [("evaluations", "All problems", partial(draw_evaluations, analysis))],
-        "sweep": _named("sweep", {s.problem: partial(draw_sweep, s) for s in analysis.swept}),
+        "sweep": _named(
+            "sweep", {s.problem: partial(draw_sweep, s, constant_too=False) for s in analysis.swept}
+        ),
         "repeats": _named(
             "repeats",
             {
-                k: partial(draw_repeats, analysis.detail, e, k not in analysis.fits)
+                k: partial(draw_repeats, design, e, k not in analysis.fits)
                 for k, e in analysis.ends.items()
             },
         ),
@@ -76,10 +80,12 @@ def planned_figures(analysis: Analysis) -> dict[str, list[PlannedFigure]]:
         ],
         "option_gaps": _option_gaps(analysis),
         "sensitivity": _paged("sensitivity", draw_sensitivity, pages),
-        "convergence": _paged("convergence", draw_convergence, pages),
-        "spread": _paged("spread", draw_spread, pages if analysis.info.repeats > 1 else []),
+        "convergence": _paged(
+            "convergence", draw_convergence, [] if suite else _pages(detail, traced)
+        ),
+        "spread": _paged("spread", draw_spread, pages * spreads),
         # The slowest to save come above, so that the cores finish together.
-        "heat_maps": _heat_maps(analysis.detail),
+        "heat_maps": _heat_maps(detail),
         "importance": [("importance", "All problems", partial(draw_importance, analysis.shares))],
         "profile": [("data-profile", "All problems", partial(draw_data_profile, design))] * rivals,
         "performance": [
@@ -97,7 +103,7 @@ def fit_figures(sections: list[FitSection]) -> dict[str, list[PlannedFigure]]:
         for kind, draw in DRAWINGS.items():
             name, wanted = (
                 f"{kind}-{one.stem}",
-                len(sections) <= MOST_IN_FRONT or kind in (first, "profiles"),
+                len(sections) <= ONE_BY_ONE or kind in (first, "profiles"),
             )
             plans[name] = [(f"fit-{name}", one.name, partial(draw, one.fit, WHOLE))] * wanted
     return plans
@@ -131,7 +137,7 @@ def pictures(
 
 
 def _named(kind: str, drawings: dict[str, Callable[[], Figure]]) -> list[PlannedFigure]:
-    names = list(drawings)[:_PROBLEMS_A_PAGE]
+    names = list(drawings)[:MOST_NAMED]
     pairs = zip(names, file_stems(names), strict=True)
     return [(f"{kind}-{stem}", name, drawings[name]) for name, stem in pairs]
 
@@ -151,15 +157,14 @@ def _heat_maps(design: Design) -> list[PlannedFigure]:
     if not design.planes():
         return []
     return [
-        (f"heat-{stem}", name, partial(draw_heat_maps, design.only(name)))
+        (f"heat-{stem}", name, partial(draw_heat_maps, design.only(name), constant_too=False))
         for name, stem in zip(design.instances, file_stems(design.instances), strict=True)
     ]
 
 
-def _pages(design: Design) -> list[Design]:
-    names = design.instances
+def _pages(design: Design, names: list[str]) -> list[Design]:
     if len(names) <= _PROBLEMS_A_PAGE:
-        return [design]
+        return [design] if names == design.instances else [design.only(names)] if names else []
     pages = -(-len(names) // _PROBLEMS_A_PAGE)
     size = min(-(-len(names) // (3 * pages)) * 3, _PROBLEMS_A_PAGE)
     return [design.only(names[i : i + size]) for i in range(0, len(names), size)]

@@ -5,21 +5,72 @@ from typing import Any
 
 import pandas as pd
 
-from rpvm.formatting import count, listed, number, shortest_distinct, value_text
-from rpvm.report.analysis import Analysis
-from rpvm.report.model_sentences import difference, nearly_as_good, with_error
-from rpvm.report.requirements import verdict
+from rpvm.formatting import (
+    MISSING,
+    count,
+    listed,
+    measured,
+    number,
+    shortest_distinct,
+    value_text,
+    with_error,
+)
+from rpvm.report.analysis import ONE_BY_ONE, Analysis
+from rpvm.report.requirements import requirements, so_far, verdict
+from rpvm.report.sentences.search import difference, nearly_as_good
 from rpvm.report.tables import MOST_ROWS, Table
 from rpvm.stats.candidates import BestPoint
 from rpvm.stats.ends import Ends
 
-_MOST_UNFOLDED = 3
+_MOST_FIRST_ROWS = 16
+
+
+def first_tables(analysis: Analysis) -> list[Table]:
+    """Those that the page and the terminal open with. A fit has its own."""
+    if analysis.fits_come_first:
+        return []
+    best = best_points(analysis) if analysis.ends else so_far(analysis)
+    swept = [one for one in sweeps(analysis) if len(one.text) <= _MOST_FIRST_ROWS]
+    if swept and (best.folded or analysis.trade_offs or best.text.empty or len(analysis.ends) > 2):
+        return swept[:1]
+    found = [best, *[requirements(analysis)] * (len(analysis.design.instances) == 1)]
+    return [one for one in found if len(one.text) and not one.folded]
+
+
+def name_of_best_points(analysis: Analysis) -> str:
+    return "best-points" if analysis.fits else "parameters"
+
+
+def search(analysis: Analysis) -> Table:
+    """How the runs on each model ended, for a study with one setting."""
+    design = analysis.design
+    data = analysis.true(analysis.leaders)
+    data = data.assign(tolerance=design.target_gap[design.leaders().index])
+    shown, known = data.head(MOST_ROWS), data["f_star"].notna()
+    same = shown["cell"].isin(analysis.identical)
+    compared = known.head(MOST_ROWS) | ~(same | (shown["runs"] == 1))
+    text = {"problem": shown["instance"]} if len(design.instances) > 1 else {}
+    text["runs"] = shown["runs"].map(count) + same.map({True: " identical", False: ""})
+    if shown["failed"].any():
+        text["without a result"] = shown["failed"].map(count)
+    if compared.any():
+        title = "reach f_star" if known.all() else "agree with the best"
+        text[title] = shown["successes"].map(count).where(compared, MISSING)
+        text["to within"] = shown["tolerance"].map(number)
+    for name in ("best", "median", "worst") if compared.any() else ("best",):
+        text[f"{name} run"] = shown[f"fun_{name}"].map(lambda value: measured(value, 7))
+    text["evaluations in a run"] = shown["nfev_mean"].map(count)
+    caption = "How the runs ended."
+    if compared.any() and not known.all():
+        caption += " Runs that agree are evidence that no better value exists, but no proof."
+    numbers = ["runs", "failed", "successes", "tolerance", "fun_best", "fun_median", "fun_worst"]
+    return Table("search", caption, data[["instance", *numbers, "nfev_mean"]], pd.DataFrame(text))
 
 
 def best_points(analysis: Analysis) -> Table:
     """Without any fit, it is the table `parameters`."""
     every = analysis.ends.values()
-    lines = [(ends.instance, *line) for ends in every for line in _lines(ends)]
+    lines = [(ends.instance, *line) for ends in every for line in _lines(analysis, ends)]
     data = pd.DataFrame(
         lines, columns=["problem", "kind", "name", "value", "text", "runs", "remark"]
     )
@@ -28,22 +79,21 @@ def best_points(analysis: Analysis) -> Table:
     text.columns = pd.Index(["problem", "name", "at the best point", "agreement of the search", ""])
     text = text.loc[:, (text != "").any()].drop(columns=["problem"] * (len(every) == 1))
     caption = "The best point of any run."
-    if any(ends.confirmed for ends in every):
+    if "agreement of the search" in text:
         nearly = listed(dict.fromkeys(nearly_as_good(ends) for ends in every))
         caption += (
-            " Runs are compared if they end within the tolerance or, if no two do, within "
-            f"{nearly}. Their agreement tells of the search, and not of how well any data "
-            "determine a variable."
+            " The runs that are compared with it are those within the tolerance of its value or, "
+            f"if there is no other, within {nearly}."
         )
-    folded = len(every) > (1 if analysis.trade_offs else _MOST_UNFOLDED)
-    name = "best-points" if analysis.fits else "parameters"
-    return Table(name, caption, data.drop(columns="text"), text, folded)
+    folded = len(every) > (1 if analysis.trade_offs else ONE_BY_ONE)
+    return Table(name_of_best_points(analysis), caption, data.drop(columns="text"), text, folded)
 
 
-def _lines(ends: Ends) -> Iterator[tuple[Any, ...]]:
+def _lines(analysis: Analysis, ends: Ends) -> Iterator[tuple[Any, ...]]:
     best, sides = ends.best, ends.at_bounds()
     mean = f"{with_error(*ends.mean)} on average" if ends.model.noisy and ends.confirmed else ""
     goal, fun = ends.model.goal, ends.model.goal.sign * best["fun"]
+    compared = ends.confirmed and ends.cell not in analysis.identical
     kind = "maximum" if goal.maximize else "minimum"
     yield (
         kind,
@@ -63,14 +113,15 @@ def _lines(ends: Ends) -> Iterator[tuple[Any, ...]]:
             name,
             value,
             value_text(value),
-            runs * (ends.confirmed and not fixed),
+            runs * (compared and not fixed),
             remark,
         )
     for name, value in ends.outputs.items():
         if name != goal.output:
             yield "output", name, value, value_text(value), "", "output"
     if best["maxcv"] > 0:
-        yield "maxcv", "maxcv", best["maxcv"], number(best["maxcv"]), "", "within constraint_tol"
+        remark = "constraints met, within constraint_tol"
+        yield "maxcv", "maxcv", best["maxcv"], number(best["maxcv"]), "", remark
 
 
 def sweeps(analysis: Analysis) -> Iterator[Table]:
@@ -88,10 +139,12 @@ def sweeps(analysis: Analysis) -> Iterator[Table]:
         agree = [
             f"{count(some)} of {count(runs)}" if runs else "no value" for some, runs in tallies
         ]
-        columns.insert(shown.shape[1] + 1, pd.Series(agree, shown.index, name="successes"))
         if swept.model.pool:
             points = [analysis.best_points.get(one) for one in shown.index]
-            columns[shown.shape[1] + 1] = _verdicts(points, shown.index)
+            columns.insert(shown.shape[1] + 1, _verdicts(points, shown.index))
+        elif analysis.info.repeats > 1:
+            title = "successes" if leaders["f_star"].notna().any() else "runs that agree"
+            columns.insert(shown.shape[1] + 1, pd.Series(agree, shown.index, name=title))
         name = f"sweep-{place}" if len(found) > 1 else "sweep"
         caption = f"The best point of {swept.problem}, for each value of {listed(shown.columns)}."
         caption += " Under noise, the best value is the mean over the runs." * int(

@@ -7,21 +7,23 @@ from typing import Any
 
 import jinja2
 
-from rpvm import formatting
 from rpvm.files.folder import Folder
-from rpvm.report import failures, model_tables, setting_tables, tables
+from rpvm.report import captions, failures, model_tables, setting_tables, tables
 from rpvm.report.analysis import Analysis
-from rpvm.report.answers import answer
+from rpvm.report.columns import column_groups
 from rpvm.report.exports import SUFFIXES, format_table
 from rpvm.report.figures import fit_figures, pictures, planned_figures
 from rpvm.report.fits import sections as fit_sections
-from rpvm.report.model_sentences import failed_folders
+from rpvm.report.opening import take_opening
 from rpvm.report.requirements import requirements, so_far
 from rpvm.report.samples.sections import sample_figures, sections_of
-from rpvm.report.sentences import further_findings, other_findings
+from rpvm.report.sentences import Findings, findings_of
 from rpvm.stats.design import Names
 from rpvm.storage.report_files import replace_report
 from rpvm.storage.results import Results, report_folder
+
+_CHARACTERS = 122
+"""Those that a table has across a window of 1,100 pixels."""
 
 
 def write_report(
@@ -36,58 +38,59 @@ def write_report(
 
 
 def write_page(analysis: Analysis, folder: Folder) -> None:
-    sections, fits = sections_of(analysis.samples), fit_sections.sections_of(analysis)
+    samples, fits = sections_of(analysis.samples), fit_sections.sections_of(analysis)
     text = cache(partial(_text, analysis, fits))
     plans = planned_figures(analysis) if analysis.has_runs else {}
-    drawn = pictures(sample_figures(sections) | fit_figures(fits) | plans, meanwhile=text)
+    drawn = pictures(sample_figures(samples) | fit_figures(fits) | plans, meanwhile=text)
     found, files, findings = text()
-    files |= _exports({table.name: table for one in sections for table in one.tables})
+    files |= _exports({table.name: table for one in samples for table in one.tables})
     every = [picture for kind in drawn.values() for picture in kind]
     files |= {f"figures/{picture.name}.png": picture.png for picture in every}
     files |= {f"figures/{picture.name}.pdf": picture.pdf for picture in every}
-    page = _template("report.html" if analysis.has_runs else "sample_report.html").render(
+    first = model_tables.first_tables(analysis) if analysis.has_runs else []
+    opening = take_opening(analysis, [] if analysis.has_question else first, drawn)
+    shown = {one.name for one in opening.tables}
+    page = _template("report.html").render(
+        analysis=analysis,
         info=analysis.info,
         findings=findings,
+        opening=opening,
+        tables={name: table for name, table in found.items() if name not in shown},
         pictures=drawn,
-        samples=sections,
+        samples=sorted(samples, key=lambda one: not one.parts[0].group.scatters),
         fits=fits[: fit_sections.MOST_DRAWN],
-        fits_first=_fits_come_first(analysis),
-        most_rows=tables.MOST_ROWS,
-        **_of_runs(analysis) | {"tables": found} if analysis.has_runs else {},
+        captions=captions.captions(analysis),
+        terms=captions.terms(analysis),
+        size=captions.size(analysis),
+        **_of_runs(analysis) if analysis.has_runs else {},
     )
     replace_report(folder, files | {"report.html": page.encode(errors="backslashreplace")})
 
 
 def _of_runs(analysis: Analysis) -> dict[str, Any]:
     failed = int(analysis.design.cells["failed"].sum())
+    told = {*analysis.fits, *analysis.in_trade_offs}  # Other tables have their best points.
     return {
-        "analysis": analysis,
-        "answer": answer(analysis),
+        "best_points": model_tables.name_of_best_points(analysis) * bool({*analysis.ends} - told),
         "failed": failures.tally(analysis).head(tables.MOST_ROWS) if failed else None,
         "examples": failures.examples(analysis) if failed else [],
         "skipped": failures.skipped(analysis),
-        "failed_folders": failed_folders(analysis),
+        "failed_folders": failures.failed_folders(analysis),
     }
-
-
-def _fits_come_first(analysis: Analysis) -> bool:
-    """Not in a study of solvers, nor where a sweep or many problems are the subject."""
-    few = 0 < len(analysis.fits) <= fit_sections.MOST_IN_FRONT
-    return few and not (answer(analysis) or analysis.trade_offs)
 
 
 def _text(
     analysis: Analysis, fits: list[fit_sections.FitSection]
-) -> tuple[dict[str, tables.Table], dict[str, bytes], list[str]]:
+) -> tuple[dict[str, tables.Table], dict[str, bytes], Findings]:
     found = _tables(analysis) if analysis.has_runs else {}
     found |= {one.name: one for one in fit_sections.tables_of(analysis, fits) if len(one.data)}
-    many = len(fits) > fit_sections.MOST_IN_FRONT  # A few have their findings in their sections.
-    return found, _exports(found), (further_findings if many else other_findings)(analysis)
+    return found, _exports(found), findings_of(analysis)
 
 
 def _tables(analysis: Analysis) -> dict[str, tables.Table]:
     found = [tables.cells(analysis), requirements(analysis), so_far(analysis)]
     found += model_tables.sweeps(analysis)
+    found += [model_tables.search(analysis)] if analysis.ends and not analysis.about_solvers else []
     if len(analysis.leaders):
         makers = (
             tables.minima,
@@ -128,5 +131,6 @@ def _template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    environment.filters |= {"counted": formatting.counted, "number": formatting.number}
+    environment.filters["column_groups"] = partial(column_groups, room=_CHARACTERS)
+    environment.globals["most_rows"] = tables.MOST_ROWS
     return environment.get_template(name)

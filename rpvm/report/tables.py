@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpvm.arrays import Floats
 from rpvm.formatting import MISSING, count, counted, measured, number, percent, point
 from rpvm.report.analysis import Analysis
 from rpvm.report.published import PROBLEMS
@@ -18,7 +17,7 @@ from rpvm.stats.paired import LEVEL, Measure, comparisons_for
 from rpvm.stats.summary import SAME_POINT
 
 MOST_ROWS = 3000
-_MOST_MINIMISERS, _MOST_COORDINATES = 4, 10
+_MOST_MINIMISERS = 4
 
 
 @dataclass(frozen=True)
@@ -52,12 +51,13 @@ def minima(analysis: Analysis) -> Table:
         "best setting": analysis.name_of(shown["cell"]),
         "E": shown["fun_mean"].map(measured),
         "V": shown["fun_var"].map(number),
-        _rate_name(shown): _rates(shown),
+        **_rates(analysis, shown),
     }
     columns = ["instance", "f_star", "lowest", "x_lowest", "solver", "fun_mean", "fun_var"]
     caption = (
         f"The {best} value of any run, and the setting with the most successes (then the smallest "
-        "gap, then the fewest evaluations). Brackets hold 95% intervals."
+        "gap, then the fewest evaluations). E and V are the mean and the variance of that "
+        "setting’s final values. Brackets hold 95% intervals."
     )
     if analysis.setting_groups:
         caption += " Each problem has its own best setting here, whose figures may be lucky ones."
@@ -72,19 +72,14 @@ def points(analysis: Analysis) -> Table:
         "problem": shown["instance"],
         "E": shown["fun_mean"].map(measured),
         "V": shown["fun_var"].map(number),
-        "E of x": shown["x_mean"].map(lambda x: point(x, _MOST_COORDINATES)),
-        "V of x": shown["x_var"].map(_variances),
+        "E of x": shown["x_mean"].map(point),
+        "V of x": shown["x_var"].map(lambda x: point(x, 1)),
     }
     caption = "The mean E and the variance V of the minimum and of its point, at the best setting."
     if analysis.models:  # It must not pass for the variance of an estimate.
         text["V of x between runs"] = text.pop("V of x")
     columns = ["instance", "solver", "fun_mean", "fun_var", "x_mean", "x_var"]
     return Table("points", caption, leaders[columns], pd.DataFrame(text))
-
-
-def _variances(x: Floats) -> str:
-    shown = [number(one, 1) for one in x[:_MOST_COORDINATES]]
-    return f"({', '.join(shown + ['…'] * (len(x) > len(shown)))})"
 
 
 def minimisers(analysis: Analysis) -> Table:
@@ -113,6 +108,7 @@ def minimisers(analysis: Analysis) -> Table:
     caption = (
         "Where the runs of each best setting ended: the best point and the most frequent. Points "
         f"that agree to {SAME_POINT:.0%} in every variable, or nearly so at 0, count as one."
+        + analysis.scope_of_detail
     )
     return Table("minimisers", caption, found, text, folded=len(text) > 30)
 
@@ -120,23 +116,25 @@ def minimisers(analysis: Analysis) -> Table:
 def cells(analysis: Analysis) -> Table:
     every = analysis.design.cells
     shown = every.head(MOST_ROWS)
-    reference = shown["f_ref"]
-    gap_ends = shown["fun_mean_low"] - reference, shown["fun_mean_high"] - reference
+    reference, several = shown["f_ref"], every["solver"].nunique() > 1
+    low, high = shown["fun_mean_low"] - reference, shown["fun_mean_high"] - reference
+    low = low.mask((low < 0) & (shown["fun_best"] >= reference), 0.0)  # No gap is below 0 then.
+    same = shown["cell"].isin(analysis.identical) | (shown["runs"] == 1)
     skews = shown.reindex(columns=["fun_skew"])["fun_skew"]
     marks = np.where(may_be_trusted(shown["runs"], skews), "", "†")
     text = {
         "problem": shown["instance"],
-        "setting": analysis.design.names.head(MOST_ROWS),
+        **({"setting": analysis.design.names.head(MOST_ROWS)} if several else {}),
         "runs": shown["runs"].map(count),
         **({"failed": shown["failed"].map(count)} if every["failed"].any() else {}),
         "E": analysis.true(shown)["fun_mean"].map(measured),
-        "gap of E": with_interval(shown["gap_mean"], *gap_ends, marks),
+        "gap of E": with_interval(shown["gap_mean"], low, high, marks),
         "V": with_interval(shown["fun_var"], shown["fun_var_low"], shown["fun_var_high"], marks),
         "median gap": (shown["fun_median"] - reference).map(number),
         "worst gap": (shown["fun_worst"] - reference).map(number),
-        _rate_name(shown): _rates(shown),
+        **_rates(analysis, shown),
         "evaluations": shown["nfev_mean"].map(count),
-        "ERT": with_interval(shown["ert"], shown["ert_low"], shown["ert_high"]),
+        "ERT": with_interval(shown["ert"], shown["ert_low"].mask(same), shown["ert_high"]),
     }
     caption = (
         "E and V are the mean and the variance of the minimum. ERT is the expected number of "
@@ -145,7 +143,11 @@ def cells(analysis: Analysis) -> Table:
         f"under {ENOUGH_RUNS} runs or a few of them dominate: then rely on the median and the rate."
     )
     return Table(
-        "summary", caption, analysis.true(every), pd.DataFrame(text), folded=len(every) > 16
+        "summary",
+        caption,
+        analysis.true(every),
+        pd.DataFrame(text),
+        folded=several and len(every) > 16,
     )
 
 
@@ -157,20 +159,24 @@ def advice(analysis: Analysis) -> Table:
         "unreached": "none; nearest",
     }
     tallies = zip(shown["successes"], shown["runs"], strict=True)
+    same, unknown = shown["cell"].isin(analysis.identical), (shown["rate_of"] != "success").any()
     text = {
         "problem": shown["instance"],
         "advice": shown["verdict"].map(verdicts),
         "setting": analysis.name_of(shown["cell"]),
         "evaluations": shown["nfev_mean"].map(count),
         "successes": [f"{count(successes)} of {count(runs)}" for successes, runs in tallies],
-        "at least": (np.floor(100 * shown["assured_rate"]) / 100).map(percent),
-        "rate of": shown["rate_of"],
+        "at least": (np.floor(100 * shown["assured_rate"]) / 100)
+        .map(percent)
+        .mask(same, "identical runs"),
+        **({"rate of": shown["rate_of"]} if unknown else {}),
     }
     caption = (
         f"The cheapest setting that is shown to reach the target in at least {CONFIDENCE:.0%} of "
         "runs. A cheaper one may do so too, and need more repeats to show it. The rate's 95% lower "
-        "bound allows for picking one setting among many. Without f*, it is a rate of agreement "
-        "with the best value found."
+        "bound allows for picking one setting among many."
+        + " Without f*, it is a rate of agreement with the best value found."
+        * bool(unknown)
     )
     return Table("advice", caption, analysis.advice, pd.DataFrame(text))
 
@@ -186,11 +192,12 @@ def budget_effects(analysis: Analysis) -> Table:
         "10 × k_max": shown["k_max_gain"].map(_factor),
         "10 × n_sto": shown["n_sto_gain"].map(_factor),
         "for one budget, prefer": shown["prefer"],
-        "10 × k_max in it": shown["split_gain"].map(_factor),
+        "10 × k_max, same budget": shown["split_gain"].map(_factor),
     }
     caption = (
         "The factors by which ten times k_max or n_sto makes the gap smaller, on average over the "
         "grid. The product decides if they are alike, and it explains most of the differences."
+        + analysis.scope_of_detail
     )
     return Table("budget-effects", caption, found, pd.DataFrame(text))
 
@@ -217,7 +224,7 @@ def splits(analysis: Analysis) -> Table:
     text.columns = ["problem", *keys[1:], *(f"≤ {count(budget)}" for budget in budgets)]
     caption = (
         "The best k_max × n_sto within each budget of evaluations, with its success rate or, "
-        "where it has no success, its mean gap."
+        f"where it has no success, its mean gap.{analysis.scope_of_detail}"
     )
     return Table("splits", caption, found, text)
 
@@ -244,25 +251,22 @@ def solvers(analysis: Analysis) -> Table:
 
 def comparison(analysis: Analysis) -> Table:
     found = analysis.comparison
-    winners = found["first"].where(found["better"] == "first", found["second"])
     scope = np.where(found["across_problems"], ", across problems", ", on these problems")
     text = {
-        "first": found["first"],
-        "second": found["second"],
+        "first against second": found["first"] + " against " + found["second"],
         "at an equal": found["on"],
-        **{name: found[name].map(count) for name in ("problems", "wins", "losses")},
+        **{name: found[name].map(count) for name in ("wins", "losses")},
         "factor": with_interval(found["factor"], found["factor_low"], found["factor_high"]),
         "p, these problems": found["p_runs"].map(number),
         "p, across problems": found["p_problems"].map(number),
-        "better": [
-            w + s if b else "not shown"
-            for w, s, b in zip(winners, scope, found["better"], strict=True)
-        ],
+        "better": (found["better"] + scope).where(found["better"] != "", "not shown"),
     }
     caption = (
-        "The first wins a problem if most of its runs end lower at the budget that both had, or if "
-        "its ERT is lower. The factor is the second's gap or ERT over the first's, as a geometric "
-        "mean with a 95% interval. Both tests have Holm's correction."
+        "Each pair is compared in two ways. At an equal budget, the first wins a problem if most "
+        "of its runs end lower. At an equal target, it wins if its expected number of evaluations "
+        "(ERT) is lower. The factor is the second’s gap or ERT divided by the first’s, as a "
+        "geometric mean with a 95% interval. Gaps within the target count as equal. The p-values "
+        "have Holm’s correction."
     )
     return Table("solvers-compared", caption, found, pd.DataFrame(text))
 
@@ -298,6 +302,8 @@ def comparisons(analysis: Analysis, on: Measure) -> Table:
     caption = (
         "Sign tests on runs with the same seed, with Holm's correction for each problem. The lower "
         f"value wins; two runs that reach the target {tie}."
+        + analysis.scope_of_detail
+        * (not analysis.info.absolute)
     )
     return Table(f"comparisons-{on}", caption, found, pd.DataFrame(text), folded=len(found) > 12)
 
@@ -317,7 +323,7 @@ def published(analysis: Analysis) -> Iterator[Table]:
             records.append(place | {"source": "published", "outcome": cell["published"]})
             records.append(place | {"source": source, "outcome": _ours(cell)})
             if cell["row"] == "x":
-                of_x = {"source": f"{source}, V of x", "outcome": _variances(cell["x_var"])}
+                of_x = {"source": f"{source}, V of x", "outcome": point(cell["x_var"], 1)}
                 records.append(place | of_x)
         text = pivot(pd.DataFrame(records), ["row", "source"], "problem")
         order = pd.Index(found["row"].unique()).get_indexer(text["row"])
@@ -349,18 +355,22 @@ def with_interval(
     ]
 
 
-def _rate_name(rows: pd.DataFrame) -> str:
-    """Without f*, runs can only agree with the best of them."""
+def _rates(analysis: Analysis, rows: pd.DataFrame) -> dict[str, list[str]]:
+    """A column, unless it would be empty. Without f*, runs can only agree with the best of them."""
     unknown = rows["f_star"].isna()
-    return "agreement" if unknown.all() else "success or agreement" if unknown.any() else "success"
+    name = "agreement" if unknown.all() else "success or agreement" if unknown.any() else "success"
+    texts = [_rate(row, row["cell"] in analysis.identical) for row in rows.to_dict("records")]
+    return {name: texts} if {*texts} - {MISSING} else {}
 
 
-def _rates(rows: pd.DataFrame) -> list[str]:
-    rates = rows[["success_rate", "success_low", "success_high"]].to_numpy()
-    return [
-        MISSING if np.isnan(rate) else f"{percent(rate)} [{percent(low)}, {percent(high)}]"
-        for rate, low, high in rates
-    ]
+def _rate(row: dict[Any, Any], identical: bool) -> str:
+    rate = row["success_rate"]
+    if np.isnan(rate) or (row["runs"] == 1 and np.isnan(row["f_star"])):
+        return MISSING
+    if row["runs"] == 1:
+        return f"{count(row['successes'])} of 1"
+    ends = f"[{percent(row['success_low'])}, {percent(row['success_high'])}]"
+    return f"{percent(rate)} {'(identical runs)' if identical else ends}"
 
 
 def pivot(long: pd.DataFrame, keys: list[str], across: str) -> pd.DataFrame:

@@ -114,6 +114,11 @@ class Attempt:
     ) -> None:
         """`nearby` are the workers for work that is too short for Ray."""
         launch = new_launch(plan, sorted(self.undeclared), sorted(self.written))
+        launch.constrained = {
+            plan.workload.instances[index].name: one.constrained
+            for index, one in self.verdicts.items()
+            if one.constrained is not None and plan.workload.instances[index].own
+        }
         placement, store = self.placement, self.store
 
         def drive(workers: Workers, go_on: Callable[[], bool] = lambda: True) -> None:

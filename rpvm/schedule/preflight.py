@@ -51,6 +51,8 @@ class Verdict:
     first: tuple[Call, Answer] | None = None
     """A call at the start, which the runs need not make again."""
     start_value: float | None = None
+    constrained: bool | None = None
+    """Whether the model gave constraints. None if it gave no answer."""
 
 
 @dataclass(frozen=True)
@@ -148,6 +150,7 @@ def _try(workload: Workload, index: int) -> Generator[bool, None, Verdict]:
         noisy=noisy,
         first=first,
         start_value=value if np.isfinite(value) else None,
+        constrained=bool(last.extras and any(last.extras.counts)),
     )
 
 

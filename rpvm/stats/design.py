@@ -100,6 +100,12 @@ class Design:
     def only(self, instances: Names) -> Design:
         return Design(self.results, instances, self._tolerance, exact=True)
 
+    @cached_property
+    def about_solvers(self) -> bool:
+        """Whether settings are compared, or tried on built-in problems. Else it is about models."""
+        own = self.info.models_by_instance()
+        return self.cells["solver"].nunique() > 1 or any(n not in own for n in self.instances)
+
     def of_solvers(self, solvers: str | Iterable[str]) -> Mask:
         """Which cells have one of these methods, labels or full names."""
         names = self.cells[["method"]].assign(label=self.labels, solver=self.cells["solver"])

@@ -31,6 +31,7 @@ class Ends:
     """
 
     instance: str
+    cell: str
     model: Model
     runs: pd.DataFrame
     best: dict[Any, Any]
@@ -112,15 +113,16 @@ def ends_of(design: Design) -> dict[str, Ends]:
         return {}
     records = design.records()
     runs = _runs(design, np.union1d(leaders.index, records.index[records["instance"].isin(models)]))
-    instances, floors = runs["row"].map(cells["instance"]), floors_by_instance(design.info)
-    found = {}
+    places = runs.groupby(runs["row"].map(cells["instance"]).to_numpy()).indices
+    floors, found = floors_by_instance(design.info), {}
     for row, name in zip(leaders.index, leaders["instance"], strict=True):
-        own = runs[instances == name]
+        own = runs.iloc[places[name]]
         if models[name].noisy and own.loc[own["row"] == row, "fun_se"].notna().any():
             own = own.dropna(subset="fun_se")  # The others were cut short at a lucky draw.
         best, gap = own.head(1).to_dict("records")[0], float(design.target_gap[row])
         found[name] = Ends(
             name,
+            cells["cell"][row],
             models[name],
             own[own["row"] == row],
             best,

@@ -25,7 +25,7 @@ def fits_of(design: Design) -> dict[str, Fit]:
     }
 
 
-def shortfalls(fit: Fit, ends: Ends) -> Floats:
+def _shortfalls(fit: Fit, ends: Ends) -> Floats:
     """By how much each run's log-likelihood lies below the fit's."""
     values, model = ends.runs["fun"].to_numpy(), ends.model
     return fit.shortfalls(values, model.goal.sign * fit.fun, model.unit)
@@ -36,7 +36,7 @@ def amended(stored: Fit, ends: Ends) -> Fit | None:
 
     They may have found other minima, of which an interval knows nothing, or caught up with the fit.
     """
-    fit, lags, names = stored.model_copy(deep=True), shortfalls(stored, ends), []
+    fit, lags, names = stored.model_copy(deep=True), _shortfalls(stored, ends), []
     points = ends.points[lags < _AS_LIKELY]
     fit.notes = [note for note in fit.notes if BETTER_POINT not in note or lags.min() > BETTER]
     for one, values in zip(fit.parameters, points.T, strict=True):

@@ -45,6 +45,8 @@ class Launch(BaseModel):
     """Files that an objective was seen to read though the study does not list them, with hashes."""
     written: list[str] = []
     """Files that an objective without a folder of its own was seen to write."""
+    constrained: dict[str, bool] = {}
+    """By problem: whether its model was seen to return constraints of its own."""
     source: str | None = None
 
 
@@ -133,6 +135,11 @@ class StudyInfo(BaseModel):
         for place in np.flatnonzero(np.isin(instances, [*units])).tolist() if units else ():
             sizes[place] = units[instances[place]].at(minima[place])
         return np.asarray(np.fmax(self.tolerance * sizes, noise))
+
+    def has_constraints(self, model: Model) -> bool:
+        """Whether it is known to have any, apart from its requirements."""
+        seen = {name: has for launch in self.launches for name, has in launch.constrained.items()}
+        return model.has_constraints or seen.get(model.problem, False)
 
     @property
     def has_fits(self) -> bool:

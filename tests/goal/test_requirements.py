@@ -150,7 +150,7 @@ def test_a_study_that_maximises_mirrors_one_that_minimises(tmp_path, capsys):
         tables = [question(one, tolerance=0.1).select_dtypes("number") for one in (high, low)]
         pd.testing.assert_frame_equal(*tables)
     assert rpvm.stats.minimisers(high)["fun"].max() <= -3
-    assert any("the highest value is -3" in sentence for sentence in findings(high))
+    assert any("The highest value found is -3" in sentence for sentence in findings(high))
     assert command("report", "max fun") == command("status", "max fun") == 0
     assert "best value -3" in capsys.readouterr().out
     for table in ("minima", "summary", "points"):

@@ -46,7 +46,7 @@ def test_the_terminal_opens_with_the_answer_and_keeps_rates_from_gaps(tmp_path, 
     results = study(tmp_path, GRID | {"level": -5, "k_max": [1, 3, 10, 30, 99]}, repeats=6)
     printing.results(Analysis(results), None)
     lines = [line for line in capsys.readouterr().out.splitlines() if line.strip()]
-    assert lines[1] == findings(results)[0]
+    assert lines[1] == f"• {findings(results)[0]}"
     assert any(line.split()[:2] == ["gap", "success"] for line in lines)
     assert any("E of x" in line and "V of x" in line for line in lines)
     best = Analysis(results).leaders["cell"][0]
@@ -177,5 +177,5 @@ def test_a_report_takes_problems_a_tolerance_and_a_folder(tmp_path, capsys):
     assert command("report", tmp_path / "in", *flags) == 0
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert "2 problems of the study" in page and "On p1" not in page
-    assert "2 of 2 runs came within the tolerance" in capsys.readouterr().out
+    assert "Runs reached the target on 2 of 2 problems" in capsys.readouterr().out
     assert not (tmp_path / "in" / "report.html").exists()

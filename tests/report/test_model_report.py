@@ -30,8 +30,10 @@ def said(results):
 
 
 def test_the_first_screen_has_the_best_point_its_trust_and_a_figure(tmp_path):
-    results = fit(tmp_path, report=True)
-    top = (tmp_path / "report.html").read_text().partition("<nav>")[0]
+    problem = {"objective": lambda p: (product(p) ** 2).sum(), "variables": VARIABLES}
+    study = {"problems": problem, "solvers": {"max_evals": 1000}, "repeats": 6}
+    results = run(study, tmp_path, report=True)
+    top = (tmp_path / "report.html").read_text().partition("<section")[0]
     assert f"<td>{results.summary['param_a'].item():.10g}</td>" in top and "<img" in top
     assert top.count("<td>runs differ by up to") == 2 and top.count("<td>runs agree") == 1
     assert "differ in a (by up to" in said(results) and "budget" not in said(results)

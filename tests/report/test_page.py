@@ -55,8 +55,8 @@ def test_a_moved_folder_gets_a_whole_report_in_which_names_stay_text(tmp_path):
     folder = shutil.move(tmp_path / "old", tmp_path / "new")
     page = Page(folder)
     assert page.sections == [
-        *("solvers", "minima", "budget", "settings", "heat-maps", "options", "convergence"),
-        *("spread", "tests", "failures", "provenance"),
+        *("solvers", "best-points", "minima", "budget", "settings", "heat-maps", "options"),
+        *("convergence", "spread", "tests", "failures", "provenance"),
     ]
     assert not page.tags & {"script", "link", "off"}
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
@@ -70,7 +70,7 @@ def test_a_moved_folder_gets_a_whole_report_in_which_names_stay_text(tmp_path):
 
 
 def test_one_run_gets_a_report(tmp_path):
-    study(tmp_path, {}, repeats=1)
+    study(tmp_path, {"level": [0, 1]}, repeats=1)
     page = Page(tmp_path)
     assert "no variance" in page.text
     assert "no run reached the target" in page.text
@@ -108,8 +108,8 @@ def test_many_problems_are_named_briefly_and_tabled_in_full(tmp_path, no_figures
 
 def test_the_findings_answer_the_four_questions(tmp_path):
     text = said(study(tmp_path, {"level": [-9, 0], "delay": [0, 5]}, repeats=50))
-    assert "the lowest value is 1e-9, at x = (1e-9, 0)" in text
-    assert "50 of 50 runs came within the tolerance of f* = 0" in text
+    assert "The lowest value found is 1e-9, at x = (1e-9, 0)" in text
+    assert "50 identical runs came within the tolerance of f* = 0" in text
     assert "level matters most, with 100%" in text
     assert "delay seems to matter little" in text
     assert "is level=-9, delay=0 on line (1 evaluation)" in text
@@ -117,12 +117,13 @@ def test_the_findings_answer_the_four_questions(tmp_path):
 
 def test_an_unknown_minimum_that_one_run_found_is_unconfirmed(tmp_path):
     text = said(study(tmp_path, {"noise": 1}, problems=[UNKNOWN]))
-    assert "f* is unknown for mine" in text
-    assert "unconfirmed" in text
+    assert "Only one run reached the lowest value, so it is unconfirmed" in text
+    compared = study(tmp_path, {"noise": [1, 2]}, problems=[UNKNOWN])
+    assert "f* is unknown for mine" in said(compared)
 
 
 def test_a_wrong_f_star_is_pointed_out(tmp_path):
-    assert "below the stated f*" in said(study(tmp_path, {}, problems=[LINE | {"f_star": 5}]))
+    assert "below the stated f_star" in said(study(tmp_path, {}, problems=[LINE | {"f_star": 5}]))
 
 
 def test_the_findings_load_no_matplotlib():

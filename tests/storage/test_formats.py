@@ -88,7 +88,7 @@ def test_a_fit_opens_from_the_store(tmp_path):
     results = rpvm.load(folder)
     pd.testing.assert_frame_equal(results.parameters[had.columns], had)
     assert had["value"].tolist() == pytest.approx([0.97, 2.03])  # By the normal equations.
-    assert "5 observations, with a missing one" in rpvm.report.findings(results)[0]
+    assert "5 observations, with a missing one" in " ".join(rpvm.report.findings(results))
     assert len(rpvm.report.fit(results, "profiles").axes) == 2
     again = run(FIXTURES / "fit.toml", folder).parameters
     assert again["high"].tolist() == pytest.approx(had["high"].tolist(), rel=1e-3)

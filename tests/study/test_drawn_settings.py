@@ -209,7 +209,7 @@ def test_a_setting_that_fails_is_not_the_cheapest_of_those_that_succeed(tmp_path
     results = run(tmp_path, 8, u=UNIT, v=5, slope=-2.0, fails=0.5)
     found = rpvm.stats.best_settings(results)
     assert found["failed"].tolist() == [0] * 4 + [3] * 4
-    assert "4 of the 8 settings reached the target in every run" in rpvm.report.findings(results)[1]
+    assert "4 of the 8 settings reached the target in every run" in rpvm.report.findings(results)[2]
 
 
 def test_runs_that_all_fail_rank_nothing(tmp_path):

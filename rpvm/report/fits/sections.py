@@ -1,6 +1,5 @@
 """The fits of a study, as its page, its exports and its findings have them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +7,13 @@ import numpy as np
 import pandas as pd
 
 from rpvm.fitting.fit import Fit
-from rpvm.formatting import count, counted, file_stems, listed
-from rpvm.report.analysis import Analysis
+from rpvm.formatting import count, counted, file_stems, listed, value_text
+from rpvm.report.analysis import ONE_BY_ONE, Analysis
 from rpvm.report.fits import text
 from rpvm.report.model_tables import best_points
 from rpvm.report.tables import MOST_ROWS, Table
-from rpvm.stats.ends import NEARLY_AS_LIKELY
-from rpvm.stats.fits import shortfalls
 
-MOST_IN_FRONT, MOST_DRAWN = 3, 12
+MOST_DRAWN = 12
 
 
 @dataclass(frozen=True)
@@ -28,6 +25,12 @@ class FitSection:
     caption: str
     findings: list[str]
 
+    @property
+    def outputs(self) -> pd.DataFrame:
+        """Those of the model that are not compared with observations."""
+        rows = [(name, value_text(value, 6)) for name, value in self.fit.outputs.items()]
+        return pd.DataFrame(rows, columns=["output", "at the best fit"])
+
 
 def sections_of(analysis: Analysis) -> list[FitSection]:
     fits = analysis.fits
@@ -38,7 +41,7 @@ def sections_of(analysis: Analysis) -> list[FitSection]:
             fit,
             _without_empty(pd.DataFrame(text.rows_of(fit))),
             text.caption(fit),
-            [text.statistics(fit), *text.findings(fit), *_on_the_search(analysis, name)],
+            [text.statistics(fit), *text.findings(fit)],
         )
         for (name, fit), stem in zip(fits.items(), file_stems([*fits]), strict=True)
     ]
@@ -49,28 +52,21 @@ def _without_empty(table: pd.DataFrame) -> pd.DataFrame:
     return table.loc[:, (table != "").any()]
 
 
-def _on_the_search(analysis: Analysis, name: str) -> Iterator[str]:
-    if name in analysis.unfinished:
-        yield "The study is unfinished, and a later run may find a better fit."
-    ends, fit = analysis.ends.get(name), analysis.fits[name]
-    if ends and not ends.confirmed and (shortfalls(fit, ends) <= NEARLY_AS_LIKELY).sum() < 2:
-        yield (
-            "No second run has found this fit, so a better one may exist. Raise repeats or "
-            "max_evals."
-        )
-
-
-def findings(analysis: Analysis) -> Iterator[str]:
-    """Of many fits, it counts those that have a remark."""
+def headlines(analysis: Analysis) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+    """The findings that may lead, and the others. Only a fit's own section would repeat them."""
     sections = sections_of(analysis)
-    if len(sections) <= MOST_IN_FRONT:
-        for one in sections:
-            yield from (f"{one.name}: " * (len(sections) > 1) + each for each in one.findings)
-    elif remarked := [one.name for one in sections if text.findings(one.fit)]:
-        yield (
-            f"{count(len(remarked))} of {counted(len(sections), 'fit')} have a remark on their "
-            f"intervals: {listed(remarked)}. The tables parameters and fits have them all."
-        )
+    if len(sections) > ONE_BY_ONE:
+        remarked = [one.name for one in sections if text.findings(one.fit)]
+        tally = f"{count(len(remarked))} of {counted(len(sections), 'fit')}"
+        remark = f"{tally} have a remark on their intervals: {listed(remarked)}."
+        return [("fits", f"{remark} The table of parameters has them all.")] * bool(remarked), []
+    first, doubts, further = [], [], []
+    for one in sections:
+        whose, remarks = f"{one.name}: " * (len(sections) > 1), text.findings(one.fit)
+        first.append(("", whose + text.estimates(one.fit)))
+        doubts += [("", whose + each) for each in remarks]
+        further += [("", whose + each) for each in one.findings if each not in remarks]
+    return first + doubts, further
 
 
 def tables_of(analysis: Analysis, sections: list[FitSection]) -> list[Table]:
@@ -131,4 +127,4 @@ def parameters(analysis: Analysis, sections: list[FitSection]) -> Table:
     order = ["problem"] * (len(sections) > 1) + [*shown.columns.drop(["problem", *last]), *last]
     caption = " ".join(dict.fromkeys(one.caption for one in sections))
     text = _without_empty(shown[order].head(MOST_ROWS))
-    return Table("parameters", caption, data, text, len(sections) > MOST_IN_FRONT)
+    return Table("parameters", caption, data, text, len(sections) > ONE_BY_ONE)

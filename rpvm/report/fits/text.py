@@ -7,6 +7,7 @@ from rpvm.fitting.fit import OPEN_ABOVE, OPEN_BELOW, UNDETERMINED, Fit, Paramete
 from rpvm.fitting.request import BOOTSTRAP, LINEAR, NONE, PROFILE
 from rpvm.formatting import count, counted, listed, number
 
+_MOST_IN_A_SENTENCE = 4
 _SUMS = {"l1": "sum of absolute residuals", "linf": "largest residual"}
 
 
@@ -70,7 +71,31 @@ def caption(fit: Fit) -> str:
         "limit.",
         BOOTSTRAP: f"Errors and intervals come from {count(fit.resamples)} resamples of the data.",
     }[fit.uncertainty]
-    return f"{how} They take the model to be right." if fit.cov else how * (fit.uncertainty == NONE)
+    return (
+        f"{how} All of them assume that the model is right."
+        if fit.cov
+        else how * (fit.uncertainty == NONE)
+    )
+
+
+def estimates(fit: Fit) -> str:
+    data = f" to {counted(len(fit.residuals), 'observation')}" * bool(fit.residuals)
+    if len(fit.parameters) > _MOST_IN_A_SENTENCE:
+        closed = sum(math.isfinite(one.high - one.low) for one in fit.parameters)
+        opening = f"The best fit{data} has {counted(len(fit.parameters), 'parameter')}"
+        tally = f", of which {count(closed)} have a 95% interval with two ends"
+        return opening + tally * (fit.uncertainty != NONE) + "."
+    ends = [_interval(one) for one in fit.parameters]
+    brackets = (
+        "; ".join(filter(None, [own, *one.remarks]))
+        for one, own in zip(fit.parameters, ends, strict=True)
+    )
+    each = (
+        f"{one.name} = {one.label or _to_its_error(one.value, one)}" + f" ({own})" * bool(own)
+        for one, own in zip(fit.parameters, brackets, strict=True)
+    )
+    key = " The brackets hold 95% intervals." * any(ends)
+    return f"The best fit{data} has {listed(each)}.{key}"
 
 
 def statistics(fit: Fit) -> str:
@@ -82,7 +107,7 @@ def statistics(fit: Fit) -> str:
     data += ", with a missing one left out," * (fit.missing == 1)
     sentences = [f"The fit of {data} has {counted(max(fit.dof or 0, 0), 'degree')} of freedom."]
     if fit.loss == "l2" and fit.known_sigma:
-        reduced = f", or {number(fit.statistics['reduced_chi2'], 3)} for each" * (
+        reduced = f", and the reduced χ² is {number(fit.statistics['reduced_chi2'], 3)}" * (
             (fit.dof or 0) > 0
         )
         sentences.append(f"χ² is {number(fit.chi2, 6)}{reduced}.")
@@ -106,7 +131,14 @@ def findings(fit: Fit) -> list[str]:
     }
     claimed = [one for one in fit.parameters if not math.isnan(one.low)]
     names = {key: [one.name for one in claimed if one.verdict == key] for key in wording}
-    return [wording[key].format(listed(own, 8)) for key, own in names.items() if own] + fit.notes
+    said = [wording[key].format(listed(own, 8)) for key, own in names.items() if own]
+    limited = (one for one in claimed if one.verdict in wording)
+    if closed := [one.name for one in limited if one.high - one.low < math.inf]:
+        said.append(
+            f"The interval of {listed(closed, 8)} has two ends only because "
+            "another parameter has a bound."
+        )
+    return [" ".join(said)] * bool(said) + fit.notes
 
 
 def summary(fit: Fit) -> str:

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from rpvm.arrays import Floats
 from rpvm.formatting import number, shortest_distinct
-from rpvm.report.plots.style import SMALL
+from rpvm.report.plots.style import SMALL, small
 from rpvm.report.plots.text_fit import fit, width
 from rpvm.stats.design import Design
 
@@ -21,8 +21,28 @@ def share_ticks(axis: Axis, steps: int = 4) -> None:
     axis.set_ticks(shares, [f"{share:.0%}" for share in shares])
 
 
-def target_line(axes: Axes, gap: float) -> None:
-    axes.axhline(gap, color="0.45", linewidth=0.7, linestyle=(0, (2, 2)), zorder=1.5)
+def target_line(axes: Axes, gap: float, name: str = "target") -> None:
+    """It has its name beside it, and is left out if it lies beyond the limits of the axis."""
+    low, high = axes.get_ylim()
+    if low <= gap <= high:
+        axes.axhline(gap, color="0.45", linewidth=0.7, linestyle=(0, (2, 2)), zorder=1.5)
+        side = "top" if math.log(high / gap) < 0.12 * math.log(high / low) else "bottom"
+        across = axes.get_yaxis_transform()
+        axes.text(0.015, gap, name, transform=across, va=side, size=small(), color="0.45", zorder=1)
+
+
+def tick_labels(ticks: Iterable[float], digits: int) -> list[str]:
+    """All in one notation, so that 5e-3 does not stand beside 0.01."""
+    labels = [number(tick, digits) for tick in ticks]
+    values = [float(label) for label in labels]
+    if not any("e" in label for label in labels):
+        return labels
+    if all(1e-4 <= abs(value) < 1e6 for value in values if value):
+        return [np.format_float_positional(value, trim="-") for value in values]
+    each = (
+        np.format_float_scientific(one, trim="-", exp_digits=1) if one else "0" for one in values
+    )
+    return [label.replace("+", "") for label in each]
 
 
 def decade_ticks(axis: Axis, low: float, high: float, most: int = 6) -> list[str]:
@@ -37,7 +57,8 @@ def decade_ticks(axis: Axis, low: float, high: float, most: int = 6) -> list[str
         if len(ticks) < max(most / 4, 2):
             finer = (digit * 10.0**e for e in range(first - 1, last + 1) for digit in digits)
             ticks = [tick for tick in finer if low <= tick * (1 + 1e-9) and tick <= high]
-    labels = [number(tick) for tick in ticks]
+    narrow = bool(ticks) and ticks[-1] <= 1e3 * ticks[0]  # Over many decades, 1 and 10 read best.
+    labels = tick_labels(ticks, 2) if narrow else [number(tick) for tick in ticks]
     axis.set_ticks(ticks, labels)
     axis.set_minor_locator(NullLocator())
     return labels
@@ -64,7 +85,8 @@ def number_ticks(axis: Axis, values: Floats, logarithmic: bool) -> None:
         axis.axes.set(**{f"{'y' if axis is axis.axes.yaxis else 'x'}scale": "log"})
         decade_ticks(axis, low, high, 5)
         return
-    round_ticks(axis, low, high, 4)
+    if len(round_ticks(axis, low, high, 4)) < 3:
+        round_ticks(axis, low, high, 6)
 
 
 def round_ticks(axis: Axis, low: float, high: float, most: int) -> Floats:
@@ -72,7 +94,7 @@ def round_ticks(axis: Axis, low: float, high: float, most: int) -> Floats:
     ticks = np.asarray(MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high))
     ticks = ticks[(low <= ticks) & (ticks <= high)]
     digits = 5 if high - low > 1e-3 * abs(high) else 13
-    axis.set_ticks(ticks, [number(t * (abs(t) > 1e-9 * (high - low)), digits) for t in ticks])
+    axis.set_ticks(ticks, tick_labels(ticks * (abs(ticks) > 1e-9 * (high - low)), digits))
     return ticks
 
 
@@ -109,8 +131,9 @@ def gap_axis(axes: Axes, design: Design, row: int, gaps: Floats) -> tuple[float,
     if (finite < low).any():
         axes.set_yticklabels([f"≤{labels[0]}", *labels[1:]])
     axes.set_ylim(low / pad, min(high * pad, 1e300))
-    target_line(axes, target)
-    axes.set_ylabel(f"gap to {reference_name(design, row)}")
+    target_line(axes, target, "target" if design.about_solvers else "tolerance")
+    name = f"gap to {reference_name(design, row)}"
+    axes.set_ylabel(name if design.about_solvers else "distance from the best")
     axes.grid(True, axis="y")
     return low, high
 

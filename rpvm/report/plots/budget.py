@@ -64,12 +64,12 @@ def draw_budget(design: Design, frame: Frame = WHOLE) -> Figure:
         for line, look in zip(lines, styles.values(), strict=True):
             axes.plot(line["budget"], line["gap"], **look)
         _name_k_max(axes, design, table[table["n_sto"] == table["n_sto"].max()])
-        target_line(axes, table["target"].iloc[0])
         axes.set(xscale="log", yscale="log", xlabel="evaluations" if spent else "k_max × n_sto")
         axes.set_ylabel(f"gap to {reference_name(design, grids[0][0])}")
         decade_ticks(axes.xaxis, left, right, round(canvas.size[0] / 0.55))
         decade_ticks(axes.yaxis, low / pad, high * pad, round(canvas.size[1] / 0.3))
         axes.set(xlim=(left, right), ylim=(low / pad, high * pad))
+        target_line(axes, table["target"].iloc[0])
         axes.grid(True)
     return canvas.figure
 

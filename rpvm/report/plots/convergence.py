@@ -48,7 +48,7 @@ def draw_convergence(design: Design, solvers: Names = None, frame: Frame = WHOLE
         raise NothingToDraw("no run has left a trace yet")
     reference = design.column("f_ref")
     bands = {row: _band(trace) for row, trace in traces.groupby("row")}
-    canvas = Canvas(facets.grid, legend_keys(facets.styles))
+    canvas = Canvas(facets.grid, legend_keys(facets.styles) if design.about_solvers else None)
     for axes, lines in facets.panels(canvas):
         rows = [row for row in lines.index if row in bands]
         gaps = {row: bands[row][1] - reference[row] for row in rows}

@@ -74,7 +74,11 @@ def heat_maps(
 
 @style()
 def draw_heat_maps(
-    design: Design, x: str | None = None, y: str | None = None, frame: Frame = WHOLE
+    design: Design,
+    x: str | None = None,
+    y: str | None = None,
+    frame: Frame = WHOLE,
+    constant_too: bool = True,
 ) -> Figure:
     gaps = design.column("gap_mean")
     planes = [p for p in design.planes(x, y) if np.isfinite(gaps[p.rows]).any()]
@@ -96,6 +100,10 @@ def draw_heat_maps(
         del titles["fun_var"]
     if not design.column("successes")[rows].any():
         del titles["success_rate"]
+    if not constant_too:
+        titles = {name: title for name, title in titles.items() if _varies(design, name, rows)}
+    if not titles:
+        raise NothingToDraw("all settings do alike")
     maps = [_Map(design, plane) for plane in planes]
     budgets = _budgets([each.spent for each in maps])
     legend: dict[str, Artist] = {
@@ -116,6 +124,17 @@ def draw_heat_maps(
         if not numbered:
             _colour_bar(canvas.beside(axes), scales[name])
     return canvas.figure
+
+
+def _varies(design: Design, name: str, rows: Ints) -> bool:
+    """Differences within the target do not count, and one run cannot agree with itself."""
+    values, target = design.column(name)[rows], design.target_gap[rows[0]]
+    if name == "success_rate":
+        unknown = np.isnan(design.column("f_star")[rows[0]])
+        if unknown and design.column("runs")[rows].max() == 1:
+            return False
+    least = {"gap_mean": target, "fun_var": target**2}.get(name, 0.0)
+    return bool(np.isnan(values).any() or np.ptp(np.fmax(values, least)) > least)
 
 
 def _grid(frame: Frame, maps: list["_Map"], titles: list[str]) -> tuple[Grid, bool]:

@@ -164,7 +164,7 @@ def _variables_title(ends: Ends) -> str:
     which, good = "Variables", ends.good[:_MOST_RUNS]
     if len(ends.model.variables) > _MOST_VARIABLES:
         which = f"{_MOST_VARIABLES} of {counted(len(ends.model.variables), 'variable')}"
-    key = "best (bar), about as good (dots)" + ", worse (grey)" * (not good.all())
+    key = "the best run (bar), runs about as good (dots)" + ", worse runs (grey)" * (not good.all())
     return f"{which}: {key}" if len(good) > 1 else f"{which}, within their ranges"
 
 

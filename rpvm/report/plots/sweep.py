@@ -59,19 +59,12 @@ def sweep(
 
 
 @style()
-def draw_sweep(swept: Swept, frame: Frame = WHOLE) -> Figure:
-    every = [column for _, column in swept.quantities.items()]
-    every = [column for column in every if not any(map(np.ndim, column))]
-    variables = len(swept.model.variables)
-    outputs = every[1 + variables :][: _MOST_PANELS // 2]
-    shown = [*every[: min(1 + variables, _MOST_PANELS - len(outputs))], *outputs]
-    heading = f"{swept.problem}: {len(shown)} of {len(every)} quantities" * (
-        len(shown) < len(every)
-    )
+def draw_sweep(swept: Swept, frame: Frame = WHOLE, constant_too: bool = True) -> Figure:
+    shown, heading = _chosen(swept, constant_too)
     columns = 2 if len(shown) <= 6 else 3
     titles = [str(column.name) for column in shown]
     if swept.arguments.shape[1] == 2:
-        heading = heading or "White: no value" * bool(shown[0].isna().any())
+        heading = ". ".join(filter(None, [heading, "White: no value" * shown[0].hasnans]))
         grid = Grid(frame, titles, columns, (1.75, 1.45), (0.8, 0.75, 0.35, 0.65))
         canvas = Canvas(grid, heading=heading)
         for place, axes in canvas.panels():
@@ -83,6 +76,8 @@ def draw_sweep(swept: Swept, frame: Frame = WHOLE) -> Figure:
     for name, column in others.items():
         labels = (labels + f", {name}=" + np.asarray(levels_of(column))).str.removeprefix(", ")
     styles = line_styles(list(labels.unique())[:MOST_LINES])
+    if len(styles) < labels.nunique():
+        heading = ". ".join(filter(None, [heading, f"{len(styles)} of {labels.nunique()} lines"]))
     legend = legend_keys(styles) if len(styles) > 1 else {}
     errors = swept.errors.fillna(0).to_numpy(dtype=float)
     titles[0] += ", ± 2 standard errors" * bool(errors.any())
@@ -100,6 +95,34 @@ def draw_sweep(swept: Swept, frame: Frame = WHOLE) -> Figure:
         else:
             value_axis(axes, np.r_[y - bars, y + bars], *_scale(swept, column, y))
     return canvas.figure
+
+
+def _chosen(swept: Swept, constant_too: bool) -> tuple[list[pd.Series], str]:
+    """The best value, and the variables and outputs that fit. The heading says what is left out."""
+    first, *rest = (column for _, column in swept.quantities.items())
+    count = len(swept.model.variables)
+    variables, outputs = rest[:count], [one for one in rest[count:] if not any(map(np.ndim, one))]
+    constant = [one for one in variables + outputs if not (constant_too or _varies(swept, one))]
+    variables, outputs = (
+        [one for one in each if all(one is not other for other in constant)]
+        for each in (variables, outputs)
+    )
+    total, outputs = 1 + len(variables) + len(outputs), outputs[: _MOST_PANELS // 2]
+    shown = [first, *variables[: _MOST_PANELS - 1 - len(outputs)], *outputs]
+    said = [f"{len(shown)} of {total} quantities"] * (len(shown) < total)
+    said += [
+        f"Left out, as they hardly change: {listed((str(one.name) for one in constant), 6)}"
+    ] * bool(constant)
+    return shown, ". ".join(said)
+
+
+def _varies(swept: Swept, column: pd.Series) -> bool:
+    """By enough to be seen on an axis, which spans at least 1% of the values' size."""
+    values, texts = _numbers(column)
+    if texts or not len(finite := values[np.isfinite(values)]):
+        return len(texts) > 1
+    least = _scale(swept, column, values)[0]
+    return bool(np.ptp(finite) > max(least, 1e-4 * np.abs(finite).max()))
 
 
 def _scale(swept: Swept, column: pd.Series, values: Floats) -> tuple[float, bool]:

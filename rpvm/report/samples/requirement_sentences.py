@@ -39,7 +39,7 @@ def on_requirements(group: Sampled) -> Iterator[str]:
         missed = fine_percent(1 - (row["met"] + row["failed"]) / row["points"])
         verb = "are" if row["requirement"] == CONSTRAINTS else "is"
         name = wanted(goal, row["requirement"])
-        yield f"Missed most often {verb} {name}, at {missed} of the points."
+        yield f"{name} {verb} missed most often, at {missed} of the points."
     if margin := shortest(group, low["instance"], row["requirement"]):
         yield " ".join(filter(None, [_blame(group, margin), _margin(group, margin)]))
 

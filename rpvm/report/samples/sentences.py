@@ -33,21 +33,33 @@ def described(group: Sampled) -> str:
     return f"{counted(info.count, 'point')} {_DESIGNS[info.design]}{around}{repeats}."
 
 
-def headlines(samples: SampleAnalysis) -> tuple[list[str], list[str]]:
-    """For the top of a report: the first findings on scatter, and those on other samples."""
-    around, others = list[str](), [*_unfinished(samples)]
+Headlines = list[tuple[str, str]]
+"""Each with the section of the page that lacks it, if one does."""
+
+
+def headlines(samples: SampleAnalysis) -> tuple[Headlines, Headlines, Headlines]:
+    """The first findings on scatter, those on other samples, and the findings that follow them."""
+    scatter: Headlines = []
+    others: Headlines = []
+    further: Headlines = []
     named = len(samples.by_name) > 1 or bool(samples.info.planned)
     for name, groups in samples.by_name.items():
+        if not groups:
+            continue
         if len(groups) == 1:
-            own = _chief(groups[0]) if named else findings(groups[0])
+            section, own = "", _chief(groups[0]) if named else findings(groups[0])
         else:
-            own = [*_across_instances(samples, name)] if groups else []
-        own = [f"Sample “{name}”. {' '.join(own)}"] if named and own else own
-        (around if groups and groups[0].scatters else others).extend(own)
-    return around, others
+            section, own = f"sample {name}", [*_across_instances(samples, name)]
+        first = scatter if groups[0].scatters else others
+        if not named:
+            first += [(section, text) for text in own]
+        elif own:
+            first.append((section, f"Sample “{name}”: {own[0]}"))
+            further += [("", f"Sample “{name}”: {' '.join(own[1:])}")] * (len(own) > 1)
+    return scatter, others, further
 
 
-def _unfinished(samples: SampleAnalysis) -> Iterator[str]:
+def on_unfinished_samples(samples: SampleAnalysis) -> Iterator[str]:
     done = {(r["sample"], r["instance"]): r["points"] for r in samples.yields.to_dict("records")}
     for name in samples.by_name:
         infos = [one for one in samples.infos if one.name == name]
@@ -78,7 +90,8 @@ def _across_instances(samples: SampleAnalysis, name: str) -> Iterator[str]:
             yield f"The mean of {output} ranges from {low} to {high}."
     group = next((one for one in groups if one.info.instance == whole[0]["instance"]), groups[0])
     if own := _chief(group)[has_limits and group.failures < group.rows :]:
-        yield f"On {group.title}: {' '.join(own)}"
+        which = "does worst" if has_limits else "comes first"
+        yield f"{group.title} {which}. {' '.join(own)}"
 
 
 def _chief(group: Sampled) -> list[str]:

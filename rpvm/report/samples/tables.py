@@ -45,8 +45,8 @@ def _output_text(rows: pd.DataFrame) -> pd.DataFrame:
             digits_for(row),
             " †" * (row["mean_low"] < row["mean_high"] and not row["trusted"]),
         )
-        line = {"output": row["output"], "E": _estimate(row, "mean", digits) + doubt}
-        line |= {"V": _estimate(row, "var", 3) + doubt, "std": number(row["std"], 3)}
+        line = {"output": row["output"], "mean": _estimate(row, "mean", digits) + doubt}
+        line |= {"variance": _estimate(row, "var", 3) + doubt, "std": number(row["std"], 3)}
         names = {"min": "min", "5%": "q05", "median": "median", "95%": "q95", "max": "max"}
         line |= {title: number(row[name], digits) for title, name in names.items()}
         lines.append(line | {"no value": count(row["failed"])} if rows["failed"].any() else line)
@@ -57,7 +57,7 @@ def _output_caption(rows: pd.DataFrame) -> str:
     drawn = rows["design"].isin(DRAWN).any()
     doubt = (rows["mean_low"] < rows["mean_high"]) & ~rows["trusted"]
     return (
-        "The mean E, the variance V, the standard deviation and quantiles of each output, over the "
+        "The mean, the variance, the standard deviation and quantiles of each output, over the "
         "points that gave it a value. "
         + (
             "Brackets hold 95% intervals."
@@ -90,7 +90,7 @@ def _requirements(group: Sampled) -> Parts:
         if row["requirement"] == ALL:
             text = "all of them" + f", on {row['instance']}" * (len(group.infos) > 1)
         lines[text] = {"requirement": text, "points": count(row["met"]), "share": _share(row)}
-    caption = "The points that meet each requirement. One that has failed meets none."
+    caption = "The points that meet each requirement. A point whose evaluation failed meets none."
     caption += " Brackets hold 95% intervals." * (group.info.design in DRAWN)
     return caption, rows, pd.DataFrame([*lines.values()]), False
 
@@ -110,9 +110,9 @@ def _margins(group: Sampled) -> Parts:
         data.append(row)
         text.append(line | {"most to blame": ", ".join(blamed) or MISSING})
     caption = (
-        "The margin that the design has from each limit, and the one that it needs to meet that "
-        "limit in so many cases, if the output’s scatter stays as it is. Margins are in the "
-        "output’s unit. ∞ says that the points are too few to bound an interval."
+        "The design’s margin from each limit, and the margin that it would need for a yield of 95% "
+        "or 99% on that limit, if the output’s scatter stays as it is. Margins are in the "
+        "output’s unit. ∞ means that the points are too few to bound an interval."
     )
     caption += " The median stands for the design’s own value." * (not group.info.at_centre)
     return caption, pd.DataFrame(data), pd.DataFrame(text).drop_duplicates(), False

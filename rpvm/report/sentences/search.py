@@ -1,36 +1,31 @@
-"""The findings about a user's model: how far its best point can be trusted."""
+"""The findings on the search of a user's model: how far its best point can be trusted."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from rpvm.files.kept_folders import KeptFolders
-from rpvm.formatting import count, listed, number, value_text
+from rpvm.formatting import count, listed, listed_problems, number, value_text, with_error
 from rpvm.report.analysis import Analysis
 from rpvm.stats.ends import NEARLY_AS_GOOD, NEARLY_AS_LIKELY, Ends
-from rpvm.study.info import written_note
 
+_MOST_BOUNDS = 4
 _LIMITS = {"budget": "max_evals", "time": "max_time", "iterations": "k_max"}
 
 
-def warnings_about(analysis: Analysis) -> Iterator[str]:
-    if written := [name for launch in analysis.info.launches[-1:] for name in launch.written]:
-        yield written_note(written)
-
-
-def trust(analysis: Analysis) -> Iterator[str]:
-    every = list(analysis.ends.values())
-    for topic in (_noise, _limits, _disagreement, _bounds):
-        yield from topic(every)
+def doubts(analysis: Analysis) -> Iterator[str]:
+    """Why runs that agree prove less, and why a longer search may do better."""
+    every = [one for one in analysis.ends.values() if one.cell not in analysis.identical]
     if "start_from" in analysis.info.options and analysis.info.repeats > 1:
         yield (
-            "Runs with start_from began at the best points of earlier results. Their agreement "
-            "proves less, and their counts leave out the evaluations that found those points."
+            "The runs began at the best points of earlier results (start_from), so their agreement "
+            "proves less."
+            + " Their counts leave out the evaluations that found those points."
+            * analysis.about_solvers
         )
     elif analysis.leaders["f_star"].isna().any():
         yield from _same_start(every)
-    yield from _folders(analysis, every)
+    yield from _limits([*analysis.ends.values()])
 
 
 def agreement(ends: Ends) -> str:
@@ -46,10 +41,18 @@ def nearly_as_good(ends: Ends) -> str:
 
 
 def _on(chosen: list[Ends], every: list[Ends]) -> str:
-    return f" on {listed(ends.instance for ends in chosen)}" * (len(chosen) < len(every))
+    """Names the chosen problems, and counts them if the names cannot all be given."""
+    if len(chosen) == len(every):
+        return ""
+    names = listed_problems(ends.instance for ends in chosen)
+    return (
+        f" on {len(chosen):,} of {len(every):,} problems, namely {names}"
+        if len(chosen) > 4
+        else f" on {names}"
+    )
 
 
-def _noise(every: list[Ends]) -> Iterator[str]:
+def on_noise(every: list[Ends]) -> Iterator[str]:
     noisy = [ends for ends in every if ends.model.noisy]
     measured = [ends for ends in noisy if ends.runs["fun_se"].notna().all()]
     if cut_short := [ends for ends in noisy if ends.runs["fun_se"].isna().any()]:
@@ -60,23 +63,16 @@ def _noise(every: list[Ends]) -> Iterator[str]:
     if measured:
         errors = [ends.runs["fun_se"].median() for ends in measured]
         size = " to ".join(dict.fromkeys(map(number, (min(errors), max(errors)))))
-        yield (
-            f"There is noise{_on(measured, every)}. A run's value is a mean of fresh evaluations, "
-            f"with a standard error of about {size}, and the tolerance is widened to match."
+        said = (
+            f"There is noise{_on(measured, every)}. Each run's value is a mean of fresh "
+            f"evaluations, with a standard error of about {size}."
         )
-    if len(measured) == 1 and len(measured[0].runs) > 1:
-        yield (
-            "The best of several means is a lucky one. The mean over the runs is not: "
-            f"{with_error(*measured[0].mean)}."
-        )
-
-
-def with_error(value: float, error: float) -> str:
-    """To the second digit of the error."""
-    if not (error > 0 and value):
-        return number(value, 10)
-    digits = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(error))) + 2
-    return f"{number(value, int(np.clip(digits, 1, 15)))} ± {number(error)}"
+        if len(measured) == 1 and len(measured[0].runs) > 1:
+            said += (
+                " The best of several such values is usually a lucky one, so expect the mean over "
+                f"all runs: {with_error(*measured[0].mean)}."
+            )
+        yield said
 
 
 def _limits(every: list[Ends]) -> Iterator[str]:
@@ -95,18 +91,18 @@ def _limits(every: list[Ends]) -> Iterator[str]:
             )
 
 
-def _disagreement(every: list[Ends]) -> Iterator[str]:
+def on_variables(every: list[Ends]) -> Iterator[str]:
     chosen = [ends for ends in every if ends.loose]
     names = {e.model.variables[j].name: difference(e, j) for e in chosen for j in e.loose}
     which = listed(name if len(chosen) > 1 else f"{name} ({text})" for name, text in names.items())
     if chosen and all(ends.model.noisy for ends in chosen):
-        yield f"Under the noise{_on(chosen, every)}, runs that end about as good differ in {which}."
+        yield f"Under the noise{_on(chosen, every)}, the best runs differ in {which}."
     elif chosen:
-        yield f"Runs that end about as good differ in {which}{_on(chosen, every)}."
+        yield f"Runs with about the best value differ in {which}{_on(chosen, every)}."
     elif len(every) == 1 and every[0].confirmed:
         yield (
-            f"The {every[0].good.sum():,} runs that end about as good agree on every variable. "
-            "That tells of the search, and not of how well any data determine them."
+            f"The {every[0].good.sum():,} best runs agree on every variable. That shows that the "
+            "search can be repeated, and not how well any data determine the variables."
         )
 
 
@@ -121,13 +117,25 @@ def difference(ends: Ends, place: int) -> str:
     return f"by up to {number(numbers[-1] - numbers[0])}"
 
 
-def _bounds(every: list[Ends]) -> Iterator[str]:
+def on_bounds(every: list[Ends]) -> Iterator[str]:
     sides: dict[str, list[Ends]] = {}
     for ends in every:
         for name, side in ends.at_bounds().items():
             sides.setdefault(f"the {side} bound of {name}", []).append(ends)
-    if where := listed(side + _on(chosen, every) for side, chosen in sides.items()):
+    ordered = sorted(sides.items(), key=lambda pair: -len(pair[1]))
+    if len(ordered) > _MOST_BOUNDS and len(every) > 1:
+        total = len({ends.instance for chosen in sides.values() for ends in chosen})
+        yield (
+            f"On {total:,} of {len(every):,} problems the best point lies on a bound, most often "
+            f"on {ordered[0][0]}. A wider range may hold a better value."
+        )
+    elif where := _each_bound(ordered, every):
         yield f"The best point lies on {where}. A wider range may hold a better value."
+
+
+def _each_bound(sides: list[tuple[str, list[Ends]]], every: list[Ends]) -> str:
+    each = [side + _on(chosen, every) for side, chosen in sides]
+    return listed(each, 24) if len(every) == 1 else ", and on ".join(each)
 
 
 def _same_start(every: list[Ends]) -> Iterator[str]:
@@ -139,17 +147,14 @@ def _same_start(every: list[Ends]) -> Iterator[str]:
         )
 
 
-def _folders(analysis: Analysis, every: list[Ends]) -> Iterator[str]:
+def on_folders(analysis: Analysis, every: list[Ends]) -> Iterator[str]:
     root = analysis.results.folder
     if analysis.results.joined:
         return
     if len(every) == 1 and isinstance(folder := every[0].best.get("folder"), str):
         yield f"The best point's files are in {root.location}/{folder}."
     elif any(ends.model.kept_folders for ends in every):
-        yield f"The column folder names each best point's files, under {root.location}."
-
-
-def failed_folders(analysis: Analysis) -> list[str]:
-    places = dict.fromkeys(m.kept_folders for m in analysis.info.models if m.kept_folders)
-    roots = {one.location: one for one in analysis.results.folders}.values()
-    return [one for root in roots for at in places for one in KeptFolders(root, at).failures()]
+        yield (
+            f"The files of each run's best point are under {root.location}, in the folder that "
+            "runs.parquet names."
+        )

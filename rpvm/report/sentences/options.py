@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from rpvm.formatting import listed, percent
+from rpvm.formatting import counted, listed, percent
 from rpvm.report.analysis import Analysis
 from rpvm.stats.design import BUDGET_OPTIONS, Design, Sweep
 from rpvm.stats.paired import LEVEL
@@ -20,15 +20,16 @@ _SHOWN = 2.0  # standard errors
 def on_options(analysis: Analysis) -> Iterator[str]:
     design = analysis.detail
     sweeps = titled_sweeps(design)
-    for title, shares in list(analysis.shares.groupby("sweep", sort=False))[:_MOST_SWEEPS]:
+    each, scope = list(analysis.shares.groupby("sweep", sort=False)), analysis.scope_of_detail
+    for title, shares in each[:_MOST_SWEEPS]:
         sweep, dropped = design.without_idle(whole := sweeps[str(title)])
         opening = f"Sweeping {title}"
         opening += f" without {listed(dropped)}, where runs never move," * bool(dropped)
         if (varying := shares.dropna(subset="share")).empty:
             if design.cells["failed"].iloc[sweep.rows].any():
-                yield f"{opening} changes nothing among the runs that ended well."
+                yield f"{opening} changes nothing among the runs that ended well.{scope}"
             else:
-                yield f"{opening} changes nothing: all runs end alike or within the target."
+                yield f"{opening} changes nothing: all runs end alike or within the target.{scope}"
             continue
         changes = rate_changes(design, sweep)
         ranking, large = _ranking(varying, {*changes["option"]}, _product_decides(analysis, sweep))
@@ -38,7 +39,10 @@ def on_options(analysis: Analysis) -> Iterator[str]:
         hidden = (
             changes[[pair not in large for pair in _pairs(changes)]] if len(changes) else changes
         )
-        yield f"{opening.removesuffix(',')}: {ranking}{_hidden_effect(design, sweep, hidden)}"
+        ranking += _hidden_effect(design, sweep, hidden)
+        yield f"{opening.removesuffix(',')}: {ranking}{scope}"
+    if rest := len(each[_MOST_SWEEPS:]):
+        yield f"The table of shares has {counted(rest, 'further sweep')}."
 
 
 def _product_decides(analysis: Analysis, sweep: Sweep) -> bool:

@@ -47,7 +47,7 @@ def about_setting_groups(analysis: Analysis) -> Iterator[str]:
             yield f"The {_these(group)} cannot be compared until all have run one repeat."
             continue
         whose = f"For {group.label}: " * (len(analysis.setting_groups) > 1)
-        yield from (whose + one for one in _exceptions(_by_problem(analysis, group)))
+        yield from (whose + one for one in _exceptions(analysis, _by_problem(analysis, group)))
         cheapest, dearest = ranking["nfev_mean"].agg(["min", "max"])
         if dearest > _UNLIKE_COSTS * cheapest and ranking["gap"].nunique() > 1:
             yield (
@@ -55,6 +55,11 @@ def about_setting_groups(analysis: Analysis) -> Iterator[str]:
                 "evaluations in a run. So an option can matter, and a setting can lead, merely by "
                 "spending more."
             )
+    if rest := analysis.every_setting_group[len(analysis.setting_groups) :]:
+        yield (
+            f"The settings of {listed(one.label for one in rest)} are not ranked here. "
+            "rpvm.stats.best_settings and rpvm.stats.option_indices take any solver."
+        )
     rivals = analysis.rivals.index
     if names := listed(one.label for one in analysis.setting_groups if rivals.isin(one.rows).any()):
         yield (
@@ -114,7 +119,7 @@ def _interval(index: dict[Any, Any]) -> str:
     return f"{percent(index['total_low'])} to {percent(index['total_high'])}"
 
 
-def _exceptions(by_problem: list[pd.DataFrame]) -> Iterator[str]:
+def _exceptions(analysis: Analysis, by_problem: list[pd.DataFrame]) -> Iterator[str]:
     """The caveats of the indices, and where single problems differ from all together."""
     overall, *single = by_problem
     if overall["verdict"].iloc[0] == "ok" and (caveat := overall["note"].iloc[0]):
@@ -135,7 +140,8 @@ def _exceptions(by_problem: list[pd.DataFrame]) -> Iterator[str]:
             continue
         told.setdefault(remark, []).append(indices["instance"].iloc[0])
     if told:
-        yield " ".join(f"On {listed(where)}, {remark}." for remark, where in told.items())
+        each = (f"On {listed(where)}, {remark}." for remark, where in told.items())
+        yield " ".join(each) + analysis.scope_of_detail
 
 
 def _best(analysis: Analysis, ranking: pd.DataFrame, scope: str) -> str:

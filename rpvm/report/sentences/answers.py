@@ -5,9 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from rpvm.formatting import count, counted, listed, number, percent
+from rpvm.formatting import capitalised, count, counted, listed, number, percent
 from rpvm.report.analysis import Analysis
-from rpvm.report.setting_sentences import on_setting_groups
 
 _PRODUCT = "the product k_max × n_sto"
 _DECIDES = {
@@ -25,11 +24,14 @@ _PREFER = {
 _MOST_RIVALS = 3
 
 
-def answer(analysis: Analysis) -> list[str]:
-    """The study's own question, if it has one."""
-    if not analysis.has_runs:
-        return []
-    return [*on_budget(analysis)] or [*on_setting_groups(analysis), *on_solvers(analysis)]
+def on_success_rates(analysis: Analysis) -> Iterator[str]:
+    lines = analysis.rivals
+    if lines.empty or not lines["successes"].any():
+        return
+    rates = lines.groupby("line", sort=False)["success_rate"].mean()
+    rates = rates.sort_values(ascending=False, kind="stable")
+    shares = "; ".join(f"{percent(rate)} with {name}" for name, rate in rates.items())
+    yield f"The share of runs that reached the target is {shares}."
 
 
 def on_budget(analysis: Analysis) -> Iterator[str]:
@@ -43,7 +45,7 @@ def on_budget(analysis: Analysis) -> Iterator[str]:
         groups = [effects]
     which = [f"with {listed(g['setting'].unique(), 3)}, " * (len(groups) > 1) for g in groups]
     for words, group in zip(which, groups, strict=True):
-        yield _sentence(words + _decides(group))
+        yield f"{capitalised(words + _decides(group))}.{analysis.scope_of_detail}"
     shown = effects[effects["decides"] == _usual(effects["decides"])]
     if len(groups) == 1 and shown["decides"].isin(["product", "k_max", "n_sto"]).any():
         k_max, n_sto = (_gain(shown[f"{name}_gain"].mean()) for name in ("k_max", "n_sto"))
@@ -118,10 +120,6 @@ def _times(factor: float) -> str:
     return f"{number(factor, 3 if factor < 1.1 else 2)} times"
 
 
-def _sentence(text: str) -> str:
-    return text[0].upper() + text[1:] + "." if text.split()[0].isalpha() else text + "."
-
-
 def on_solvers(analysis: Analysis) -> Iterator[str]:
     """The leader against those that come nearest."""
     table = analysis.comparison
@@ -130,13 +128,28 @@ def on_solvers(analysis: Analysis) -> Iterator[str]:
     flipped = table.rename(columns=_SIDES).assign(score=-table["score"])
     flipped[["factor", "factor_low", "factor_high"]] **= -1.0
     flipped["better"] = table["better"].map({"first": "second", "second": "first", "": ""})
-    both = pd.concat([table, flipped])
+    both, lines = pd.concat([table, flipped]), _with_largest_budgets(analysis)
+    both = both[both["first"].isin(lines) & both["second"].isin(lines)]
+    if both.empty:
+        return
     leader, *others = both.groupby("first", sort=False)["score"].mean().nlargest(99).index
     for other in others[:_MOST_RIVALS]:
         pair = both[(both["first"] == leader) & (both["second"] == other)]
         if len(pair):
             budget, target = pair.to_dict("records")
             yield f"{_verdict(pair)} {_at_budget(budget)} {_at_target(target)}"
+    if rest := others[_MOST_RIVALS:]:
+        yield f"The table of pairs also compares {leader} with {listed(rest, 8)}."
+
+
+def _with_largest_budgets(analysis: Analysis) -> set[str]:
+    """Of lines that differ in max_evals alone, the longest stands for the solver."""
+    design, lines = analysis.design, analysis.rivals
+    if "max_evals" not in design.settings:
+        return {*lines["line"]}
+    keys = design.settings.assign(_label=design.labels).loc[lines.index]
+    keys = keys.sort_values("max_evals").drop(columns="max_evals").assign(_on=lines["instance"])
+    return {*lines["line"][keys.drop_duplicates(keep="last").index]}
 
 
 _SIDES = {"first": "second", "wins": "losses", "factor_low": "factor_high"}
@@ -198,5 +211,6 @@ def _factor(row: dict[Any, Any], less: str, more: str) -> str:
     factor, low, high = row["factor"], row["factor_low"], row["factor_high"]
     if factor < 1:
         factor, low, high, less = 1 / factor, 1 / high, 1 / low, more
-    interval = f" (95% interval: {number(low)} to {number(high)})" * bool(low < high)
-    return f"{_times(factor)} {less}{interval}"
+    digits = 3 if factor < 1.1 or high < 1.2 * low else 2
+    interval = f" (95% interval: {number(low, digits)} to {number(high, digits)})"
+    return f"{number(factor, digits)} times {less}{interval * bool(low < high)}"
