@@ -78,9 +78,7 @@ def value_text(value: Any, digits: int = 10) -> str:
         return f"({_entries((value_text(one, 5) for one in value), len(value), _MOST_IN_A_LIST)})"
     if isinstance(value, float):
         return number(value, digits)
-    return (
-        MISSING if value is None else str(value).lower() if isinstance(value, bool) else str(value)
-    )
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def assigned(values: Mapping[str, Any]) -> str:

@@ -161,7 +161,7 @@ def _verdicts(points: list[BestPoint | None], index: Any) -> pd.Series:
 
 
 def _cell(value: Any) -> str:
-    return value_text(value, 6)
+    return MISSING if value is None else value_text(value, 6)
 
 
 def _levels(column: pd.Series) -> pd.Series:

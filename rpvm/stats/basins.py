@@ -66,7 +66,8 @@ def minimisers_for(
 
 def _gather(points: Floats, radius: float, floors: Floats | float) -> list[tuple[int, int]]:
     """Each founder and its number of runs. Sorting one coordinate spares most comparisons."""
-    lead = points[:, points.std(axis=0).argmax()]
+    finite = np.nan_to_num(points, posinf=0.0, neginf=0.0)  # A listed value may be infinite.
+    lead = finite[:, finite.std(axis=0).argmax()]
     order: Ints = np.argsort(lead)
     reach = 2 * radius * np.maximum(1.0, np.abs(lead))
     starts = np.searchsorted(lead[order], lead - reach, side="left")

@@ -116,7 +116,11 @@ def _analyse(
         values = _numbers(group, outputs)
         if "status" in group and "status" not in variables + outputs and _prefixed(group, "param_"):
             values[(group["status"] != "ok").to_numpy(dtype=bool, na_value=True)] = np.nan
-        found = indices_of(_numbers(group, variables), values, names, unordered)
+        inputs = _numbers(group, variables)
+        for place, column in enumerate(variables):
+            if str(column).startswith("param_") and np.isinf(inputs[:, place]).any():  # A choice.
+                inputs[:, place] = pd.Series(inputs[:, place]).rank(method="dense")
+        found = indices_of(inputs, values, names, unordered)
     for output, indices in zip(_bare(outputs, "output_"), found, strict=True):
         fields = {field: getattr(indices, field) for field in _FIELDS}
         yield {"output": output, "variable": names} | fields

@@ -86,7 +86,8 @@ def owners(cell_of_run: pd.Series, cells: pd.Series) -> Ints:
 def near(points: Floats, centre: Floats, radius: float = SAME_POINT, floors: Any = 1.0) -> Mask:
     """Which coordinates of `points` are those of the minimiser at `centre`."""
     reach = np.where(floors == _EXACTLY, 0.0, radius * np.maximum(floors, np.abs(centre)))
-    return np.abs(points - centre) <= reach
+    with np.errstate(invalid="ignore"):  # A listed value may be infinite.
+        return (points == centre) | (np.abs(points - centre) <= reach)
 
 
 def floors_by_instance(info: StudyInfo) -> dict[str, Floats]:

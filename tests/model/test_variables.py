@@ -206,3 +206,17 @@ def test_a_choice_keeps_its_type_in_the_tables(tmp_path, values, stored, sampled
         column = pq.read_table(tmp_path / f"{name}.parquet")["param_c"]
         assert repr(column.to_pylist()[0]) == repr(stored)
     assert results.samples.groupby("param_c")["fun"].min().idxmin() == sampled
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    "values", [[1, 2, INF], [-INF, INF], [1, None], [(16, 8), (8, 4)]], ids=repr
+)
+def test_the_findings_take_any_choice(tmp_path, values):
+    problem = {"objective": prefers(values[-1]), "variables": with_choices(values)}
+    keys = {"solvers": {"max_evals": 200}, "samples": {"count": 64}, "repeats": 3}
+    results = run({"problems": problem, **keys}, tmp_path)
+    assert rpvm.report.findings(results)
+    assert rpvm.stats.minimisers(results)["runs"].tolist() == [3]
+    if None not in values:
+        assert rpvm.stats.sobol_indices(results)["influential"].all()

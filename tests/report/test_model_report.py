@@ -35,7 +35,7 @@ def test_the_first_screen_has_the_best_point_its_trust_and_a_figure(tmp_path):
     results = run(study, tmp_path, report=True)
     top = (tmp_path / "report.html").read_text().partition("<section")[0]
     assert f"<td>{results.summary['param_a'].item():.10g}</td>" in top and "<img" in top
-    assert top.count("<td>runs differ by up to") == 2 and top.count("<td>runs agree") == 1
+    assert top.count("<td>runs differ by up to") == 2 and top.count(">runs agree<") == 1
     assert "differ in a (by up to" in said(results) and "budget" not in said(results)
 
 

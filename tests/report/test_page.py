@@ -9,8 +9,7 @@ import pytest
 from planted import LINE, lottery, study
 
 import rpvm
-from rpvm.report import figures, findings, write_report
-from rpvm.report.plots.canvas import NothingToDraw
+from rpvm.report import findings, write_report
 
 pytestmark = pytest.mark.filterwarnings("error")
 UNKNOWN = {"name": "mine", "x0": LINE["x0"]}
@@ -30,17 +29,6 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes most of a report's time."""
-
-    def refuse(*_):
-        raise NothingToDraw
-
-    for name in [name for name in vars(figures) if name.startswith("draw_")]:
-        monkeypatch.setattr(figures, name, refuse)
 
 
 def said(results):

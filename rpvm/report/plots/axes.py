@@ -132,8 +132,9 @@ def gap_axis(axes: Axes, design: Design, row: int, gaps: Floats) -> tuple[float,
         axes.set_yticklabels([f"≤{labels[0]}", *labels[1:]])
     axes.set_ylim(low / pad, min(high * pad, 1e300))
     target_line(axes, target, "target" if design.about_solvers else "tolerance")
-    name = f"gap to {reference_name(design, row)}"
-    axes.set_ylabel(name if design.about_solvers else "distance from the best")
+    name = reference_name(design, row)
+    plain = f"distance from {'f_star' if name == 'f*' else 'the best'}"
+    axes.set_ylabel(f"gap to {name}" if design.about_solvers else plain)
     axes.grid(True, axis="y")
     return low, high
 

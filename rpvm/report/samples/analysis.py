@@ -148,13 +148,12 @@ class Sampled:
         for axis in (axis for axis in self.info.axes if axis.varied):
             column = rows[columns.get(name := storable(PARAM + axis.name), name)]
             variable = next((v for v in self.variables if v.name == axis.name), None)
-            if variable is None or variable.is_ordered:
+            if variable is None or (variable.is_ordered and np.isfinite(variable.numbers).all()):
                 yield Input(axis.name, np.asarray(column, dtype=np.float64), None, axis.log)
             else:
-                codes, values = pd.factorize(column, sort=True)
-                yield Input(
-                    axis.name, codes.astype(np.float64), [*map(value_text, values.tolist())], False
-                )
+                codes, values = pd.factorize(column, sort=True, use_na_sentinel=False)
+                texts = [value_text(None if pd.isna(one) else one) for one in values.tolist()]
+                yield Input(axis.name, codes.astype(np.float64), texts, False)
 
     @property
     def variables(self) -> list[Variable]:
