@@ -13,7 +13,7 @@ from rpvm.stats.advice import advice_for
 from rpvm.stats.basins import minimisers_for
 from rpvm.stats.budget import effects_for
 from rpvm.stats.candidates import BestPoint, Candidates, best_points_in, candidates_of
-from rpvm.stats.design import BUDGET_OPTIONS, LIMITS, Design, Names
+from rpvm.stats.design import Design, Names
 from rpvm.stats.ends import Ends, ends_of
 from rpvm.stats.fits import fits_of
 from rpvm.stats.identical import identical_cells
@@ -24,10 +24,11 @@ from rpvm.stats.setting_groups import SettingGroup, setting_groups_of
 from rpvm.stats.shares import shares_for
 from rpvm.stats.signs import turned
 from rpvm.stats.solvers import comparison_for
+from rpvm.stats.sweeps import BUDGET_OPTIONS
 from rpvm.stats.swept import Swept, swept_models
 from rpvm.stats.trade_offs import TradeOff, trade_offs
 from rpvm.storage.results import Results
-from rpvm.study.info import Model
+from rpvm.study.info import LIMITS, Model
 
 MOST_PROBLEMS = 48
 ONE_BY_ONE = 3

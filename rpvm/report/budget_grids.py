@@ -5,7 +5,8 @@ from itertools import accumulate
 import pandas as pd
 
 from rpvm.formatting import MISSING, number, percent
-from rpvm.stats.design import Design, Sweep
+from rpvm.stats.design import Design
+from rpvm.stats.sweeps import Sweep
 
 GRID_KEY = "Columns are n_sto. The gap is from E to the minimum. * marks the best setting."
 _MOST_PROBLEMS, _MOST_COLUMNS = 12, 12
@@ -16,7 +17,7 @@ def budget_grids(design: Design) -> dict[str, dict[str, pd.DataFrame]]:
 
     Empty unless the planes hold every cell, and fit side by side.
     """
-    planes = design.planes(x="n_sto", y="k_max")
+    planes = design.layout.planes(x="n_sto", y="k_max")
     columns = sum(design.settings["n_sto"].iloc[plane.rows].nunique() for plane in planes)
     whole = len({row for plane in planes for row in plane.rows.tolist()}) == len(design.cells)
     if not whole or columns > _MOST_COLUMNS or len(design.instances) > _MOST_PROBLEMS:

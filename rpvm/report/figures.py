@@ -154,7 +154,7 @@ def _option_gaps(analysis: Analysis) -> list[PlannedFigure]:
 
 
 def _heat_maps(design: Design) -> list[PlannedFigure]:
-    if not design.planes():
+    if not design.layout.planes():
         return []
     return [
         (f"heat-{stem}", name, partial(draw_heat_maps, design.only(name), constant_too=False))

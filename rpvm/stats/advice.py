@@ -9,7 +9,8 @@ from scipy import special
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError
-from rpvm.stats.design import BUDGET_OPTIONS, Design, Names, Tables
+from rpvm.stats.design import Design, Names, Tables
+from rpvm.stats.sweeps import BUDGET_OPTIONS
 
 CONFIDENCE = 0.9
 RISK = 0.05  # of advising, for one problem, a cell that falls short of the confidence
@@ -78,7 +79,7 @@ def best_splits(
 def splits_for(design: Design) -> pd.DataFrame:
     ranked = design.ranked()
     picks = [ranked.iloc[:0].assign(setting="", budget=0)]
-    for plane in design.planes(x="n_sto", y="k_max"):
+    for plane in design.layout.planes(x="n_sto", y="k_max"):
         cells = ranked[ranked.index.isin(plane.rows)]
         decades = np.ceil(np.log10(cells["nfev_mean"].clip(lower=100))).astype(int)
         top = decades.groupby(cells["instance"]).transform("max")

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from rpvm.goal.targets import COCO_GAPS
-from rpvm.stats.design import Design, Names, Tables, levels_of
+from rpvm.stats.design import Design, Names, Tables
+from rpvm.stats.levels import levels_of
 from rpvm.stats.summary import successes
 
 _INSTANCE, _DIMENSION = "arg_instance", "n"

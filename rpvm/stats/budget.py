@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import special
 
 from rpvm.arrays import Floats, Ints
-from rpvm.stats.design import BUDGET_OPTIONS, Design, Names, Sweep, Tables
+from rpvm.stats.design import Design, Names, Tables
 from rpvm.stats.paired import LEVEL
+from rpvm.stats.sweeps import BUDGET_OPTIONS, Sweep
 
 ALIKE, UNLIKE = 2.0, 3.0
 """Two gains are alike if their ratio seems below the first, and is shown to be below the second."""
@@ -52,7 +53,7 @@ def budget_effects(
 
 def budget_planes(design: Design) -> list[Sweep]:
     """The k_max × n_sto grids, with the cells that have numbers for both, have run, and move."""
-    if not (planes := design.planes(x="n_sto", y="k_max")):
+    if not (planes := design.layout.planes(x="n_sto", y="k_max")):
         return []
     k_max, n_sto = map(design.numbers, BUDGET_OPTIONS)
     usable = (k_max > 0) & (n_sto >= 0) & ~design.idle & np.isfinite(design.column("nfev_mean"))

@@ -1,10 +1,9 @@
-"""How a study's cells are laid out: its settings as text, its grids and its single changes."""
+"""A study's cells and their runs, in the form in which all statistics read them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, Protocol
@@ -15,31 +14,16 @@ import pandas as pd
 from rpvm.arrays import Floats, Ints, Mask
 from rpvm.errors import InputError, unknown
 from rpvm.methods import METHODS
+from rpvm.stats.levels import codes_of, grouped, is_numeric, option_levels
 from rpvm.stats.signs import signs_of, turned
 from rpvm.stats.summary import arrival_counts, owners, successes
+from rpvm.stats.sweeps import Layout
 from rpvm.study.columns import is_among
-from rpvm.study.info import Block, StudyInfo
+from rpvm.study.info import StudyInfo
 
 Names = str | Iterable[str] | None
 
-BUDGET_OPTIONS = ("k_max", "n_sto")
-UNSET = "none"
-LIMITS = ("max_evals", "f_target")
-_MOST_PLANES = 4
 _MOST_RUNS = 4_000_000
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """Cells that differ in `options` alone, on every problem: as a grid, or one at a time.
-
-    `rows` index `Design.cells`. `base` has the level of each option of a one-at-a-time sweep.
-    """
-
-    label: str
-    options: tuple[str, ...]
-    rows: Ints
-    base: dict[str, str] | None = None
 
 
 class Tables(Protocol):
@@ -56,12 +40,14 @@ class Tables(Protocol):
 
 
 class Design:
-    """The cells of a study, or of some of its problems: named in full or, unless `exact`, bare.
+    """The cells of a study, or of some of its problems.
 
-    Its values are those that are minimised: times `signs`, they are the true ones.
+    `problems` names instances or, unless `exact`, problems with all their instances. The values
+    here are those that are minimised. Multiplying them by `signs` gives the true values.
 
     `cells` is the summary, numbered from 0. `settings` has the same rows, and for each option an
     ordered categorical of its values as text. `labels` has each cell's label, or else its method.
+    `layout` arranges the cells in grids and one-at-a-time sweeps.
     """
 
     def __init__(
@@ -90,8 +76,8 @@ class Design:
         self.signs = signs_of(self.cells["instance"], self.info)
         blocks = np.array([block.label or block.method for block in self.info.blocks], object)
         self.labels = pd.Series(blocks[self.cells["block"].to_numpy()], self.cells.index, str)
-        levels = {name: levels_of(_of_the_solver(self.cells, name)) for name in self.info.options}
-        self.settings = pd.DataFrame(levels, index=self.cells.index)
+        self.settings = option_levels(self.cells, self.info.options)
+        self.layout = Layout(self.info.blocks, self.cells["cell"], self.labels, self.settings)
         self.instances: list[str] = list(self.cells["instance"].unique())
         self._tolerance = tolerance
         if tolerance is not None:
@@ -102,7 +88,7 @@ class Design:
 
     @cached_property
     def about_solvers(self) -> bool:
-        """Whether settings are compared, or tried on built-in problems. Else it is about models."""
+        """Whether the study compares settings or has built-in problems."""
         own = self.info.models_by_instance()
         return self.cells["solver"].nunique() > 1 or any(n not in own for n in self.instances)
 
@@ -124,7 +110,7 @@ class Design:
 
     @cached_property
     def _arrivals(self) -> pd.Series:
-        """By row and repeat: the evaluations at the target, from the traces."""
+        """The evaluations that each run took to reach the target, indexed by row and repeat."""
         traces = self.read("traces", ["repeat", "nfev", "fun"])
         arrived = traces[traces["fun"] <= self.column("target")[traces["row"]]]
         if self.cells["failed"].any():
@@ -156,7 +142,7 @@ class Design:
         """`rows`, or all rows, split by problem instance in the study's order."""
         rows = np.arange(len(self.cells)) if rows is None else rows
         codes = self._instance_codes[rows]
-        return {self.instances[code]: part for code, part in _split(rows, codes)}
+        return {self.instances[code]: part for code, part in grouped(rows, codes)}
 
     def ranked(self) -> pd.DataFrame:
         """The cells with a value, best first: most successes, smallest gap, then cheapest."""
@@ -183,8 +169,10 @@ class Design:
         if (unvalued := np.flatnonzero(np.isnan(costs) & (self.column("runs") > 0))).size:
             most = self.read("runs", ["nfev"], unvalued).groupby("row")["nfev"].max()
             none = pd.Series(cells.index.isin(most.index[most == 0]))
-            idle |= none.groupby(cells["solver"]).transform("all").to_numpy()  # Else it has failed.
-        # The one point of a user's solver is its start if its longer runs begin with that value.
+            # A solver that evaluates nothing in only some of its cells has failed there.
+            idle |= none.groupby(cells["solver"]).transform("all").to_numpy()
+        # A user's solver may evaluate a single point that is not its start. The point counts as
+        # the start if longer runs on the same instance begin with the same value.
         doubtful = (costs <= 1) & ~idle & (self.column("fun_best") == self.column("fun_worst"))
         if doubtful.any() and (costs > 1).any():
             traces = self.traces(np.flatnonzero(costs > 1), repeats=1).query("nfev == 1")
@@ -192,26 +180,6 @@ class Design:
             for row in np.flatnonzero(doubtful):
                 idle[row] = (self._instance_codes[row], self.column("fun_best")[row]) in starts
         return np.asarray(idle)
-
-    def without_idle(self, sweep: Sweep) -> tuple[Sweep, list[str]]:
-        """A sweep without the values that have idle cells, so that a grid stays whole, and those.
-
-        An option that is left with one value is no longer swept.
-        """
-        rows, dropped = sweep.rows, []
-        while self.idle[rows].any():
-            idle = pd.Series(self.idle[rows])
-            shares = {n: idle.groupby(self.codes(n)[rows]).mean() for n in sweep.options}
-            shares = {name: share for name, share in shares.items() if len(share) > 1}
-            if not shares:
-                break
-            name = max(shares, key=lambda name: shares[name].max())
-            rows = rows[
-                self.codes(name)[rows] != (code := shares[name].index[int(shares[name].argmax())])
-            ]
-            dropped.append(f"{name}={self.settings[name].cat.categories[code]}")
-        options = tuple(n for n in sweep.options if len(np.unique(self.codes(n)[rows])) > 1)
-        return replace(sweep, options=options, rows=rows), dropped
 
     def describe(self, rows: Ints, ignore: Sequence[str] = ()) -> list[str]:
         """Name each row by what sets it apart from the others, such as "paper (n_sto=10)"."""
@@ -265,7 +233,7 @@ class Design:
     def traces(
         self, rows: Ints | None = None, repeats: int | None = None, failed_too: bool = False
     ) -> pd.DataFrame:
-        """Of the runs that ended well. A failed run's counts too, unless it holds lucky draws."""
+        """The traces of runs that ended well. `failed_too` adds failed runs without noise."""
         traces = self.read("traces", ["repeat", "nfev", "fun"], rows, repeats)
         if not self.cells["failed"].any():
             return traces
@@ -279,7 +247,7 @@ class Design:
         return self.cells["instance"].isin(noisy).to_numpy()
 
     def run_column(self, name: str) -> str:
-        """What a later column of the runs is called: an argument or an option may have its name."""
+        """The name of a column of the runs, with a prefix if an argument or option has it too."""
         return f"run_{name}" if is_among(name, (*self.info.arguments, *self.info.options)) else name
 
     def by_repeat(self, column: str, missing: float) -> Floats:
@@ -297,7 +265,7 @@ class Design:
     def values(self) -> Floats:
         """The final value by (row, repeat), and NaN if the run is to come.
 
-        That of a failed run is infinite, or the target if it counts as a success.
+        A failed run has an infinite value, or the target's value if it counts as a success.
         """
         values = self.by_repeat("fun", np.inf)
         if self.cells["failed"].any():
@@ -313,131 +281,16 @@ class Design:
         logs: Floats = np.log10(np.clip(gaps, self.target_gap[:, None], np.finfo(float).max))
         return logs
 
-    @cached_property
-    def unvaried(self) -> Ints:
-        """The rows that are not merely a one-at-a-time change of another row."""
-        return np.unique(np.concatenate([self._base_rows(block) for block in self.info.blocks]))
-
-    @cached_property
-    def grids(self) -> list[Sweep]:
-        """The grid of each [[solvers]] entry that has one."""
-        found = [(self._swept(block.grid, block), block) for block in self.info.blocks]
-        found = [(options, block) for options, block in found if options]
-        rows = [self._base_rows(block) for _, block in found]
-        labels = self._contexts(rows, [options for options, _ in found])
-        return [
-            Sweep(label, options, part)
-            for label, (options, _), part in zip(labels, found, rows, strict=True)
-        ]
-
-    @cached_property
-    def variations(self) -> list[Sweep]:
-        """The one-at-a-time changes of each [[solvers]] entry, at each point of its grid."""
-        found: list[tuple[tuple[str, ...], Ints, Ints]] = []
-        for block in self.info.blocks:
-            options, base = self._swept(block.vary, block), self._base_rows(block)
-            for rows in self.split(self._rows(block), block.grid) if options else ():
-                centre = np.intersect1d(rows, base)
-                found += [(options, rows, centre)] if len(centre) else []
-        labels = self._contexts([centre for _, _, centre in found], [()] * len(found))
-        return [
-            Sweep(label, options, rows, {o: self.settings[o].iloc[centre[0]] for o in options})
-            for label, (options, rows, centre) in zip(labels, found, strict=True)
-        ]
-
-    def planes(self, x: str | None = None, y: str | None = None) -> list[Sweep]:
-        """The grids cut into planes over the options (y, x). An axis left open is chosen."""
-        found: list[tuple[tuple[str, ...], Ints]] = []
-        for grid in self.grids:
-            if len(grid.options) >= 2 and {x, y} <= {*grid.options, None}:
-                axes = self._axes(grid, x, y)
-                others = [name for name in grid.options if name not in axes]
-                found += [(axes, rows) for rows in self.split(grid.rows, others)]
-        labels = self._contexts([rows for _, rows in found], [axes for axes, _ in found])
-        return [Sweep(label, *plane) for label, plane in zip(labels, found, strict=True)]
-
-    @cached_property
-    def sweeps(self) -> list[Sweep]:
-        """Grids, their planes and one-at-a-time changes, where these are few enough to read."""
-        planes = self.planes()
-        whole = {grid.rows.tobytes() for grid in self.grids}
-        parts = [plane for plane in planes if plane.rows.tobytes() not in whole]
-        return [*self.grids, *(parts if len(parts) <= _MOST_PLANES else []), *self.variations]
-
-    def line(self, sweep: Sweep, option: str) -> Ints:
-        """The rows of a sweep that show the effect of one option."""
-        keep = np.ones(len(sweep.rows), dtype=bool)
-        for name, level in (sweep.base or {}).items():
-            if name != option:
-                keep &= (self.settings[name].iloc[sweep.rows] == level).to_numpy()
-        return sweep.rows[keep]
-
     def codes(self, option: str) -> Ints:
         """For each row, the rank of its value of `option`."""
-        return np.asarray(self.settings[option].cat.codes, dtype=np.int64)
+        return codes_of(self.settings[option])
 
     def is_numeric(self, option: str) -> bool:
-        return _is_numeric(self.cells[option])
-
-    def split(self, rows: Ints, options: Sequence[str]) -> list[Ints]:
-        """`rows` in groups that agree in `options`."""
-        if not options or not len(rows):
-            return [rows]
-        keys = np.column_stack([self.codes(name)[rows] for name in options])
-        return [part for _, part in _split(rows, np.unique(keys, axis=0, return_inverse=True)[1])]
+        return is_numeric(self.cells[option])
 
     @cached_property
     def _instance_codes(self) -> Ints:
         return pd.factorize(self.cells["instance"])[0].astype(np.int64)
-
-    def _listed_rows(self, block: Block) -> Ints:
-        rows = pd.Index(self.cells["cell"]).get_indexer(pd.Index(block.cells))
-        return np.asarray(rows[rows >= 0], dtype=np.int64)
-
-    def _rows(self, block: Block) -> Ints:
-        return np.unique(self._listed_rows(block))
-
-    def _base_rows(self, block: Block) -> Ints:
-        """An entry lists its base before its changes."""
-        rows = self._listed_rows(block)
-        for name in block.vary:
-            ranks = self.codes(name)[rows]
-            rows = rows[ranks == ranks[:1]]
-        return np.unique(rows)
-
-    def _swept(self, options: Sequence[str], block: Block) -> tuple[str, ...]:
-        rows = self._rows(block)
-        return tuple(name for name in options if self.settings[name].iloc[rows].nunique() > 1)
-
-    def _axes(self, grid: Sweep, x: str | None, y: str | None) -> tuple[str, str]:
-        sizes = self.settings.iloc[grid.rows].nunique()
-        paired = set(BUDGET_OPTIONS) <= set(grid.options)
-        free = [name for name in grid.options if name not in (x, y)]
-        free.sort(key=lambda name: name if paired and name in BUDGET_OPTIONS else "~")
-        if not paired:
-            free.sort(key=lambda name: -sizes[name])
-        y = y or free.pop(0)
-        return y, x or free.pop(0)
-
-    def _contexts(self, groups: Sequence[Ints], moving: Sequence[Sequence[str]]) -> list[str]:
-        """Name each group of rows by the fixed settings in which it differs from the others."""
-        methods = [self.labels.iloc[rows[0]] for rows in groups]
-        codes = {name: self.codes(name) for name in self.info.options}
-        fixed = [
-            {name: ranks[rows[0]] for name, ranks in codes.items() if name not in options}
-            for rows, options in zip(groups, moving, strict=True)
-        ]
-        seen: dict[tuple[str, str], set[int]] = {}
-        for method, held in zip(methods, fixed, strict=True):
-            for name, code in held.items():
-                seen.setdefault((method, name), set()).add(code)
-        prefix = self.labels.nunique() > 1
-        labels = []
-        for method, held in zip(methods, fixed, strict=True):
-            differing = [name for name in held if len(seen[method, name]) > 1]
-            words = [f"{n}={self.settings[n].cat.categories[held[n]]}" for n in differing]
-            labels.append(", ".join([method] * prefix + words))
-        return labels
 
 
 def _matching(cells: pd.DataFrame, names: str | Iterable[str]) -> Mask:
@@ -451,42 +304,3 @@ def _matching(cells: pd.DataFrame, names: str | Iterable[str]) -> Mask:
         if name not in known:
             raise InputError(unknown(columns[-1], name, known))
     return cells.isin(wanted).any(axis=1).to_numpy()
-
-
-def _split(rows: Ints, codes: Ints) -> Iterator[tuple[int, Ints]]:
-    order = np.argsort(codes, kind="stable")
-    distinct, starts = np.unique(codes[order], return_index=True)
-    return zip(distinct.tolist(), np.split(rows[order], starts[1:]), strict=False)
-
-
-def _text(value: Any, digits: int) -> str:
-    if pd.isna(value) is True:
-        return UNSET
-    if isinstance(value, bool | np.bool_):
-        return str(value).lower()
-    if isinstance(value, float):
-        whole = value.is_integer() and abs(value) < 1e9
-        return str(int(value)) if whole else f"{value:.{digits}g}"
-    return str(value)
-
-
-def _of_the_solver(cells: pd.DataFrame, option: str) -> pd.Series:
-    """An option's column, without limits that follow from the problem: they set no solver apart."""
-    if option not in LIMITS:
-        return cells[option]
-    values = cells.groupby("solver")[option].transform("nunique", dropna=False)
-    return cells[option].where(values == 1)
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    return column.dtype.kind in "iuf"
-
-
-def levels_of(column: pd.Series) -> pd.Categorical:
-    """Numbers ascend and other values keep their order; each has the shortest distinct text."""
-    codes, values = pd.factorize(column, sort=_is_numeric(column), use_na_sentinel=False)
-    for digits in range(3, 18):
-        texts = [_text(value, digits) for value in values]
-        if len(set(texts)) == len(texts):
-            break
-    return pd.Categorical(np.array(texts, dtype=object)[codes], list(dict.fromkeys(texts)), True)

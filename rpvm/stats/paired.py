@@ -94,24 +94,24 @@ def _pairs(design: Design, solvers: Names) -> Ints:
 
 def _neighbours(design: Design) -> list[tuple[int, int]]:
     pairs: list[tuple[int, int]] = []
-    for sweep in design.grids + design.variations:
+    for sweep in design.layout.grids + design.layout.variations:
         for option in sweep.options:
             others = [name for name in sweep.options if name != option]
             ranks = design.codes(option)
-            for rows in design.by_instance(design.line(sweep, option)).values():
-                for line in design.split(rows, others):
+            for rows in design.by_instance(design.layout.line(sweep, option)).values():
+                for line in design.layout.split(rows, others):
                     pairs += pairwise(line[np.argsort(ranks[line])].tolist())
     return pairs
 
 
 def _lone_pairs(design: Design) -> list[tuple[int, int]]:
     """Each solver that is neither on a grid nor drawn, against all that are no mere variation."""
-    lone = design.unvaried
-    for rows in [one.rows for one in design.grids] + [
+    lone = design.layout.unvaried
+    for rows in [one.rows for one in design.layout.grids] + [
         one.rows for one in drawn_setting_groups(design)
     ]:
         lone = np.setdiff1d(lone, rows)
-    rivals = design.by_instance(design.unvaried)
+    rivals = design.by_instance(design.layout.unvaried)
     return [
         (min(row, rival), max(row, rival))
         for instance, rows in design.by_instance(lone).items()

@@ -1,6 +1,6 @@
 """E, V and quantiles of a sample's outputs, and the share of points that meet the requirements."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,20 @@ from scipy import special
 
 from rpvm.arrays import Floats, Mask
 from rpvm.errors import InputError
-from rpvm.model.returned import FUN
 from rpvm.sampling.designs import DRAWN
 from rpvm.stats.intervals import TAIL, Moments, may_be_trusted, wilson
+from rpvm.stats.sample_columns import (
+    each_sample,
+    evaluated_rows,
+    numeric_outputs,
+    prefixed,
+    with_values,
+)
 from rpvm.study.columns import names_behind
 from rpvm.study.info import OUTPUT
-from rpvm.study.sample_info import INTERRUPTED, MEETS
+from rpvm.study.sample_info import MEETS
 
 ALL = "all"
-LOWEST, HIGHEST = " (lowest)", " (highest)"
-ENDS = {LOWEST: np.ndarray.min, HIGHEST: np.ndarray.max}
-"""An output that is a list is described by these two of its entries."""
 QUANTILES = {
     "q01": 0.01,
     "q05": 0.05,
@@ -60,64 +63,14 @@ def yields(table: pd.DataFrame) -> pd.DataFrame:
     return _by_sample(table, yields_in)
 
 
-def evaluated_rows(table: Any) -> pd.DataFrame:
-    """Of a table or of results. Points that Ctrl-C has left out have not failed."""
-    rows = table if isinstance(table, pd.DataFrame) else getattr(table, "samples", None)
-    if not isinstance(rows, pd.DataFrame):
-        kind = type(table).__name__
-        raise InputError(f"expected a DataFrame or results with samples, not {kind}")
-    if not rows.columns.is_unique:
-        raise InputError(f"two columns are named {rows.columns[rows.columns.duplicated()][0]!r}")
-    if "status" in rows and (left_out := rows["status"].isin([INTERRUPTED])).any():
-        return rows[~left_out]
-    return rows
-
-
 def _by_sample(table: Any, make: Callable[[pd.DataFrame, str], pd.DataFrame]) -> pd.DataFrame:
     if {"design", "point", "status", "feasible"} - {*(table := evaluated_rows(table))}:
         raise InputError("the table must come from rpvm.sample, or be the samples of a study")
-    keys = [name for name in ("sample", "instance") if name in table and table[name].nunique() > 1]
-    groups = table.groupby(keys, sort=False, observed=True) if keys else [((), table)]
     frames = [
-        pd.DataFrame([names], columns=keys).merge(
-            make(rows, "".join(rows["design"][:1])), how="cross"
-        )
-        for names, rows in groups
+        pd.DataFrame([keys]).merge(make(rows, "".join(rows["design"][:1])), how="cross")
+        for keys, rows in each_sample(table)
     ]
     return pd.concat(frames, ignore_index=True)
-
-
-def numeric_outputs(rows: pd.DataFrame) -> Iterator[tuple[str, Floats]]:
-    """With NaN where a point has failed. "fun" is left out if it repeats the goal's output."""
-    names, ok = names_behind(rows.columns), (rows["status"] == "ok").to_numpy()
-    columns = {
-        names.get(one, one).removeprefix(OUTPUT): one
-        for one in map(str, rows)
-        if one.startswith(OUTPUT)
-    }
-    found: dict[str, Floats] = {}
-    for name, column in columns.items():
-        if (values := _numbers(rows[column])) is not None:
-            found[name] = values
-        elif isinstance(next(iter(rows[column].dropna()), None), np.ndarray):
-            found |= {name + end: _entries(rows[column], pick) for end, pick in ENDS.items()}
-    if FUN in rows and (fun := _numbers(rows[FUN])) is not None and FUN not in found:
-        repeats = any(np.array_equal(fun, values, equal_nan=True) for values in found.values())
-        found = found if repeats else {FUN: fun} | found
-    for name, values in found.items():
-        yield name, np.where(ok & np.isfinite(values), values, np.nan)
-
-
-def _entries(column: pd.Series, pick: Callable[[Floats], Any]) -> Floats:
-    return np.array([pick(one) if np.ndim(one) and len(one) else np.nan for one in column], float)
-
-
-def _numbers(column: pd.Series) -> Floats | None:
-    if not (there := column.notna().to_numpy()).any():
-        return None
-    if column.dtype.kind not in "biuf" and not isinstance(column.iloc[there.argmax()], bool):
-        return None
-    return np.asarray(column.astype(float), dtype=np.float64)
 
 
 def outputs_in(rows: pd.DataFrame, design: str) -> pd.DataFrame:
@@ -164,7 +117,7 @@ def _described(values: Floats, point: Any, drawn: bool) -> dict[str, Any]:
 
 
 def quantile(ordered: Floats, share: float, independent: int) -> tuple[float, float, float]:
-    """With its interval from order statistics, which holds for any distribution.
+    """A quantile, with an interval from order statistics that holds for any distribution.
 
     An end is infinite where the points are too few to bound it.
     """
@@ -181,7 +134,7 @@ def quantile(ordered: Floats, share: float, independent: int) -> tuple[float, fl
 
 def yields_in(rows: pd.DataFrame, design: str) -> pd.DataFrame:
     names = names_behind(rows.columns)
-    columns = [one for one in map(str, rows) if one.startswith(MEETS) and rows[one].notna().any()]
+    columns = with_values(rows, prefixed(rows, MEETS))
     each = [(names.get(one, one).removeprefix(MEETS), rows[one]) for one in columns]
     each = [(OUTPUT + name if name == ALL else name, met) for name, met in each]
     failed, points = int((rows["status"] != "ok").sum()), rows["point"].nunique()

@@ -17,7 +17,7 @@ def contenders(design: Design, solvers: Names = None) -> Ints:
     if solvers is not None:
         return np.flatnonzero(design.of_solvers(solvers))
     few = design.cells["solver"].nunique() <= MOST_LINES
-    rows = np.arange(len(design.cells)) if few else design.unvaried
+    rows = np.arange(len(design.cells)) if few else design.layout.unvaried
     rows = rows[design.column("runs")[rows] > 0]
     if "k_max" not in design.settings:
         return rows

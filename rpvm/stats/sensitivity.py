@@ -9,14 +9,22 @@ from pandas.api.types import infer_dtype
 
 from rpvm.arrays import Floats
 from rpvm.errors import InputError, unknown
-from rpvm.stats.sampled import evaluated_rows
+from rpvm.stats.sample_columns import (
+    each_sample,
+    evaluated_rows,
+    has_numbers,
+    numbers_in,
+    output_columns,
+    prefixed,
+    with_values,
+)
 from rpvm.stats.sobol import DRAW_INDEPENDENTLY, Indices, indices_of, no_indices
+from rpvm.study.info import OUTPUT, PARAM
 
 _FIELDS = [
     *("first", "total", "total_low", "total_high", "first_low", "first_high", "influential"),
     *("explained", "noise", "points", "verdict", "note"),
 ]
-_NUMBERS = {"floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty"}
 _JOURNAL = (
     f"A solver chose these points, so the variables are not independent. {DRAW_INDEPENDENTLY}"
 )
@@ -44,42 +52,27 @@ def sobol_indices(
     if (frame := evaluated_rows(table)).empty:
         raise InputError("the table has no rows")
     journal = {"cell", "method", "evaluation"} <= set(frame)
-    if "x" in frame and not _prefixed(frame, "param_") and infer_dtype(frame["x"]) == "mixed":
+    if "x" in frame and not prefixed(frame, PARAM) and infer_dtype(frame["x"]) == "mixed":
         frame = frame.reset_index(drop=True).join(_coordinates(frame))
-    inputs = _chosen(frame, variables, "variable", "param_", _prefixed(frame, "param_"))
-    numeric = [c for c in ["fun", *_prefixed(frame, "output_")] if _has_numbers(frame, c)]
-    results = _chosen(frame, outputs, "output", "output_", [c for c in numeric if c not in inputs])
+    inputs = _chosen(frame, variables, "variable", PARAM, prefixed(frame, PARAM))
+    numeric = [column for column in output_columns(frame) if column not in inputs]
+    results = _chosen(frame, outputs, "output", OUTPUT, numeric)
     for column in results:
         if column in inputs:
             raise InputError(f"column {column!r} is both a variable and an output")
-        if not _has_numbers(frame, column):
+        if not has_numbers(frame, column):
             raise InputError(f"output {column!r} does not hold numbers")
-    keys = [
-        key
-        for key in ("sample", "instance")
-        if key in frame and key not in inputs + results and frame[key].nunique(dropna=False) > 1
-    ]
-    groups = frame.groupby(keys, sort=False, dropna=False, observed=True) if keys else [((), frame)]
     parts = []
-    for values, group in groups:
-        # Another problem's variables and outputs are null here.
-        own = [c for c in inputs if group[c].notna().any()] or inputs
-        given = results if outputs is not None else _given(group, results)
-        head = dict(zip(keys, values, strict=True))
+    for head, group in each_sample(frame, ignore=inputs + results):
+        # If every point has failed, all outputs are kept, so that the table says so.
+        own = with_values(group, inputs) or inputs
+        given = results if outputs is not None else with_values(group, results) or results
         parts += [pd.DataFrame(head | part) for part in _analyse(group, own, given, journal)]
     return pd.concat(parts, ignore_index=True)
 
 
-def _prefixed(frame: pd.DataFrame, prefix: str) -> list[str]:
-    return [column for column in frame.columns if str(column).startswith(prefix)]
-
-
 def _coordinates(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(frame["x"].map(list).tolist()).add_prefix("param_x[").add_suffix("]")
-
-
-def _has_numbers(frame: pd.DataFrame, column: str) -> bool:
-    return column in frame and infer_dtype(frame[column]) in _NUMBERS
 
 
 def _chosen(frame: pd.DataFrame, names: Any, kind: str, prefix: str, usual: list[str]) -> list[str]:
@@ -99,39 +92,35 @@ def _bare(columns: list[str], prefix: str) -> list[str]:
     return [str(column).removeprefix(prefix) for column in columns]
 
 
-def _given(group: pd.DataFrame, columns: list[str]) -> list[str]:
-    """The outputs that have a value. If every point failed, all of them, to say so."""
-    return [column for column in columns if group[column].notna().any()] or columns
-
-
 def _analyse(
     group: pd.DataFrame, variables: list[str], outputs: list[str], journal: bool
 ) -> Iterator[dict[str, Any]]:
-    names = _bare(variables, "param_")
+    names = _bare(variables, PARAM)
     found: list[Indices]
     if journal:
         found = [no_indices(len(names), "dependent", _JOURNAL)] * len(outputs)
     else:
-        unordered = np.array([not _has_numbers(group, column) for column in variables])
+        unordered = np.array([not has_numbers(group, column) for column in variables])
         values = _numbers(group, outputs)
-        if "status" in group and "status" not in variables + outputs and _prefixed(group, "param_"):
+        if "status" in group and "status" not in variables + outputs and prefixed(group, PARAM):
             values[(group["status"] != "ok").to_numpy(dtype=bool, na_value=True)] = np.nan
         inputs = _numbers(group, variables)
         for place, column in enumerate(variables):
-            if str(column).startswith("param_") and np.isinf(inputs[:, place]).any():  # A choice.
+            # Only a list of choices can hold infinity, and their ranks keep their order.
+            if str(column).startswith(PARAM) and np.isinf(inputs[:, place]).any():
                 inputs[:, place] = pd.Series(inputs[:, place]).rank(method="dense")
         found = indices_of(inputs, values, names, unordered)
-    for output, indices in zip(_bare(outputs, "output_"), found, strict=True):
+    for output, indices in zip(_bare(outputs, OUTPUT), found, strict=True):
         fields = {field: getattr(indices, field) for field in _FIELDS}
         yield {"output": output, "variable": names} | fields
 
 
 def _numbers(group: pd.DataFrame, columns: list[str]) -> Floats:
-    """Texts become codes."""
+    """The columns as a matrix, in which each distinct text is replaced by a number."""
     numbers = np.empty((len(group), len(columns)), order="F")
     for i, column in enumerate(columns):
-        if _has_numbers(group, column):
-            numbers[:, i] = group[column].to_numpy(dtype=float, na_value=np.nan)
+        if has_numbers(group, column):
+            numbers[:, i] = numbers_in(group, column)
             continue
         try:
             codes = pd.factorize(group[column], sort=True)[0]

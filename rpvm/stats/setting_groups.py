@@ -51,7 +51,7 @@ def drawn_setting_groups(design: Design) -> list[SettingGroup]:
 def _of_one_solver(design: Design, method: str, index: pd.Index) -> list[tuple[str, Ints]]:
     """Labels part a method's settings only if some differ in nothing else, as other code does."""
     rows, labels = index.to_numpy(), design.labels[index]
-    alike = design.split(rows, _varying(design, rows))
+    alike = design.layout.split(rows, _varying(design, rows))
     if labels.nunique() > 1 and len(alike) == design.cells["solver"].iloc[rows].nunique():
         return [(method, rows)]
     return [(str(label), own.index.to_numpy()) for label, own in labels.groupby(labels, sort=False)]

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from rpvm.arrays import Floats, Ints
-from rpvm.stats.design import Design, Names, Sweep, Tables
+from rpvm.stats.design import Design, Names, Tables
 from rpvm.stats.paired import LEVEL, sign_test
+from rpvm.stats.sweeps import Sweep
 
 INTERACTIONS, CHANCE = "interactions", "chance"
 
@@ -31,7 +32,7 @@ def variance_shares(
 def shares_for(design: Design) -> pd.DataFrame:
     records = []
     for title, whole in titled_sweeps(design).items():
-        if (sweep := design.without_idle(whole)[0]).options:
+        if (sweep := design.layout.without(whole, design.idle)[0]).options:
             records += _sweep_records(design, title, sweep, design.log_gaps)
     columns = ["instance", "sweep", "source", "share", "decades", "share_se", "p"]
     return pd.DataFrame(records, columns=columns).astype(dict.fromkeys(columns[3:], float))
@@ -39,7 +40,7 @@ def shares_for(design: Design) -> pd.DataFrame:
 
 def titled_sweeps(design: Design) -> dict[str, Sweep]:
     titles: dict[str, Sweep] = {}
-    for sweep in design.sweeps:
+    for sweep in design.layout.sweeps:
         kind = "one option at a time" if sweep.base else " × ".join(sweep.options)
         title = f"{kind} ({sweep.label})" if sweep.label else kind
         titles[f"{title} #{len(titles) + 1}" if title in titles else title] = sweep
@@ -55,8 +56,8 @@ def rate_changes(design: Design, sweep: Sweep) -> pd.DataFrame:
     pairs = [
         (option, _extremes(design, line), len(line))
         for option in sweep.options
-        for rows in design.by_instance(design.line(sweep, option)).values()
-        for line in design.split(rows, [name for name in sweep.options if name != option])
+        for rows in design.by_instance(design.layout.line(sweep, option)).values()
+        for line in design.layout.split(rows, [name for name in sweep.options if name != option])
     ]
     values, targets, found = design.values, design.column("target"), []
     tests = sum(math.comb(size, 2) for *_, size in pairs)
@@ -76,7 +77,9 @@ def _extremes(design: Design, rows: Ints) -> tuple[int, int]:
 
 
 def _sweep_records(design: Design, title: str, sweep: Sweep, logs: Floats) -> list[tuple[Any, ...]]:
-    lines = {option: design.by_instance(design.line(sweep, option)) for option in sweep.options}
+    lines = {
+        option: design.by_instance(design.layout.line(sweep, option)) for option in sweep.options
+    }
     codes = {option: design.codes(option) for option in sweep.options}
     records = []
     for instance, rows in design.by_instance(sweep.rows).items():

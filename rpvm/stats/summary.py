@@ -87,7 +87,7 @@ def near(points: Floats, centre: Floats, radius: float = SAME_POINT, floors: Any
     """Which coordinates of `points` are those of the minimiser at `centre`."""
     reach = np.where(floors == _EXACTLY, 0.0, radius * np.maximum(floors, np.abs(centre)))
     with np.errstate(invalid="ignore"):  # A listed value may be infinite.
-        return (points == centre) | (np.abs(points - centre) <= reach)
+        return np.asarray((points == centre) | (np.abs(points - centre) <= reach))
 
 
 def floors_by_instance(info: StudyInfo) -> dict[str, Floats]:

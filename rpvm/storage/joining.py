@@ -8,9 +8,9 @@ from typing import Any
 from rpvm.fitting.fit import Fit
 from rpvm.formatting import listed, number
 from rpvm.storage.manifest import Manifest, StoredCell, StoredInstance, StoredSetting
-from rpvm.storage.naming import LIMITS, instance_labels, key_names, renamed, setting_labels
+from rpvm.storage.naming import instance_labels, key_names, renamed, setting_labels
 from rpvm.storage.sources import Source
-from rpvm.study.info import Block, Launch, Model, StudyInfo
+from rpvm.study.info import LIMITS, Block, Launch, Model, StudyInfo
 from rpvm.study.sample_info import SampleInfo
 from rpvm.usercode.identity import key_of
 

@@ -8,7 +8,7 @@ import pandas as pd
 from rpvm.goal.targets import NOISE_MARGIN
 from rpvm.storage.index import Index
 from rpvm.storage.manifest import Manifest
-from rpvm.study.info import StudyInfo
+from rpvm.study.info import LIMITS, StudyInfo
 from rpvm.usercode.identity import shown
 
 
@@ -22,7 +22,7 @@ def key_columns(manifest: Manifest) -> pd.DataFrame:
         columns[name] = typed_keys([instance.arguments.get(name) for instance in instances])
     columns["method"] = [setting.method for setting in settings]
     for name in info.options:
-        if name in ("max_evals", "f_target"):
+        if name in LIMITS:
             columns[name] = typed_keys([getattr(cell, name) for cell in cells])
         else:
             columns[name] = typed_keys([setting.options.get(name) for setting in settings])

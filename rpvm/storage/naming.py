@@ -12,12 +12,11 @@ from rpvm.model.space import numbered
 from rpvm.stats.summary import COLUMNS as STATISTICS
 from rpvm.storage.manifest import Manifest, StoredCell, StoredInstance, StoredSetting
 from rpvm.study.columns import is_among, told_apart
-from rpvm.study.info import ARGUMENT, OPTION, Block, Model, StudyInfo
+from rpvm.study.info import ARGUMENT, LIMITS, OPTION, Block, Model, StudyInfo
 from rpvm.study.instances import Instance
 from rpvm.study.plan import Plan
 from rpvm.usercode.identity import key_of, plain, shown
 
-LIMITS = ("max_evals", "f_target")
 _TAKEN = {
     *("cell", "problem", "method", "repeat", "seed", "status", "fun", "x", "nfev", "nit", "stop"),
     *("seconds", "host", "error", "instance", "solver", "block", "variables", "f_star", "f_ref"),

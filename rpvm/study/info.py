@@ -15,6 +15,8 @@ PARAM, OUTPUT = "param_", "output_"
 """What the columns of a model's variables and outputs begin with."""
 ARGUMENT, OPTION = "arg_", "option_"
 """And those of an argument and an option whose name is taken."""
+LIMITS = ("max_evals", "f_target")
+"""The limits of a run, which the tables list among the options."""
 
 
 class Block(BaseModel):

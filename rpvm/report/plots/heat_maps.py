@@ -31,7 +31,8 @@ from rpvm.report.plots.style import (
     style,
 )
 from rpvm.report.plots.text_fit import fit, width
-from rpvm.stats.design import Design, Sweep
+from rpvm.stats.design import Design
+from rpvm.stats.sweeps import Sweep
 from rpvm.storage.results import Results
 
 _MOST_PLANES = 6
@@ -63,7 +64,7 @@ def heat_maps(
     design = Design(results, problem, tolerance)
     if len(design.instances) > 1:
         raise InputError(f"heat maps show one problem. Name one of {listed(design.instances, 8)}")
-    swept = {name for grid in design.grids for name in grid.options}
+    swept = {name for grid in design.layout.grids for name in grid.options}
     for name in (x, y):
         if name is not None and name not in swept:
             raise InputError(unknown("grid option", name, swept))
@@ -81,7 +82,7 @@ def draw_heat_maps(
     constant_too: bool = True,
 ) -> Figure:
     gaps = design.column("gap_mean")
-    planes = [p for p in design.planes(x, y) if np.isfinite(gaps[p.rows]).any()]
+    planes = [p for p in design.layout.planes(x, y) if np.isfinite(gaps[p.rows]).any()]
     heading = design.instances[0]
     if len(planes) > _MOST_PLANES:
         heading += f": the first {_MOST_PLANES} of {len(planes):,} planes"

@@ -35,7 +35,7 @@ def importance(
     In a study without a sweep, `rpvm.stats.option_indices` in a panel for each problem.
     """
     design, frame = Design(results, problems, tolerance), Frame(width, ax, panel)
-    if not design.sweeps and (setting_groups := setting_groups_of(design)):
+    if not design.layout.sweeps and (setting_groups := setting_groups_of(design)):
         return draw_option_indices(indices_for(design, setting_groups), frame)
     return draw_importance(shares_for(design), frame)
 

@@ -14,9 +14,11 @@ from rpvm.report.plots.canvas import WHOLE, Canvas, Frame, Grid, NothingToDraw
 from rpvm.report.plots.setting_groups import draw_option_gaps
 from rpvm.report.plots.style import legend_keys, line_styles, style
 from rpvm.report.plots.text_fit import fit
-from rpvm.stats.design import UNSET, Design, Names, Sweep
+from rpvm.stats.design import Design, Names
+from rpvm.stats.levels import UNSET
 from rpvm.stats.selection import MOST_LINES
 from rpvm.stats.setting_groups import setting_groups_of
+from rpvm.stats.sweeps import Sweep
 from rpvm.storage.results import Results
 
 # By label: the ranks of an option's values, and three quartiles of the gap at each.
@@ -47,7 +49,7 @@ def sensitivity(
     the first solver that has `rpvm.stats.option_indices` is a point.
     """
     design, frame = Design(results, problems, tolerance), Frame(width, ax, panel)
-    if not design.sweeps and (setting_groups := setting_groups_of(design)):
+    if not design.layout.sweeps and (setting_groups := setting_groups_of(design)):
         names = [*_chosen({name: [] for name in setting_groups[0].options}, options)]
         return draw_option_gaps(design, setting_groups[0], names, frame=frame)
     return draw_sensitivity(design, options, frame)
@@ -56,7 +58,7 @@ def sensitivity(
 def _sweeps_by_option(design: Design) -> dict[str, list[Sweep]]:
     """For each option, the sweeps to draw: a grid gives way to its planes."""
     chosen: dict[str, list[Sweep]] = {}
-    for sweep in design.sweeps:
+    for sweep in design.layout.sweeps:
         for option in sweep.options:
             coarser = chosen.get(option, [])
             kept = [
@@ -108,7 +110,7 @@ def _panels(design: Design, sweeps: dict[str, list[Sweep]]) -> list[_Panel]:
         for sweep in group:
             label = sweep.label or ("from the base setting" if sweep.base else "on the grid")
             for instance, rows in design.by_instance(
-                order[np.isin(order, design.line(sweep, option))]
+                order[np.isin(order, design.layout.line(sweep, option))]
             ).items():
                 found.setdefault(instance, {})[label] = rows
         ranks = design.codes(option)

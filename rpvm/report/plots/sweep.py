@@ -27,7 +27,8 @@ from rpvm.report.plots.style import (
     style,
 )
 from rpvm.report.plots.text_fit import fit
-from rpvm.stats.design import Names, levels_of
+from rpvm.stats.design import Names
+from rpvm.stats.levels import levels_of
 from rpvm.stats.selection import MOST_LINES
 from rpvm.stats.swept import Swept
 from rpvm.storage.results import Results

@@ -19,7 +19,7 @@ from rpvm.sampling.designs import GRID, ONE_AT_A_TIME
 from rpvm.stats.design import Names
 from rpvm.stats.failed_region import Region, regions_of
 from rpvm.stats.margins import Margin, margins_of
-from rpvm.stats.sampled import HIGHEST, LOWEST, numeric_outputs
+from rpvm.stats.sample_columns import HIGHEST, LOWEST, numeric_outputs
 from rpvm.stats.sobol import Indices, indices_of
 from rpvm.storage.results import Results, sample_rows
 from rpvm.storage.sample_tables import release_memory

@@ -7,9 +7,10 @@ import pandas as pd
 
 from rpvm.formatting import counted, listed, percent
 from rpvm.report.analysis import Analysis
-from rpvm.stats.design import BUDGET_OPTIONS, Design, Sweep
+from rpvm.stats.design import Design
 from rpvm.stats.paired import LEVEL
 from rpvm.stats.shares import CHANCE, INTERACTIONS, rate_changes, titled_sweeps
+from rpvm.stats.sweeps import BUDGET_OPTIONS, Sweep
 
 _MOST_SWEEPS = 4
 _MATTERS = 0.1  # the share of variance from which an option's problems are named
@@ -22,7 +23,7 @@ def on_options(analysis: Analysis) -> Iterator[str]:
     sweeps = titled_sweeps(design)
     each, scope = list(analysis.shares.groupby("sweep", sort=False)), analysis.scope_of_detail
     for title, shares in each[:_MOST_SWEEPS]:
-        sweep, dropped = design.without_idle(whole := sweeps[str(title)])
+        sweep, dropped = design.layout.without(whole := sweeps[str(title)], design.idle)
         opening = f"Sweeping {title}"
         opening += f" without {listed(dropped)}, where runs never move," * bool(dropped)
         if (varying := shares.dropna(subset="share")).empty:
