@@ -37,7 +37,7 @@ def terms(analysis: Analysis) -> str:
     if likelihoods == len(instances):
         limit += " in log-likelihood"
     elif len(info.absolute) < len(instances):
-        limit += " × max(1, |f*|)"
+        limit += " × max(1,|f*|)"
         limit += f", or {number(info.tolerance)} in log-likelihood for a fit" * bool(likelihoods)
     reference = "the best value" if analysis.maximises else "the minimum"
     said = [
@@ -83,8 +83,8 @@ def captions(analysis: Analysis) -> dict[str, str]:
         f"depend on the values that were tried.{scope}",
         "sensitivity": "The median gap and its quartiles against one option. On a grid, the other "
         f"options are held at their best values, which each panel’s title names.{scope}",
-        "heat_maps": "Lighter is better, and the maps of one quantity share their scale. A map in "
-        "which all settings do alike, or all are within the target, is left out. A number of "
+        "heat_maps": "Lighter is better, and the maps of one quantity share their scale. A quantity "
+        "that is alike for all settings, or always within the target, is left out. A number of "
         f"evaluations in a legend marks the settings that fit within that budget.{scope}",
         "spread": "The final gaps. The marker is the median, the box holds the middle half of the "
         "runs, the line spans the 5th to the 95th percentile, and the dashes are the best and the "
@@ -126,7 +126,7 @@ def _selection(analysis: Analysis) -> str:
     if analysis.setting_groups:
         return " Of the settings that form no grid, those with the smallest gaps are drawn."
     cells = analysis.design.cells
-    longest = "k_max" in analysis.info.options and cells["k_max"].nunique() > 1
+    longest = any("k_max" in block.grid for block in analysis.info.blocks)
     many = cells["solver"].nunique() > MOST_LINES
     return " Only a selection of the settings is drawn." * many + (
         " Each setting is drawn at its largest k_max." * longest

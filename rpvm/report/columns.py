@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-_PADDING, _LEAST_WRAPPED, _MOST_WORD, _MOST_KEYS = 2, 14, 40, 3
+_PADDING, _LEAST_WRAPPED, _MOST_WHOLE, _MOST_WORD, _MOST_KEYS = 2, 14, 32, 40, 3
 
 
 def column_groups(text: pd.DataFrame, room: int) -> list[pd.DataFrame]:
@@ -25,8 +25,14 @@ def column_groups(text: pd.DataFrame, room: int) -> list[pd.DataFrame]:
     return [text.iloc[:, [*range(keys), *group]] for group in groups]
 
 
+def stays_whole(cell: str) -> bool:
+    """Short cells, and numbers with their intervals, are not wrapped."""
+    return len(cell) <= _LEAST_WRAPPED or (len(cell) <= _MOST_WHOLE and " [" in cell)
+
+
 def _least_width(name: str, column: pd.Series) -> int:
-    """Long cells may wrap between words, and headings always."""
+    """Headings and long cells wrap between words."""
     cells = {*map(str, column)}
     longest_word = max(len(word) for one in (name, *cells) for word in one.split(" "))
-    return max(min(longest_word, _MOST_WORD), min(max(map(len, cells), default=0), _LEAST_WRAPPED))
+    whole = max((len(one) if stays_whole(one) else _LEAST_WRAPPED for one in cells), default=0)
+    return max(min(longest_word, _MOST_WORD), whole)

@@ -66,8 +66,9 @@ def causes(analysis: Analysis) -> list[Cause]:
 
 
 def skipped(analysis: Analysis) -> pd.DataFrame:
-    lines = [(c.instance, c.evaluations, c.text, c.point) for c in causes(analysis)[:_MOST_CAUSES]]
-    return pd.DataFrame(lines, columns=["first on", "evaluations", "the first of them", "at"])
+    lines = [(c.text, c.evaluations, c.instance, c.point) for c in causes(analysis)[:_MOST_CAUSES]]
+    table = pd.DataFrame(lines, columns=["cause", "evaluations", "first seen on", "first seen at"])
+    return table.drop(columns=["first seen on"] * (len(analysis.design.instances) == 1))
 
 
 def examples(analysis: Analysis) -> list[Failure]:

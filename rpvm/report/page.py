@@ -10,7 +10,7 @@ import jinja2
 from rpvm.files.folder import Folder
 from rpvm.report import captions, failures, model_tables, setting_tables, tables
 from rpvm.report.analysis import Analysis
-from rpvm.report.columns import column_groups
+from rpvm.report.columns import column_groups, stays_whole
 from rpvm.report.exports import SUFFIXES, format_table
 from rpvm.report.figures import fit_figures, pictures, planned_figures
 from rpvm.report.fits import sections as fit_sections
@@ -22,7 +22,7 @@ from rpvm.stats.design import Names
 from rpvm.storage.report_files import replace_report
 from rpvm.storage.results import Results, report_folder
 
-_CHARACTERS = 122
+_CHARACTERS = 134
 """Those that a table has across a window of 1,100 pixels."""
 
 
@@ -132,5 +132,6 @@ def _template(name: str) -> jinja2.Template:
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     environment.filters["column_groups"] = partial(column_groups, room=_CHARACTERS)
+    environment.tests["whole"] = stays_whole
     environment.globals["most_rows"] = tables.MOST_ROWS
     return environment.get_template(name)

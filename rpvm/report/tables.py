@@ -257,8 +257,8 @@ def comparison(analysis: Analysis) -> Table:
         "at an equal": found["on"],
         **{name: found[name].map(count) for name in ("wins", "losses")},
         "factor": with_interval(found["factor"], found["factor_low"], found["factor_high"]),
-        "p, these problems": found["p_runs"].map(number),
-        "p, across problems": found["p_problems"].map(number),
+        "p, these problems": found["p_runs"].map(_p_value),
+        "p, across problems": found["p_problems"].map(_p_value),
         "better": (found["better"] + scope).where(found["better"] != "", "not shown"),
     }
     caption = (
@@ -269,6 +269,10 @@ def comparison(analysis: Analysis) -> Table:
         "have Holm’s correction."
     )
     return Table("solvers-compared", caption, found, pd.DataFrame(text))
+
+
+def _p_value(p: float) -> str:
+    return "< 0.001" if p < 0.001 else number(p)
 
 
 def pooled(analysis: Analysis) -> Table:
@@ -295,7 +299,7 @@ def comparisons(analysis: Analysis, on: Measure) -> Table:
         "first": analysis.name_of(shown["first_cell"]),
         "second": analysis.name_of(shown["second_cell"]),
         **{name: shown[name].map(count) for name in ("wins", "losses", "ties")},
-        "p (Holm)": shown["p_holm"].map(number),
+        "p (Holm)": shown["p_holm"].map(_p_value),
         "better": shown["better"].replace("", "not shown"),
     }
     tie = "tie" if on == "value" else "are ranked by which reached it sooner"

@@ -76,6 +76,8 @@ def _figures(group: Sampled) -> Iterator[tuple[str, list[PlannedFigure]]]:
     yield "distributions", [("", "Each output", partial(draw_distributions, group))]
     yield "failures", [("", "Failed points", partial(draw_failures, group))]
     if len(table := indices_of(group)) and (table := table[table["output"].isin(names)]).size:
+        if table["total"].notna().any():  # The findings say why the others have none.
+            table = table[table.groupby("output")["total"].transform("count") > 0]
         if len(group.inputs) > _MOST_BARS and len(names) > 1:
             table = (
                 table.sort_values("total", ascending=False).groupby("output").head(_MOST_BARS // 2)

@@ -49,7 +49,10 @@ def findings_of(analysis: Analysis) -> Findings:
         infeasible = _in("failures", failures.on_infeasible_runs(analysis))
         (lesser if len(analysis.leaders) else chief).extend(infeasible)
         evaluations = _in("failures", failures.on_failed_evaluations(analysis))
-        chief, lesser = chief + evaluations[:1], lesser + evaluations[1:]
+        chief, lesser = (
+            chief + evaluations[:1],
+            lesser + evaluations[1:] + _in("", failures.on_folders(analysis)),
+        )
     lead = (warnings[: MOST_LEADING - bool(chief)] + chief)[:MOST_LEADING]
     further = [one for one in warnings + chief + lesser if one not in lead]
     return Findings([one.text for one in lead], further)
@@ -117,9 +120,10 @@ def _on_solvers(analysis: Analysis) -> _Ranked:
     every, by_budget = [*analysis.ends.values()], bool(len(analysis.budget_effects))
     compared = _in("best", on_setting_groups(analysis))
     compared += _in("solvers", answers.on_solvers(analysis))
-    first = _in("budget", answers.on_budget(analysis)) if by_budget else compared
+    paper = _in("paper", minima.on_paper(analysis))
+    first = _in("budget", answers.on_budget(analysis)) + paper if by_budget else paper + compared
     first += _in("best", about_setting_groups(analysis))
-    second = _in("paper", minima.on_paper(analysis)) + _in("minima", minima.on_minima(analysis))
+    second = _in("minima", minima.on_minima(analysis))
     second += compared * by_budget + _in("budget", on_cheapest_setting(analysis))
     second += _in("options", on_options(analysis))
     lesser = _in("solvers", answers.on_success_rates(analysis))

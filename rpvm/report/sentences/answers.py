@@ -171,7 +171,7 @@ def _verdict(pair: pd.DataFrame) -> str:
     p = _p(shown["p_runs"].min())
     if problems == 1:
         return f"{opening} on this problem ({p})."
-    return f"{opening} on these problems taken together ({p}), which is not shown for others."
+    return f"{opening} on these problems taken together ({p}), but perhaps not on others."
 
 
 def _p(p: float) -> str:

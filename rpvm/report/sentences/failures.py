@@ -74,7 +74,11 @@ def on_failed_evaluations(analysis: Analysis) -> Iterator[str]:
             share = f"{percent(cause.evaluations / total)} of " * (len(found) > 1)
             said.append(f"The cause of {share}the failed evaluations is: {cause.text}")
     yield from [" ".join(said[:2]), *said[2:]] if said else []
-    for folder in failed_folders(analysis)[:1] if skipped or runs_failed or found else ():
+
+
+def on_folders(analysis: Analysis) -> Iterator[str]:
+    failed = analysis.design.cells["failed"].any() or len(analysis.failed_evaluations)
+    for folder in failed_folders(analysis)[:1] if failed or _skipped(analysis) else ():
         yield f"The files of a failed evaluation are in {folder}."
 
 

@@ -126,7 +126,7 @@ def _known_minima(leaders: pd.DataFrame, kind: str, best: str) -> str:
 
 def on_identical_runs(analysis: Analysis) -> Iterator[str]:
     cells = analysis.design.cells
-    if (chosen := cells[cells["cell"].isin(analysis.identical)]).empty:
+    if (chosen := cells[cells["cell"].isin(analysis.identical) & ~analysis.design.idle]).empty:
         return
     settings, problems, which = chosen["solver"].nunique(), chosen["instance"].unique(), ""
     if cells["solver"].nunique() > 1:

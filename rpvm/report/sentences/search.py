@@ -101,8 +101,8 @@ def on_variables(every: list[Ends]) -> Iterator[str]:
         yield f"Runs with about the best value differ in {which}{_on(chosen, every)}."
     elif len(every) == 1 and every[0].confirmed:
         yield (
-            f"The {every[0].good.sum():,} best runs agree on every variable. That shows that the "
-            "search can be repeated, and not how well any data determine the variables."
+            f"The {every[0].good.sum():,} best runs agree on every variable."
+            + " That says nothing about how well the data determine them." * every[0].model.is_fit
         )
 
 
