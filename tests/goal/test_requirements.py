@@ -304,3 +304,19 @@ def test_a_running_study_shows_its_best_point_its_failures_and_its_workers(tmp_p
         last = watcher.communicate(timeout=120)[0].rpartition("finished")[2]
     assert driver.returncode == watcher.returncode == 0
     assert "power 2," in last and "binds" in last and "busy" not in last
+
+
+@pytest.mark.parametrize("seed", range(20, 40))
+def test_steps_towards_a_distant_limit_grow(seed):
+    """From a thin beam, steps of one length would not reach a stiff one within the budget."""
+
+    def beam(p):
+        b, h = p["width"], p["height"]
+        sag = 4e9 / (210e3 * b * h) * np.hypot(1000 / h**2, 500 / b**2)
+        outputs = {"mass": 7.85e-3 * b * h, "stress": 6e3 * (1000 / h + 500 / b) / (b * h)}
+        return {name: float(f"{one:.6e}") for name, one in (outputs | {"sag": sag}).items()}
+
+    variables = {"width": {"values": [20, 30, 40, 50]}, "height": [10, 100]}
+    require = {"stress": {"max": 200}, "sag": {"max": 2}}
+    keys = {"variables": variables, "goal": "min mass", "require": require}
+    assert rpvm.minimize(beam, **keys, max_evals=60, seed=seed).maxcv < 1e-6

@@ -14,7 +14,7 @@ from rpvm.methods.adaptive import curvature
 from rpvm.methods.adaptive.descent import Descent
 from rpvm.methods.adaptive.differences import Ahead, Differences
 from rpvm.methods.adaptive.linear_model import LinearModel
-from rpvm.methods.adaptive.subproblem import Step
+from rpvm.methods.adaptive.subproblem import INNER, Step
 from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking, Detail
 
@@ -23,6 +23,9 @@ LEAST_GAIN, POOR, GOOD, EXACT = 1e-4, 0.2, 0.7, 0.9
 GROW, SHRINK, CUT, DEEPEST_CUT = 2.5, 0.5, 0.3, 0.1
 MOST_FAILURES = 7
 RESTORATIONS = 3
+
+AT_THE_EDGE = INNER - 1e-4
+"""From this share of the radius on, a step is limited by it. That allows for rounding."""
 
 # A part has a kink if it is far from a parabola, again and again, on steps that are short.
 KINKED, SHORT, KINKS, FADING = 0.1, 0.1, 1.6, 0.8
@@ -185,7 +188,11 @@ class PartsDescent(Descent):
             )
             self._promise = self._promise if best or failures else promise
             if not promise > model.rounding + model.noise / 3:
-                if best or failures or not (model.noise and 0.9 * self._radius < length < 0.3):
+                if (
+                    best
+                    or failures
+                    or not (model.noise and AT_THE_EDGE * self._radius < length < 0.3)
+                ):
                     break
                 self._radius *= 10  # A longer step may stand out of the noise.
                 continue
@@ -197,7 +204,7 @@ class PartsDescent(Descent):
             if merit == math.inf and model.keep_off_bounds(step.step):
                 self._off_bounds = True
             elif (gain := (start - merit) / promise) > LEAST_GAIN:
-                best, self._promise, bounded = trial, promise, length > 0.9 * self._radius
+                best, self._promise, bounded = trial, promise, length > AT_THE_EDGE * self._radius
                 self._radius = _next_radius(self._radius, length, gain)
                 # While the model holds, a longer step costs one point and no new differences.
                 if failures or not (bounded and abs(gain - 1) < 1 - EXACT) or length > 1e12:
@@ -307,6 +314,6 @@ class PartsDescent(Descent):
 def _next_radius(radius: float, length: float, gain: float) -> float:
     if gain < POOR:
         return SHRINK * length
-    if length > 0.9 * radius:
+    if length > AT_THE_EDGE * radius:
         return length if gain < GOOD else GROW * length
     return min(radius, 10 * length)  # The subproblem is accurate only relative to the radius.

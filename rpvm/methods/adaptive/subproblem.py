@@ -17,6 +17,8 @@ _FIRM = 1e-5
 """The curvature of slack variables. DAQP needs some, and it moves no vertex."""
 _LEAST_CURVATURE = 1e-9
 _TOLERANCE = 1e-11
+INNER = 0.9
+"""The share of the radius that a step takes towards constraints that are out of reach."""
 _MOST_SLACKS = 60
 _SETTINGS = {"primal_tol": 1e-9, "eps_prox": 0}
 
@@ -59,7 +61,8 @@ def reachable(low: Floats, high: Floats, rows: Rows) -> tuple[Region, Floats | N
     others = Rows(slopes[~worst], np.minimum(lower[~worst], 0), np.maximum(upper[~worst], 0))
     slacks, floors = np.eye(worst.sum()), np.r_[lower[worst], -upper[worst]]
     sides = np.block([[slopes[worst], slacks], [-slopes[worst], slacks]])
-    costs, inner = np.r_[np.zeros(n), np.ones(len(slacks))], Region(0.9 * low, 0.9 * high, others)
+    costs = np.r_[np.zeros(n), np.ones(len(slacks))]
+    inner = Region(INNER * low, INNER * high, others)
     elastic = Rows(sides, floors, np.full(len(floors), np.inf))
     found = _with_slacks(1e-3 * np.eye(n), costs, 0.0, elastic, inner)
     nearest = found[0] if found else np.zeros(n)
