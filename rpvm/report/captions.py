@@ -83,9 +83,9 @@ def captions(analysis: Analysis) -> dict[str, str]:
         f"depend on the values that were tried.{scope}",
         "sensitivity": "The median gap and its quartiles against one option. On a grid, the other "
         f"options are held at their best values, which each panel’s title names.{scope}",
-        "heat_maps": "Lighter is better, and the maps of one quantity share their scale. A quantity "
-        "that is alike for all settings, or always within the target, is left out. A number "
-        f"of evaluations in a legend marks the settings that fit within that budget.{scope}",
+        "heat_maps": "Lighter is better, and the maps of one quantity share their scale. A "
+        "quantity that is alike for all settings, or always within the target, is left out. A "
+        f"number of evaluations in a legend marks the settings within that budget.{scope}",
         "spread": "The final gaps. The marker is the median, the box holds the middle half of the "
         "runs, the line spans the 5th to the 95th percentile, and the dashes are the best and the "
         f"worst run.{_selection(analysis)}{scope}",
