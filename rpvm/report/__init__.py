@@ -1,14 +1,16 @@
-"""The findings, the figures, table exports and the page that holds them.
+"""The report on a study: its findings, its figures, its exported tables and its HTML page.
 
-A figure is a matplotlib `Figure`. Drawing it leaves pyplot and matplotlib's settings alone, and
-raises `InputError` if the study has nothing for it. `problems=`, `solvers=` and `tolerance=` are as
-in `rpvm.stats`. Without `solvers=`, each setting is drawn at its largest k_max. Of more than eight,
-the best of each method are drawn or, for one method, eight values of one option.
+Each function that draws returns a matplotlib `Figure`, or raises `InputError` if the study has no
+data for that figure. It does not change pyplot or matplotlib's settings. Fonts, colours and lines
+follow your `rcParams`, but text is never typeset with TeX.
 
-`width=` is the figure's width in inches: its panels are laid out anew, and its text keeps its size.
-`panel=` picks one panel, by its number from 0 or by the start of its title. `ax=` draws that panel,
-or the first, into your own axes. Fonts, colours and lines follow your `rcParams`, but no text goes
-through TeX.
+`problems=`, `solvers=` and `tolerance=` have the same meaning as in `rpvm.stats`. Without
+`solvers=`, each setting is drawn at its largest k_max. If there are more than eight settings, the
+figure shows the best of each method or, if there is only one method, eight values of one option.
+
+`width=` is the figure's width in inches. The panels are rearranged to fit that width, and the text
+keeps its size. `panel=` selects one panel, by its number (counted from 0) or by the beginning of
+its title. `ax=` draws the selected panel, or else the first, into your own axes.
 """
 
 from importlib import import_module

@@ -27,10 +27,11 @@ def export_coco(
     solvers: Names = None,
     problems: Names = None,
 ) -> list[Path]:
-    """Write the runs on BBOB for cocopp, and return the folder of each solver.
+    """Write the runs on BBOB in the format that cocopp reads, and return each solver's folder.
 
-    `out` must be new or empty. Each repeat is a trial on its instance, and other problems are left
-    out. The evaluations are exact at COCO's 51 targets. No points x are written.
+    The folder `out` must be new or empty. Each repeat becomes a trial on its instance, and problems
+    other than BBOB are left out. The numbers of evaluations are exact at COCO's 51 targets. The
+    coordinates of the points are not written.
     """
     design, out = Design(results, problems), Path(out).expanduser()
     cells = design.cells

@@ -51,9 +51,10 @@ def export(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def format_table(table: pd.DataFrame, format: Format = "markdown") -> str:
-    """`table` as text. CSV keeps every digit, the others ten; LaTeX needs `booktabs`.
+    """Return `table` as text, in the format "markdown", "csv" or "latex".
 
-    A named index becomes columns, and any other is left out.
+    CSV keeps every digit, and the other formats keep ten. The LaTeX table needs the package
+    `booktabs`. A named index is written as columns, and an index without a name is left out.
     """
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"the table must be a DataFrame, not a {type(table).__name__}")

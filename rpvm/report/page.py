@@ -33,7 +33,10 @@ def write_report(
     tolerance: float | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> None:
-    """Write `report.html`, `figures/` and `tables/` into `out`, or else the results folder."""
+    """Write `report.html` and the folders `figures/` and `tables/`.
+
+    They are written into the folder `out`, which by default is the results folder.
+    """
     write_page(Analysis(results, tolerance, problems), report_folder(results, out))
 
 

@@ -1,7 +1,11 @@
-"""Questions to ask of a study's results. Each answer is a DataFrame.
+"""Statistics of a study's results. Each function returns a DataFrame.
 
-`problems=` takes values of the summary's `problem` or `instance` column, and `solvers=` those of
-`method`, `label` or `solver`: one or a list. `tolerance=` stands in for the study's.
+`problems=` selects problems by the values in the summary's `problem` or `instance` column.
+`solvers=` selects solvers by the values in its `method`, `label` or `solver` column. Both take one
+name or a list. `tolerance=` replaces the study's tolerance.
+
+A cell is one problem instance with one setting of a solver. A run's gap is the distance of its
+final value from the known minimum f*, or from the best value found if f* is unknown.
 """
 
 from rpvm.stats.advice import advise, best_splits

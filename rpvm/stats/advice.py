@@ -23,12 +23,16 @@ def advise(
     tolerance: float | None = None,
     problems: Names = None,
 ) -> pd.DataFrame:
-    """For each problem, the cheapest cell shown to reach the target in `confidence` of its runs.
+    """Find the cheapest cell of each problem that is shown to reach the target reliably.
 
-    `verdict` is "reached", "unproven" (the repeats are too few to tell; the row has the likeliest
-    cell) or "unreached" (no cell does; the row has the nearest). `assured_rate` is a lower bound on
-    the cell's success rate that holds with probability 95 % even though the cell was picked among
-    many. Without f*, `rate_of` says that this is a rate of agreement with the best value found.
+    `confidence` is the share of runs that must reach the target. `verdict` is "reached" if a cell
+    is shown to do so. It is "unproven" if there are too few repeats to tell, and the row then holds
+    the likeliest cell. It is "unreached" if no cell does so, and the row then holds the nearest
+    cell.
+
+    `assured_rate` is a lower bound on the cell's success rate. It holds with a probability of 95%,
+    even though the cell was picked from many. If f* is unknown, `rate_of` is "agreement", because
+    the rate then measures how often runs agree with the best value found.
     """
     if not (isinstance(confidence, Real) and 0 < confidence < 1):
         raise InputError(f"confidence must lie between 0 and 1, as 0.9 does, not {confidence!r}")
@@ -68,10 +72,11 @@ def _lowest_rate(successes: Floats, runs: Floats, risk: float | Floats) -> Float
 def best_splits(
     results: Tables, *, problems: Names = None, tolerance: float | None = None
 ) -> pd.DataFrame:
-    """For each problem and budget, the best k_max and n_sto that spend no more evaluations.
+    """Find the best k_max and n_sto within each budget of evaluations, for each problem.
 
-    Budgets are powers of ten. Best is the highest success rate, then the smallest mean gap, then
-    the cheapest. `setting` names the grid's other options. Empty without a k_max × n_sto grid.
+    The budgets are powers of ten. The best cell is the one with the highest success rate. Ties are
+    broken by the smaller mean gap, and then by fewer evaluations. `setting` gives the values of the
+    grid's other options. The table is empty if the study has no k_max × n_sto grid.
     """
     return splits_for(Design(results, problems, tolerance))
 

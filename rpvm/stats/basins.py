@@ -25,11 +25,15 @@ def minimisers(
     problems: Names = None,
     tolerance: float | None = None,
 ) -> pd.DataFrame:
-    """The distinct end points of each problem's best cell, or of `solvers`, lowest value first.
+    """List the distinct points at which runs ended, with the lowest value first.
 
-    The lowest run not yet placed founds a minimiser, and takes every unplaced run whose coordinates
-    all lie within `radius` max(1, |x_i|) of its own. In place of 1 stands 0 on a log scale, and
-    less between narrow bounds. Whole numbers must agree. `share` is of the runs that ended well.
+    The runs are those of each problem's best cell, or those of `solvers`. `share` is the share of
+    the runs without a failure that ended at the point.
+
+    The best run that is not yet in a group starts a new group at its point x. Each remaining run
+    joins the group if it is within `radius` × max(s, |x_i|) of x in every coordinate i. The scale s
+    is at most 1. It is smaller for a variable with narrow bounds, and 0 for a variable on a log
+    scale. Integer variables must be equal.
     """
     if not (isinstance(radius, Real) and 0 <= radius < math.inf):
         raise InputError(f"radius must be a finite number from 0 up, not {radius!r}")

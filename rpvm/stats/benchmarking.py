@@ -18,10 +18,12 @@ def ert(
     problems: Names = None,
     tolerance: float | None = None,
 ) -> pd.DataFrame:
-    """The expected evaluations until the target, for each function, dimension and solver.
+    """Compute the expected running time (ERT) for each function, dimension and solver.
 
-    A `function` is a problem with its arguments, but for n and BBOB's instance. As in COCO, the
-    runs on all instances are pooled: their evaluations, over their successes.
+    The ERT is the expected number of evaluations until the target is reached. A `function` is a
+    problem with all its arguments except n and BBOB's instance. As in COCO, the runs on all
+    instances are pooled, so the ERT is the sum of their evaluations divided by the number of their
+    successes.
     """
     return ert_for(Design(results, problems, tolerance), solvers)
 
@@ -37,11 +39,14 @@ def ert_for(design: Design, solvers: Names = None) -> pd.DataFrame:
 
 
 def ecdf(results: Tables, *, solvers: Names = None, problems: Names = None) -> pd.DataFrame:
-    """For each dimension and solver, the `share` of COCO's 51 targets reached by `evaluations`.
+    """Compute the share of COCO's 51 targets that is reached within a number of evaluations.
 
-    The targets lie 100 to 1e-8 above f*, or the best value found. Each run counts with all of them,
-    and a failed one with those that it had reached. There is a row wherever the share rises, and
-    at the longest run's end. No restarts are added.
+    The table gives `share` against `evaluations` for each dimension and solver. It has a row
+    wherever the share rises, and one at the end of the longest run.
+
+    The targets lie between 100 and 1e-8 above f*, or above the best value found. Every run is
+    measured against all the targets, and a failed run keeps those that it had reached. No simulated
+    restarts are added.
     """
     return ecdf_for(Design(results, problems), solvers)
 

@@ -37,16 +37,20 @@ class _Fit(NamedTuple):
 def budget_effects(
     results: Tables, *, problems: Names = None, tolerance: float | None = None
 ) -> pd.DataFrame:
-    """For each problem and k_max × n_sto grid: whether the product decides, and how to split it.
+    """Test whether the product k_max × n_sto decides the gap, and how best to split it.
 
-    `decides` is "product"; "k_max" or "n_sto" if that matters more; "neither" if the best split
-    lies between or varies; "nothing" if all runs end alike; or "unclear". `k_max_gain` and
-    `n_sto_gain` are the decades by which ten times as much lowers the gap, and `product_share` is
-    the share of the differences between cells that the product explains.
+    The table has a row for each problem and each k_max × n_sto grid, and `setting` gives the values
+    of the grid's other options. Cells whose runs never leave their start are left out.
 
-    `prefer` is the same verdict for an equal cost in evaluations, with "either" for "product".
-    `split_gain` is the decades that ten times the iterations gain at that cost. `setting` names
-    the grid's other options. Cells whose runs never leave their start are left out.
+    `decides` is "product" if the product decides, and "k_max" or "n_sto" if that option matters
+    more. It is "neither" if the best split lies between the extremes or varies, "nothing" if all
+    runs end alike, and otherwise "unclear". `k_max_gain` and `n_sto_gain` are the powers of ten by
+    which the gap falls when that option is ten times as large. `product_share` is the share of the
+    differences between cells that the product explains.
+
+    `prefer` gives the same verdict for cells with an equal number of evaluations, with "either" in
+    place of "product". `split_gain` is the powers of ten by which the gap falls when the same
+    evaluations are spent on ten times as many iterations.
     """
     return effects_for(Design(results, problems, tolerance))
 

@@ -180,11 +180,15 @@ def best_points_in(design: Design, candidates: dict[str, Candidates]) -> dict[st
 def best_points(
     results: Tables, *, problems: Names = None, tolerance: float | None = None
 ) -> pd.DataFrame:
-    """The best point known for each instance of your own models, from unfinished runs too.
+    """Return the best point known for each instance of your own models.
 
-    Under a swept limit, it may come from the runs for another: `found_for` names that instance.
-    Where no point is `feasible`, it is the one that misses by least. There is a column for each
-    argument and limit, `fun`, `param_NAME`, `output_NAME`, and each requirement's `margin_NAME`.
+    Points of unfinished runs count too. If the study sweeps a limit, the best point for one
+    instance may come from the runs of another, and `found_for` names that instance. If no point
+    meets all constraints and requirements, the row holds the point that misses them by least, and
+    `feasible` is False.
+
+    The table has a column for each argument and limit, `fun`, `param_NAME` for each variable,
+    `output_NAME` for each output, and `margin_NAME` for each requirement.
     """
     design = Design(results, problems, tolerance)
     points = best_points_in(design, candidates_of(design, design.instances))

@@ -23,13 +23,18 @@ _BY_PROBLEM = ["explained", "noise", "verdict", "note"]
 def option_indices(
     results: Tables, *, problems: Names = None, tolerance: float | None = None
 ) -> pd.DataFrame:
-    """Sobol indices of log10(gap), for settings that `count` drew, or nine or more single ones.
+    """Compute Sobol indices that show how much each option affects log10(gap).
 
-    `first` is the share of the variance between settings that an option has alone, and `total`
-    that with its interactions. Both have 95 % intervals, and `influential` says whether an effect
-    is shown. They are NaN unless `verdict` is "ok", and `note` says why. The `instance` "all
-    problems" is the mean of log10(gap) over the problems. Gaps within the target count as equal,
-    and a failed run as the problem's worst. Empty for grids, which have `variance_shares`.
+    The indices are for settings that were drawn with `count`, or for nine or more settings that
+    were written one by one. For a grid the table is empty, and `variance_shares` answers the same
+    question.
+
+    `first` is the share of the variance between settings that an option causes alone, and `total`
+    includes its interactions. Both have 95% confidence intervals, and `influential` says whether an
+    effect is shown. Unless `verdict` is "ok", the indices are NaN and `note` says why.
+
+    The rows whose `instance` is "all problems" describe the mean of log10(gap) over the problems.
+    All gaps within the target count as equal, and a failed run counts as the problem's worst run.
     """
     design = Design(results, problems, tolerance)
     return indices_for(design, setting_groups_of(design))

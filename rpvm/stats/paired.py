@@ -28,13 +28,17 @@ def compare(
     problems: Names = None,
     tolerance: float | None = None,
 ) -> pd.DataFrame:
-    """Exact sign tests between the cells of each problem, with Holm's correction for each problem.
+    """Compare the cells of each problem in pairs, with exact sign tests.
 
-    The lower final value wins a pair, and a failed run loses. Two runs that both reach the target
-    tie; with `on="evaluations"` the one that reached it sooner wins. All pairs are tested among
-    `solvers` (methods, or labels from the summary's `solver` column) or among up to ten cells;
-    in larger studies, cells that are neighbours in one option. `better` is "first", "second", or
-    empty when `p_holm` is above 0.05. BBOB's instances are pooled, under the cells of the first.
+    Runs with the same repeat number are compared. The run with the lower final value wins, and a
+    failed run loses. Two runs that both reach the target tie, unless `on="evaluations"`, in which
+    case the run that reached it sooner wins.
+
+    All pairs of cells are tested if you name `solvers`, or if no problem has more than ten cells.
+    In larger studies, the tests are between cells that are neighbours in one option. `p_holm` is
+    the p-value with Holm's correction for the tests on that problem. `better` is "first" or
+    "second", or empty if `p_holm` is above 0.05. The instances of a BBOB function are pooled, and
+    the row names the cells of the first instance.
     """
     if on not in ("value", "evaluations"):
         raise InputError(unknown("measure", on, ("value", "evaluations")))

@@ -23,16 +23,19 @@ def best_settings(
     problems: Names = None,
     tolerance: float | None = None,
 ) -> pd.DataFrame:
-    """The settings by their `gap`, best first: its geometric mean over all problems and repeats.
+    """Rank the settings by the geometric mean of their gap over all problems and repeats.
 
-    The first is often a lucky one. `may_be_best` marks those that are not shown to be worse than
-    another, and the true best is among them with a probability of about 95 %. `fresh_gap`, in the
-    first row, is what to expect of the choice: each repeat is measured at the setting that the
-    other repeats choose. `gap_low` and `gap_high` are 95 % intervals for all rows at once.
+    That mean is the column `gap`, and the best setting comes first. `gap_low` and `gap_high` are
+    the ends of 95% confidence intervals that hold for all rows at once.
 
-    Gaps within the target count as equal, and a failed run as the problem's worst. Of equal gaps,
-    fewer failures and then fewer evaluations come first. Only the `problems` and `repeats` that all
-    settings have run are counted.
+    The first setting has often been lucky. `may_be_best` therefore marks each setting that is not
+    shown to be worse than another, and the true best is among those with a probability of about
+    95%. `fresh_gap`, in the first row, is the gap to expect from the chosen setting in new runs. It
+    is estimated by measuring each repeat at the setting that the other repeats would choose.
+
+    All gaps within the target count as equal, and a failed run counts as the problem's worst run.
+    Ties are broken by fewer failures, and then by fewer evaluations. Only the problems and repeats
+    that all settings have run are used, and the columns `problems` and `repeats` count them.
     """
     design = Design(results, problems, tolerance)
     rows = np.arange(len(design.cells))

@@ -45,20 +45,24 @@ _YIELD_COLUMNS = {
 
 
 def sample_summary(table: pd.DataFrame) -> pd.DataFrame:
-    """E and V of each output in a table of `rpvm.sample`, as a study has them in `sample_summary`.
+    """Compute the mean, the variance and quantiles of each output in a table from `rpvm.sample`.
 
-    A row has `mean`, `var` and the quantiles `q01` to `q99`, each with the ends `_low` and `_high`
-    of its 95 % interval. They describe the `points` that have a value, and not those that `failed`.
-    Only points that were drawn at random have intervals: those of "sobol", "lhs" and "random".
+    A study's results have the same table as their `sample_summary`. Each row has `mean`, `var` and
+    the quantiles `q01` to `q99`. They describe the points that have a value, which `points` counts,
+    and leave out those that `failed` counts.
+
+    The columns that end in `_low` and `_high` hold the ends of 95% confidence intervals. Only the
+    random designs "sobol", "lhs" and "random" have intervals.
     """
     return _by_sample(table, outputs_in)
 
 
 def yields(table: pd.DataFrame) -> pd.DataFrame:
-    """The `share` of a sample's points that meet each requirement and, in the row "all", all.
+    """Compute the share of a sample's points that meet each requirement.
 
-    That row counts the constraints too. A point that has failed meets nothing. `share_low` and
-    `share_high` are the ends of the 95 % interval, for points that were drawn at random.
+    The row "all" has the `share` of the points that meet all requirements and all constraints. A
+    point that has failed meets none of them. If the points were drawn at random, `share_low` and
+    `share_high` are the ends of a 95% confidence interval.
     """
     return _by_sample(table, yields_in)
 

@@ -41,13 +41,16 @@ def sobol_indices(
     variables: str | Sequence[str] | None = None,
     outputs: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """The share of each output's variance that each variable causes, with 95 % intervals.
+    """Estimate the share of each output's variance that each variable causes.
 
-    `table` is a sample, results that have one, or any DataFrame whose columns `variables` and
-    `outputs` name. `first` is a variable's share alone, and `total` with all its interactions.
-    Variables that are left out act as noise, and rows with the same values as repeats. Unless
-    `verdict` is "ok", the indices are NaN and `note` says why: for example, the variables are not
-    independent, as in a solver's journal. Each `sample` and `instance` is analysed apart.
+    `table` is a sample, or results that have a sample. It may also be any DataFrame, if you name
+    its columns with `variables` and `outputs`. Variables that you leave out act as noise, and rows
+    with the same values of the variables act as repeats. Each `sample` and `instance` is analysed
+    separately.
+
+    `first` is the share that a variable causes alone, and `total` includes all its interactions.
+    Both have 95% confidence intervals. Unless `verdict` is "ok", the indices are NaN and `note`
+    says why. For example, the variables may not be independent, as in a solver's journal.
     """
     if (frame := evaluated_rows(table)).empty:
         raise InputError("the table has no rows")

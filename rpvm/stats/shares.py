@@ -20,11 +20,14 @@ def variance_shares(
 ) -> pd.DataFrame:
     """Split the variance of log10(gap) in each sweep among options, interactions and chance.
 
-    Gaps within the target count as equal, and a failed run as the problem's worst. The shares of
-    one `instance` and `sweep` add up to 1, or are NaN when all runs end alike. `decades` is the
-    distance between an option's best and worst value, `share_se` the standard error of its share,
-    and `p` is from an F test of its having no effect. A sweep appears once its cells have two
-    repeats in common. A value with which runs never leave their start is left out.
+    The shares of one `instance` and `sweep` add up to 1, or are NaN if all runs end alike.
+    `share_se` is the standard error of an option's share. `decades` is the difference in log10(gap)
+    between the option's best and worst values, and `p` is the p-value of an F test for its having
+    no effect.
+
+    All gaps within the target count as equal, and a failed run counts as the problem's worst run. A
+    sweep appears once its cells have two repeats in common. If runs never leave their start with
+    some value of an option, that value is left out.
     """
     return shares_for(Design(results, problems, tolerance))
 

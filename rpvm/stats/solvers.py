@@ -36,15 +36,21 @@ def compare_solvers(
     problems: Names = None,
     tolerance: float | None = None,
 ) -> pd.DataFrame:
-    """Each pair of solvers over all problems, `on` an equal "budget" and on the same "target".
+    """Compare each pair of solvers over all problems.
 
-    The first `wins` a problem if most of its runs end lower at the budget that both had, or if its
-    ERT is lower. `factor` is the second's gap or ERT over the first's: a geometric mean over
-    `factor_problems`, with a 95 % interval. `score`, from -1 to 1, favours the first above 0.
+    Each pair has two rows. Where `on` is "budget", the first solver wins a problem if most of its
+    runs end lower, at the budget that both solvers had. Where `on` is "target", it wins if its
+    expected running time (ERT) is lower. `wins` and `losses` count these problems. The instances of
+    a BBOB function are pooled.
 
-    `p_runs` tests for a difference on these problems, and `p_problems` (Wilcoxon's signed ranks)
-    across problems. Both have Holm's correction. `better` is "first" or "second" if the one test
-    shows it, and `across_problems` says whether the other does too. BBOB's instances are pooled.
+    `factor` is the second solver's gap or ERT divided by the first's. It is a geometric mean over
+    `factor_problems` problems, and has a 95% confidence interval. `score` lies between -1 and 1,
+    and is positive if the first solver does better.
+
+    `p_runs` is the p-value for a difference on these particular problems. If it shows one, `better`
+    is "first" or "second". `p_problems` is the p-value of Wilcoxon's signed-rank test across
+    problems, and `across_problems` says whether this test shows the difference too. Both p-values
+    have Holm's correction.
     """
     design = Design(results, problems, tolerance)
     return comparison_for(design, rivals(design, solvers), chosen=solvers is not None)
@@ -57,9 +63,11 @@ def performance_ratios(
     problems: Names = None,
     tolerance: float | None = None,
 ) -> pd.DataFrame:
-    """Each solver's `ert` on each problem, and its `ratio` to the lowest: a performance profile.
+    """Compute the data of a performance profile, with a row for each problem and solver.
 
-    Both are infinite without a success. BBOB's instances are pooled.
+    `ert` is the solver's expected running time on the problem, and `ratio` is that time divided by
+    the lowest of any solver. Both are infinite if no run succeeded. The instances of a BBOB
+    function are pooled.
     """
     design = Design(results, problems, tolerance)
     return ratios_for(design, rivals(design, solvers))

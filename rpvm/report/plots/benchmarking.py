@@ -35,7 +35,10 @@ def ecdf(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """`rpvm.stats.ecdf` against evaluations / n, in a panel for each dimension."""
+    """Draw the share of COCO's targets that is reached against the evaluations per variable.
+
+    Each dimension has a panel. The numbers are those of `rpvm.stats.ecdf`.
+    """
     return draw_ecdf(Design(results, problems), solvers, Frame(width, ax, panel))
 
 
@@ -74,9 +77,10 @@ def ert_by_dimension(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """`rpvm.stats.ert` / n against n, in a panel for each of the first 24 functions.
+    """Draw the expected running time, divided by the dimension n, against n.
 
-    A hollow mark at the top stands for no success.
+    Each of the first 24 functions has a panel, and the numbers are those of `rpvm.stats.ert`. A
+    hollow marker at the top means that no run succeeded.
     """
     return draw_ert_by_dimension(
         Design(results, problems, tolerance), solvers, Frame(width, ax, panel)

@@ -27,10 +27,11 @@ def budget(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The gap against the budget, in a panel for each of six k_max × n_sto grids.
+    """Draw the gap against the budget, with a panel for each of up to six k_max × n_sto grids.
 
-    Each line has one n_sto, and its points are the values of k_max. Lines coincide where the split
-    does not matter. The gap is a geometric mean over runs and problems, each at least its target.
+    Each line belongs to one value of n_sto, and its points are the values of k_max. The lines
+    coincide where the split of the budget does not matter. The gap is a geometric mean over runs
+    and problems, in which a gap below the target counts as the target.
     """
     return draw_budget(Design(results, problems, tolerance), Frame(width, ax, panel))
 

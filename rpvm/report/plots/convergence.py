@@ -33,9 +33,9 @@ def convergence(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The median gap against evaluations, with a band from the 10th to the 90th percentile.
+    """Draw the median gap against evaluations, with a band from the 10th to the 90th percentile.
 
-    It rests on the first 200 repeats. A run that has ended keeps its last value.
+    The figure uses the first 200 repeats. After a run has ended, it counts with its last value.
     """
     return draw_convergence(Design(results, problems, tolerance), solvers, Frame(width, ax, panel))
 

@@ -39,10 +39,10 @@ def fit(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """A figure of a fit, from a study's results or from a result of `minimize`.
+    """Draw a figure of a fit, from a study's results or from a result of `minimize`.
 
-    `kind` is "data", "residuals", "correlations" or "profiles". By default it is the first of these
-    that the fit has. `problems` names the fit to draw, where the study has several.
+    `kind` is "data", "residuals", "correlations" or "profiles". The default is the first of these
+    that the fit has. If the study has several fits, `problems` names the one to draw.
     """
     if not isinstance(own := getattr(results, "_fit", None), Fit):
         if not hasattr(results, "summary"):

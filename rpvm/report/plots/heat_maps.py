@@ -55,11 +55,14 @@ def heat_maps(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The gap of E, V and the success rate of one problem over a grid of the options `x` and `y`.
+    """Draw heat maps of one problem's results over a grid of the options `x` and `y`.
 
-    The axes default to n_sto and k_max, or else the options with the most values. Each value of
-    the grid's other options gets its maps, up to six. Steps part the cells within a budget from the
-    rest. All maps of one quantity share a scale, on which zero has its own colour.
+    The maps show the gap of the mean final value E, the variance V, and the success rate. By
+    default, the axes are n_sto and k_max, or else the two options with the most values. Each
+    combination of the grid's other options gets its own maps, for up to six combinations.
+
+    Stepped lines separate the cells within a budget of evaluations from the other cells. All maps
+    of one quantity share a colour scale, on which zero has a colour of its own.
     """
     design = Design(results, problem, tolerance)
     if len(design.instances) > 1:

@@ -30,9 +30,11 @@ def importance(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """`rpvm.stats.variance_shares` as a bar for each problem, in a panel for each of six sweeps.
+    """Draw how much each option matters, with a bar for each problem.
 
-    In a study without a sweep, `rpvm.stats.option_indices` in a panel for each problem.
+    Each of up to six sweeps has a panel, and the numbers are those of `rpvm.stats.variance_shares`.
+    If the study has no sweep, the figure shows `rpvm.stats.option_indices` instead, with a panel
+    for each problem.
     """
     design, frame = Design(results, problems, tolerance), Frame(width, ax, panel)
     if not design.layout.sweeps and (setting_groups := setting_groups_of(design)):

@@ -32,9 +32,10 @@ def data_profile(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The share of runs that reach the target within a budget, in units of n + 1 evaluations.
+    """Draw the share of runs that reach the target against the budget.
 
-    Each problem that all the solvers have run counts equally.
+    The budget is in units of n + 1 evaluations, for n variables. The figure uses the problems that
+    all the solvers have run, and gives each of them the same weight.
     """
     return draw_data_profile(Design(results, problems, tolerance), solvers, Frame(width, ax, panel))
 
@@ -72,9 +73,9 @@ def performance_profile(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The share of problems on which a solver's ERT is within a factor of the lowest.
+    """Draw the share of problems on which a solver's ERT is within a factor of the lowest ERT.
 
-    It draws `rpvm.stats.performance_ratios`.
+    The ERT is the expected running time. The numbers are those of `rpvm.stats.performance_ratios`.
     """
     design = Design(results, problems, tolerance)
     return draw_performance_profile(design, solvers, Frame(width, ax, panel))

@@ -42,9 +42,10 @@ def repeats(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The sorted final values of a model's runs, its variables across them, and a fit's residuals.
+    """Draw how the repeated runs on a model differ from each other.
 
-    `problems` names the one to draw, where the study has several.
+    The panels show the runs' final values in sorted order, the variables across the runs and, for a
+    fit, the residuals. If the study has several models, `problems` names the one to draw.
     """
     design = Design(results, problems, tolerance)
     found = ends_of(design)

@@ -42,11 +42,14 @@ def sensitivity(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The median and the quartiles of the gap against each swept option, on one scale a problem.
+    """Draw the median and the quartiles of the gap against each swept option.
 
-    On a grid, all lines of a panel hold the other options at the same values, which its title
-    names: those that do best over all of the lines. In a study without a sweep, each setting of
-    the first solver that has `rpvm.stats.option_indices` is a point.
+    All panels of one problem share a scale. On a grid, all lines of a panel hold the other options
+    at the same values. These are the values that do best over all the lines, and the panel's title
+    names them.
+
+    If the study has no sweep, the figure shows the first solver that has
+    `rpvm.stats.option_indices`, with a point for each of its settings.
     """
     design, frame = Design(results, problems, tolerance), Frame(width, ax, panel)
     if not design.layout.sweeps and (setting_groups := setting_groups_of(design)):

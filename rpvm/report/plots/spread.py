@@ -33,7 +33,10 @@ def spread(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """Box plots of the final gap: median, quartiles, 5th and 95th percentiles, best and worst."""
+    """Draw box plots of the final gap.
+
+    Each shows the median, the quartiles, the 5th and 95th percentiles, and the best and worst run.
+    """
     return draw_spread(Design(results, problems, tolerance), solvers, Frame(width, ax, panel))
 
 

@@ -45,9 +45,10 @@ def sweep(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The minimum, the variables and the outputs against a swept argument, or heat maps for two.
+    """Draw a model's minimum, variables and outputs against an argument that the study sweeps.
 
-    `problems` names the model to draw, where the study sweeps several.
+    If two arguments are swept, the figure has heat maps. If the study sweeps several models,
+    `problems` names the one to draw.
     """
     found = Analysis(results, tolerance, problems).swept
     if not found:

@@ -30,7 +30,10 @@ def trade_off(
     ax: Axes | None = None,
     panel: int | str | None = None,
 ) -> Figure:
-    """The best value known for each value of a swept limit, among the points that were tried."""
+    """Draw the best value known against a limit that the study sweeps.
+
+    For each value of the limit, the figure shows the best of the points that were evaluated.
+    """
     return draw_trade_off(Analysis(results, None, problems), Frame(width, ax, panel))
 
 
