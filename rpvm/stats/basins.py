@@ -69,7 +69,7 @@ def minimisers_for(
 
 
 def _gather(points: Floats, radius: float, floors: Floats | float) -> list[tuple[int, int]]:
-    """Each founder and its number of runs. Sorting one coordinate spares most comparisons."""
+    """Each group's first point and size. Sorting one coordinate saves most comparisons."""
     finite = np.nan_to_num(points, posinf=0.0, neginf=0.0)  # A listed value may be infinite.
     lead = finite[:, finite.std(axis=0).argmax()]
     order: Ints = np.argsort(lead)

@@ -136,7 +136,7 @@ def _curve(budgets: Floats, steps: Floats) -> Floats:
 
 
 def _verdict(k_gain: Floats, n_gain: Floats, risk: float) -> str:
-    """From each repeat's gains."""
+    """Which option decides, judged by the gains that were fitted to each repeat."""
 
     def shown(values: Floats, risk: float) -> bool:
         t = special.stdtrit(len(values) - 1, 1 - risk)

@@ -21,13 +21,13 @@ from rpvm.study.info import OUTPUT, PARAM, Model
 
 @dataclass(frozen=True)
 class BestPoint:
-    """If none is `feasible`, it is the one that misses by least."""
+    """An instance's best point or, if no point is `feasible`, the one that misses by least."""
 
     instance: str
     model: Model
     x: Floats
     value: float
-    """With its true sign."""
+    """The goal's value, with its true sign."""
     outputs: dict[str, Any]
     feasible: bool
     found_for: str
@@ -69,12 +69,12 @@ class Candidates:
         return int(column.map(np.size).max()) if column.dtype == object else 1
 
     def values(self, model: Model) -> Floats:
-        """True ones. An infeasible run has no `fun`, but may have the goal's output."""
+        """The values with their true sign. An infeasible run has only the goal's output."""
         fun = self.table["fun"].to_numpy(dtype=float)
         return np.where(np.isnan(fun), self.extremes(model.goal.output, model)[0], fun)
 
     def misses(self, instance: str, model: Model, but: Requirement | None = None) -> Floats:
-        """0 where a point meets all, and infinite where that is not known."""
+        """Each point's largest violation: 0 if it meets every limit, and infinite if unknown."""
         table = self.table
         misses = np.where(table["status"] == "ok", table["miss"].to_numpy(dtype=float), np.inf)
         for one in (one for one in model.goal.requirements if one != but):
@@ -88,7 +88,11 @@ class Candidates:
         return misses
 
     def is_certain(self, model: Model) -> Mask:
-        """A lucky draw is no best point, and constraints that are given apart are not journaled."""
+        """Which rows can be trusted as a best point. The ends of runs always can.
+
+        A single evaluation cannot if the model is noisy, or if it has separate `constraints`,
+        whose values are not in the journal.
+        """
         return np.asarray(self.table["is_end"] | (not (model.noisy or model.has_constraints)))
 
     def best(self, instance: str, model: Model, target_gap: float) -> BestPoint | None:
@@ -113,7 +117,7 @@ def _extremes_of(value: Any) -> tuple[float, float]:
 
 
 def candidates_of(design: Design, instances: list[str]) -> dict[str, Candidates]:
-    """For these instances, from the whole study. Those with one model get the same."""
+    """The candidates of these instances. Instances with the same model share them."""
     models, groups = design.info.models_by_instance(), defaultdict(list)
     for name, model in models.items():
         groups[(model.problem, model.pool) if model.pool else name].append(name)

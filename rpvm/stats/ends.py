@@ -47,7 +47,7 @@ class Ends:
         return np.asarray(self.runs["fun"].to_numpy() - self.best["fun"])
 
     def within(self, amount: float) -> Mask:
-        """A share of the best value or, for a likelihood, a difference of its logarithm."""
+        """The runs within this share of the best value, or this difference in log-likelihood."""
         if unit := self.model.unit:
             return unit.difference(self.runs["fun"].to_numpy(), self.best["fun"]) <= amount
         return self.gaps <= amount * float(abs(self.best["fun"]))
@@ -79,7 +79,7 @@ class Ends:
 
     @property
     def mean(self) -> tuple[float, float]:
-        """Of the runs' true values, with its standard error."""
+        """The mean of the runs' true values, and its standard error."""
         values = self.model.goal.sign * self.runs["fun"]
         return float(values.mean()), float(values.to_frame().sem().item())
 

@@ -113,8 +113,9 @@ def _influential(totals: list[Effect], errors: Floats, noise: float, aliases: Fl
     """Whether each effect is larger than one that the fit could make out of its own errors."""
     squares = np.square([total.values for total in totals])
     where_it_acts = squares @ errors / np.maximum(squares.sum(axis=1), 1e-300)
-    evidence = _EVIDENCE + 2.5 * np.log(len(totals))  # Each input is another chance.
-    evidence *= 1 + min(4 * len(totals) / len(errors), 0.5)  # Its weights flatter the errors.
+    evidence = _EVIDENCE + 2.5 * np.log(len(totals))  # More inputs give more false alarms.
+    # The fit chose its weights on these points, so its errors there look too small.
+    evidence *= 1 + min(4 * len(totals) / len(errors), 0.5)
     by_chance = evidence * np.maximum(errors.mean(), where_it_acts) / len(errors)
     by_design = _ALIAS_MARGIN * aliases * (errors.mean() - noise)
     least = np.maximum(np.maximum(by_chance, by_design), _LEAST_SHARE)

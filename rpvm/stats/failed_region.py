@@ -19,11 +19,11 @@ class Region(NamedTuple):
     failed: int
     points: int
     shown: bool
-    """Whether chance is unlikely to gather the failures so, though many regions were tried."""
+    """Whether the failures cluster more than chance explains, given the regions tried."""
 
 
 def regions_of(inputs: list[Floats], unordered: list[bool], failed: Mask) -> list[Region]:
-    """The best of each variable, the most telling first. It is one side of a cut, or one text."""
+    """Each variable's best region, clearest first. It is one side of a cut, or one text."""
     found = []
     for place, (values, is_text) in enumerate(zip(inputs, unordered, strict=True)):
         levels, owner, counts = np.unique(values, return_inverse=True, return_counts=True)

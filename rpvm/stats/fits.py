@@ -32,9 +32,9 @@ def _shortfalls(fit: Fit, ends: Ends) -> Floats:
 
 
 def amended(stored: Fit, ends: Ends) -> Fit | None:
-    """By what the runs show now. None if that is nothing new.
+    """The fit with its notes updated from the present runs, or None if nothing changes.
 
-    They may have found other minima, of which an interval knows nothing, or caught up with the fit.
+    The runs may have found other minima, which the intervals ignore, or caught up with the fit.
     """
     fit, lags, names = stored.model_copy(deep=True), _shortfalls(stored, ends), []
     points = ends.points[lags < _AS_LIKELY]

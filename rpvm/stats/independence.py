@@ -41,7 +41,7 @@ def dependence(inputs: Floats, names: Sequence[str], unordered: Mask, even: bool
 
 
 def varies_one_at_a_time(rows: Floats) -> bool:
-    """From one base point, or from each row to the next, as in Morris's design."""
+    """Whether one input changes at a time, from a base point or, as for Morris, row by row."""
     if rows.shape[1] < 2 or len(rows) < 3:
         return False
     tallies = [np.unique(column, return_counts=True) for column in rows.T]
@@ -74,7 +74,7 @@ def lie_in_a_region(inputs: Floats, failed: Mask, unordered: Mask) -> bool:
 
 
 def _ranks(inputs: Floats) -> Floats:
-    """In (-1, 1). Ties share the middle of their ranks."""
+    """The ranks, scaled into (-1, 1). Tied values share the middle of their ranks."""
     ranks = np.empty(inputs.shape)
     for i, column in enumerate(inputs.T):
         _, index, counts = np.unique(column, return_inverse=True, return_counts=True)
@@ -97,7 +97,7 @@ def _scores(ranks: Floats, unordered: Mask, degree: int) -> tuple[Floats, list[i
 
 
 def _distances(ranks: Floats, start: int, stop: int) -> Floats:
-    """Squared, from some points to all, and infinite from a point to itself."""
+    """Squared distances from some points to all. A point's distance to itself is infinite."""
     norms = np.square(ranks).sum(axis=1)
     squares = norms[start:stop, None] + norms - 2 * ranks[start:stop] @ ranks.T
     np.fill_diagonal(squares[:, start:], np.inf)

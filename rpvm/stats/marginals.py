@@ -50,7 +50,7 @@ class Marginal:
 
 
 def polynomials(places: Floats, degree: int) -> Floats:
-    """Legendre's, from degree 1, with variance 1 on [-1, 1]."""
+    """Legendre polynomials from degree 1 up, with variance 1 on [-1, 1]."""
     scale = np.sqrt(2 * np.arange(1, degree + 1) + 1)
     return np.asarray(legendre.legvander(places, degree)[..., 1:] * scale)
 

@@ -43,7 +43,7 @@ def option_indices(
 def indices_for(
     design: Design, setting_groups: list[SettingGroup], most: int | None = None
 ) -> pd.DataFrame:
-    """Of all problems together, and of the first `most`."""
+    """The indices for all problems together, and for each of the first `most` problems."""
     records = [
         (
             *(group.label, instance, option),

@@ -103,7 +103,7 @@ class Response:
 
 
 def _hashes(columns: list[Floats], count: int) -> Ints:
-    """Of each row. Where sorting is quick they are of ranks, which no change of units alters."""
+    """A hash of each row. Where sorting is quick, ranks are hashed, so units do not matter."""
     key = np.zeros(count, dtype=np.uint64)
     for column in columns:
         whole = np.unique(column, return_inverse=True)[1] if count <= _MOST_RANKED else column + 0.0

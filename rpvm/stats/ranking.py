@@ -108,7 +108,7 @@ def _may_be_best(scores: Floats, order: Ints) -> Mask:
 
 
 def _p_worse(differences: Floats) -> Floats:
-    """Student's one-sided test of each row. A few like differences alone show nothing."""
+    """Student's one-sided test of each row. Too few nonzero differences give p = 1."""
     differences = differences.round(9)
     if (count := differences.shape[1]) < 2:
         return np.ones(len(differences))

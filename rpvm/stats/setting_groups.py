@@ -49,7 +49,10 @@ def drawn_setting_groups(design: Design) -> list[SettingGroup]:
 
 
 def _of_one_solver(design: Design, method: str, index: pd.Index) -> list[tuple[str, Ints]]:
-    """Labels part a method's settings only if some differ in nothing else, as other code does."""
+    """A method's settings as one group, or as a group for each label.
+
+    Labels separate them only if two settings have equal options, and so must differ in their code.
+    """
     rows, labels = index.to_numpy(), design.labels[index]
     alike = design.layout.split(rows, _varying(design, rows))
     if labels.nunique() > 1 and len(alike) == design.cells["solver"].iloc[rows].nunique():

@@ -97,7 +97,8 @@ def comparison_for(design: Design, lines: pd.DataFrame, chosen: bool = False) ->
     tried = len(names) if chosen else max(len({*design.describe(contenders(design))}), len(names))
     possible = math.comb(tried, 2) if chosen else _possible_pairs(design, lines, tried)
     for name in ("p_runs", "p_problems"):
-        untested = np.ones(2 * possible - len(table))  # Picking the best is testing.
+        # The pairs that were passed over in picking the best settings count as tests too.
+        untested = np.ones(2 * possible - len(table))
         table[name] = holm(np.r_[table[name].to_numpy(dtype=float), untested])[: len(table)]
     shown = table["p_runs"] <= LEVEL
     side = np.where(table["score"] > 0, "first", "second")
@@ -142,7 +143,7 @@ def _runs(design: Design, lines: pd.DataFrame, repeats: int | None = None) -> pd
 
 
 class _Traces:
-    """They are read only if some run is longer than a budget, or has failed."""
+    """The runs' traces, which are read only if some run is longer than a budget, or has failed."""
 
     def __init__(self, design: Design, lines: pd.DataFrame, repeats: int) -> None:
         self._design, self._rows, self._repeats = design, lines.index.to_numpy(), repeats

@@ -91,7 +91,10 @@ def near(points: Floats, centre: Floats, radius: float = SAME_POINT, floors: Any
 
 
 def floors_by_instance(info: StudyInfo) -> dict[str, Floats]:
-    """Whole numbers agree exactly, and log-scaled ones by ratio. The usual floor is 1."""
+    """Each variable's floor: the least size to which `near` relates a difference, usually 1.
+
+    Integers must agree exactly, and variables on a log scale are compared by their ratio.
+    """
     found: dict[str, Floats] = {}
     for model in info.models:
         floors = [_floor(one, SAME_POINT if model.named else 1.0) for one in model.variables]
@@ -100,7 +103,7 @@ def floors_by_instance(info: StudyInfo) -> dict[str, Floats]:
 
 
 def _floor(variable: Variable, share: float) -> float:
-    """NaN where neither bounds nor a start tell of its size."""
+    """The floor is NaN if neither bounds nor a start give the variable's size."""
     if variable.whole or variable.log:
         return _EXACTLY if variable.whole else 0.0
     width = variable.upper - variable.lower
