@@ -1,6 +1,7 @@
 """Filling values into a program's templates and command, as `{name}` or `{name:format}`."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -49,7 +50,28 @@ def formats_in(texts: Iterable[str], examples: Mapping[str, list[Any]]) -> dict[
             _check(place, examples[place["name"]])
             rounds = place["digits"] not in ("", "d", "s")
             found.setdefault(place["name"], []).extend([place["digits"]] * rounds)
+        _warn_of_formulas(text, examples)
     return found
+
+
+def _warn_of_formulas(text: str, names: Iterable[str]) -> None:
+    """In SPICE, {L*0.1} is a formula, and the program knows L only if the deck defines it."""
+    formulas = [
+        one
+        for one in re.findall(r"(?<!\$)\{[\w .,+*/^()-]+\}", text)
+        if re.search(r"[-+*/^(]", one) and not re.search(r"\w +\w", one)  # Not a block of code.
+    ]
+    for name in names:
+        word = rf"(?<![\w.]){re.escape(name)}(?![\w(])"
+        used = next((one for one in formulas if re.search(word, one)), None)
+        if used and not re.search(rf"{word} *=", text, re.IGNORECASE):
+            mended = f"{{{name}}}".join(re.split(word, used))
+            warnings.warn(
+                f"{used} is passed on as it is, because only {{{name}}} is filled in. To use the "
+                f"value of {name} there, write {mended}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def _check(place: re.Match[str], values: list[Any]) -> None:

@@ -8,7 +8,7 @@ from itertools import islice
 
 from rpvm.model.columns import cells_of, separator_of
 from rpvm.model.numbers import number_in, plain_text
-from rpvm.model.readings import Reading
+from rpvm.model.readings import Reading, label_pattern
 
 Texts = Mapping[str, bytes]
 """What a program has written, by the name of each file, and by "" what it has printed."""
@@ -32,6 +32,16 @@ def lines_for_any(texts: Texts) -> list[str]:
 
 
 def lines_in_place_of(name: str, readings: Mapping[str, Reading], texts: Texts) -> list[str]:
+    """One suggestion: a line for this reading, and lines for the later ones that also fail."""
+    if not (lines := _line_for(name, readings, texts)):
+        return []
+    later = [*readings][[*readings].index(name) + 1 :]
+    for other in (one for one in later if not _numbers(readings[one], texts)):
+        lines += _line_for(other, readings, texts)
+    return ["\n  ".join(lines)]
+
+
+def _line_for(name: str, readings: Mapping[str, Reading], texts: Texts) -> list[str]:
     """A line for the most similar reading that works, and that no other output uses.
 
     One file of several is never offered: it would leave out the corner that has failed.
@@ -43,8 +53,8 @@ def lines_in_place_of(name: str, readings: Mapping[str, Reading], texts: Texts) 
     alike = [one for one in _fitting(texts) if (one.column is None) == (wanted.column is None)]
     alike = [replace(one, take=wanted.take, count=wanted.count) for one in alike]
     alike = [one for one in (*alike, *_respelt(wanted, texts)) if one.files == wanted.files]
-    alike = [one for one in alike if _likeness(_subject(wanted), _subject(one)) >= _ALIKE]
-    alike.sort(key=lambda one: -_likeness(_subject(wanted), _subject(one)))
+    alike = [one for one in alike if _likeness(wanted, one) >= _ALIKE]
+    alike.sort(key=lambda one: -_likeness(wanted, one))
     below = replace(wanted, column=1)
     tried = [below] * (wanted.column is None and _is_alone_below(below, texts)) + alike
     own = plain_text(texts.get("".join(wanted.files), b"")).lower()
@@ -67,7 +77,18 @@ def text_near(reading: Reading, raw: bytes) -> str:
     shared = [sum(word in line.lower() for word in words) for line in lines]
     most = max(shared, default=0)
     place = len(shared) - 1 - shared[::-1].index(most) if most else len(lines) - 3
-    return "\n".join(f"  | {line}" for line in lines[max(place - 2, 0) : place + 3])
+    near = "\n".join(f"  | {line}" for line in lines[max(place - 2, 0) : place + 3])
+    return near + _on_whole_words(reading.after, near)
+
+
+def _on_whole_words(label: str | None, text: str) -> str:
+    """Otherwise the text would seem to hold the label that it is said to lack."""
+    if not label or re.search(label_pattern(label), text):
+        return ""
+    found = re.search(rf"[\w.-]*{label_pattern(label, whole_words=False)}\w*", text)
+    return (
+        f"\nA label matches whole words, so {label!r} does not match {found[0]!r}." if found else ""
+    )
 
 
 def _last_lines(raw: bytes) -> list[str]:
@@ -79,9 +100,14 @@ def _subject(reading: Reading) -> str:
     return " ".join(re.findall(r"\w+", named or "")).lower()
 
 
-def _likeness(wanted: str, found: str) -> float:
-    begins = bool(wanted) and found.startswith(f"{wanted} ")
-    return max(difflib.SequenceMatcher(None, wanted, found).ratio(), _ALIKE * begins)
+def _likeness(wanted: Reading, found: Reading) -> float:
+    """A label may be abbreviated, or have a prefix: ngspice prints "gain" as "ac1.gain"."""
+    bare = replace(found, after=re.sub(r"^(\w+\.)+(?=\w)", "", found.after or ""))
+    sought, subjects = _subject(wanted), [_subject(found), _subject(bare)]
+    begins = bool(sought) and subjects[0].startswith(f"{sought} ")
+    begins |= sought.isalpha() and len(subjects[1]) > 3 and sought.startswith(subjects[1])
+    ratios = (difflib.SequenceMatcher(None, sought, one).ratio() for one in subjects)
+    return max(*ratios, _ALIKE * begins)
 
 
 def _name_for(reading: Reading) -> str:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from study_support import run, write
 
 import rpvm
-from rpvm.model.decks import filled
+from rpvm.model.decks import filled, formats_in
 from rpvm.model.variables import Variable
 from rpvm.usercode.code_files import moved
 from rpvm.usercode.collector import Collector
@@ -38,6 +38,21 @@ def _in_own_folder(tmp_path, monkeypatch):
 )
 def test_formats_are_pythons(template, value, text):
     assert filled(template, {"s": value}) == text
+
+
+@pytest.mark.parametrize(
+    ("line", "mended"),
+    [
+        ("R2 a b {L2*0.1}", ["{{L2}*0.1}"]),
+        ("R2 a b { 1 / sqrt(L2) }", ["{ 1 / sqrt({L2}) }"]),
+        ("R2 a b {{L2:.6f}*0.1} {L22*2} {rterm} ${L2-1}", []),
+        (".param L2={L2}\nR2 a b {L2*0.1}", []),
+        ("BEGIN { print L2*2 }", []),
+    ],
+)
+def test_a_formula_that_is_not_filled_in_gets_a_warning(line, mended, recwarn):
+    formats_in([f"L2 a b {{L2}}u\n{line}"], {"L2": [0.5]})
+    assert [str(one.message).partition(", write ")[2] for one in recwarn] == mended
 
 
 @settings(max_examples=200, derandomize=True)

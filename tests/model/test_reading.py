@@ -181,6 +181,8 @@ def test_texts_stand_in_for_an_exit_code(text, code, expected):
         ("nodes: 3\nmass (kg) at 1\n\n 0.5\ndone", None, {}, 'goal = "min mass"'),
         (BLOCKS, {"after": "force", "column": 2}, {}, 'read.y = { after = "forces", column = 2 }'),
         ("mass at time 1.0\n\n 0.5\n", "mass", {}, 'read.y = { after = "mass", column = 1 }'),
+        ("ac1.ac1.ripple = 0.9", "ripple =", {}, 'read.y = "ac1.ac1.ripple ="'),
+        ("ac1.ac1.atten = 31.5", "attenuation =", {}, 'read.y = "ac1.ac1.atten ="'),
         ("Power = 1.5", "powr =", {}, 'read.y = "Power ="'),
         ("Total energy is 3.5", "Total energy", {}, 'read.y = "Total energy is"'),
         ("done", "mass", {"a.dat": "mass: 3"}, 'read.y = { file = "a.dat", after = "mass" }'),
@@ -188,6 +190,22 @@ def test_texts_stand_in_for_an_exit_code(text, code, expected):
 )
 def test_a_failure_gives_the_line_that_would_fit(text, keys, files, line):
     assert f"\n  {line}\n" in outcome(text, keys, files) + "\n"
+
+
+@pytest.mark.parametrize("printed", ["ac1.gain =", "loop_gain ="])
+def test_a_label_within_a_longer_word_is_explained(printed):
+    assert f"whole words, so 'gain =' does not match {printed!r}." in outcome(
+        f"{printed} 3", "gain ="
+    )
+
+
+def test_all_labels_that_fail_are_mended_together():
+    log = "ac1.ripple = 0.5\\npower = 2.5\\ntran1.overshoot = {a}"
+    read = {name: f"{name} =" for name in ("ripple", "power", "overshoot")}
+    model = rpvm.Command(["printf", log], read=read)
+    result = rpvm.minimize(model, variables=A, goal="min power", journal="j", seed=0)
+    lines = '  read.ripple = "ac1.ripple ="\n  read.overshoot = "tran1.overshoot ="'
+    assert f"To mend this, write:\n{lines}" in result.message
 
 
 def test_output_that_cannot_be_read_is_told_once_and_costs_few_evaluations(tmp_path, capsys):
