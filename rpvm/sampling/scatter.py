@@ -82,10 +82,13 @@ def on_percents_of_zero(names: list[str]) -> str:
 def _distribution_around(given: Any, at: float) -> Distribution | None:
     """A standard deviation, in percent or in the variable's unit, or a distribution."""
     text = given.strip() if isinstance(given, str) else ""
-    if text.startswith(("±", "+-", "+/-")):
+    if tolerance := re.fullmatch(r"(?:±|\+/?-)(.*?)(%?)", text):
+        third = f"{finite(tolerance[1], 'its scatter') / 3:.3g}"
+        third = f'"{third}%"' if tolerance[2] else third
         raise InputError(
-            f"scatter is a standard deviation, and {text} may be a tolerance. Give it without the "
-            'sign: a third of a tolerance is usual. Or give a distribution, like "uniform(-1, 2)"'
+            f"scatter is a standard deviation, and {text} may be a tolerance. If it is, give a "
+            f"third of it, {third}, so that 99.7% of the parts lie within {text}. If it is a "
+            "standard deviation, leave out the sign"
         )
     if re.match("[a-zA-Z]", text) or not (text or np.isscalar(given)):
         spread = read_distribution(given)

@@ -232,6 +232,8 @@ def test_saltellis_design_comes_back_in_its_order():
         (SQUARE, {"count": 4, "scatter": 0.1}, "needs around"),
         (SQUARE, {"count": 4, "around": "start", "scatter": 0.1}, "no start"),
         (SQUARE, {"count": 4, "around": [1, 1], "scatter": "±2%"}, "standard deviation"),
+        (SQUARE, {"count": 4, "around": [1, 1], "scatter": "±5%"}, 'a third of it, "1.67%",'),
+        (SQUARE, {"count": 4, "around": [1, 1], "scatter": "+/- 0.3"}, "a third of it, 0.1,"),
         (SQUARE, {"count": 4, "require": {"mass": {"max": 1}}}, "mass"),
         ({"a": {"start": 1}}, {"count": 4}, "finite bounds"),
         ({"a": {"distribution": "nrm(0, 1)"}}, {"count": 4}, "'norm'"),
