@@ -89,7 +89,9 @@ def test_the_yield_of_the_best_design_and_the_margin_that_it_names(tmp_path):
 
     shares, text = study(25)
     assert shares == pytest.approx([0.5, 1, 0.5], abs=0.01)
-    assert "strength ≥ 25 is missed most often" in text and "blame is a, with 64%" in text
+    assert (
+        "strength ≥ 25 is missed most often" in text and "variance of strength is a (64%)" in text
+    )
     advised = float(re.search(r"design for strength ≥ (\d+\.\d+)", text)[1])
     assert advised == pytest.approx(25 + 5 * stats.norm.ppf(0.95), abs=0.25)
     centre = rpvm.load(tmp_path).samples[["param_a", "param_b"]].mean()

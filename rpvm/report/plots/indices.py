@@ -60,7 +60,7 @@ def _legend(table: pd.DataFrame) -> dict[str, Artist]:
     if (table["total_high"] - table["total_low"] > 1e-9).any():  # A full grid's are mere rounding.
         keys["95% interval"] = Line2D([], [], color=_INK, linewidth=1)
     doubtful = table["total"].notna() & ~table["influential"].eq(True)
-    return keys | ({"no effect shown": Patch(color=_GREY)} if doubtful.any() else {})
+    return keys | ({"effect not proven": Patch(color=_GREY)} if doubtful.any() else {})
 
 
 def _draw_bars(axes: Axes, rows: pd.DataFrame) -> None:

@@ -22,7 +22,7 @@ from rpvm.sampling.designs import DRAWN, ONE_AT_A_TIME
 
 LIMIT: dict[str, Any] = {"color": "0.1", "linewidth": 1.1, "linestyle": (0, (4, 2))}
 MOST_INPUTS = 3
-_MOST_DOTS, _MOST_FAILED_INPUTS = 1500, 3
+MOST_DOTS, _MOST_FAILED_INPUTS = 1500, 3
 _DOTS: dict[str, Any] = {"color": "0.55", "marker": ".", "markersize": 3.5, "ls": "", "mew": 0}
 _FAILED: dict[str, Any] = {
     "color": "C1",
@@ -82,14 +82,14 @@ def input_axis(axes: Axes, one: Input, inches: float, upright: bool = False) -> 
         axes.set_xlim(-0.5, len(one.texts) - 0.5)
     else:
         scale(axis, one.values, one.log or _is_geometric(one.values))
-        levels = np.unique(one.values[:_MOST_DOTS])
+        levels = np.unique(one.values[:MOST_DOTS])
         if len(levels) <= 4 and np.isin(one.values, levels).all():
             tick_each(axis, levels)
 
 
 def _is_geometric(values: Floats) -> bool:
     """Listed values often are, such as those of resistors."""
-    levels = np.unique(values[:_MOST_DOTS])
+    levels = np.unique(values[:MOST_DOTS])
     return (
         len(levels) < 50
         and len(levels) > 3
@@ -246,8 +246,8 @@ def _effect(axes: Axes, group: Sampled, name: str, place: int, as_line: bool) ->
 
 def _some(count: int) -> Any:
     return (
-        np.random.default_rng(0).permutation(count)[:_MOST_DOTS]
-        if count > _MOST_DOTS
+        np.random.default_rng(0).permutation(count)[:MOST_DOTS]
+        if count > MOST_DOTS
         else slice(None)
     )
 

@@ -15,17 +15,18 @@ from rpvm.goal.goal import Goal
 from rpvm.goal.requirements import KINDS, Requirement
 from rpvm.model.failure import Failure
 from rpvm.model.variables import Variable
-from rpvm.sampling.designs import GRID, ONE_AT_A_TIME
+from rpvm.sampling.designs import DRAWN, GRID, ONE_AT_A_TIME
 from rpvm.stats.design import Names
 from rpvm.stats.failed_region import Region, regions_of
+from rpvm.stats.intervals import wilson
 from rpvm.stats.margins import Margin, margins_of
 from rpvm.stats.sample_columns import HIGHEST, LOWEST, numeric_outputs
 from rpvm.stats.sobol import Indices, indices_of
 from rpvm.storage.results import Results, sample_rows
 from rpvm.storage.sample_tables import release_memory
 from rpvm.study.columns import names_behind
-from rpvm.study.info import OUTPUT, PARAM
-from rpvm.study.sample_info import SampleInfo
+from rpvm.study.info import OUTPUT, PARAM, Model
+from rpvm.study.sample_info import CONSTRAINTS, MEETS, SampleInfo
 from rpvm.text import storable
 
 MOST_IN_DETAIL, MOST_OUTPUTS, TOLD_OUTPUTS = 12, 40, 3
@@ -66,12 +67,15 @@ class Sampled:
         self.summary = _rows_of(results.sample_summary, infos[:1]).set_index("output")
         self.yields = _rows_of(results.yields, infos)
         columns = ["point", PARAM + "*", "fun", OUTPUT + "*", "status", "cause", "folder"]
-        rows = sample_rows(results, self.info, columns)
+        rows = sample_rows(results, self.info, [*columns, MEETS + CONSTRAINTS])
         self.rows, failed = len(rows), (rows["status"] != "ok").to_numpy()
         self.failures, self.causes = int(failed.sum()), _causes(rows[failed])
         self.folders = [*rows["folder"][failed].dropna().head(5)] if "folder" in rows else []
         inputs, outputs = [*self._inputs(rows)], self._ranked(dict(numeric_outputs(rows)))
         self.margins = [*self._margins(outputs)] if self.scatters else []
+        self.swept = self._swept(models)
+        """For scatter around the best point: the instances that differ in their limits alone."""
+        self.yield_at = {i: self._yield(one, rows, outputs) for i, one in self.swept.items()}
         self.outside = self._outside(inputs)
         self.regions = _regions(inputs, failed)
         self.missing_outputs = _missing(inputs, outputs, failed)
@@ -121,9 +125,7 @@ class Sampled:
     def mattering(self, output: str) -> list[int]:
         """The places of the inputs, by their effect: by indices, or else by a plain trend."""
         if (found := self.indices.get(output)) and found.verdict == "ok":
-            order = np.argsort(-found.total, kind="stable")
-            shown = [i for i in order.tolist() if found.influential[i] and found.total[i] >= 0.01]
-            return shown or order[:1].tolist()
+            return leading(found, found.total >= 0.01)
         values, places = self.outputs[output], range(len(self.inputs))
         if self.info.design != ONE_AT_A_TIME:  # By ranks, so that a few far values do not decide.
             values = np.where(np.isnan(values), np.nan, np.searchsorted(np.sort(values), values))
@@ -168,16 +170,35 @@ class Sampled:
     def _margins(self, outputs: dict[str, Floats]) -> Iterator[tuple[str, Margin]]:
         for info in self.infos:
             for one in self.goals[info.instance].requirements:
-                low, high = (
-                    outputs.get(one.name, outputs.get(one.name + e)) for e in (LOWEST, HIGHEST)
-                )
                 own = (info.at_centre or {}).get(one.name)
                 centre = np.ravel(
                     np.array([] if own is None or isinstance(own, str) else own, float)
                 )
-                if low is not None and high is not None:
+                if ends := _ends(outputs, one.name):
+                    low, high = ends
                     found = margins_of(one, low, high, centre[np.isfinite(centre)], info.count)
                     yield from ((info.instance, margin) for margin in found)
+
+    def _swept(self, models: dict[str, Model]) -> dict[str, Model]:
+        if not (self.model and self.model.pool and self.scatters and self.info.at_centre):
+            return {}
+        own = self.model.problem, self.model.pool
+        alike = {name: one for name, one in models.items() if (one.problem, one.pool) == own}
+        return alike if len(alike) > 1 else {}
+
+    def _yield(
+        self, model: Model, rows: pd.DataFrame, outputs: dict[str, Floats]
+    ) -> dict[str, float]:
+        """The share of the points that meet the limits of `model`, and their own constraints."""
+        met = rows["status"] == "ok"
+        if MEETS + CONSTRAINTS in rows:
+            met &= ~rows[MEETS + CONSTRAINTS].isin([False])
+        for one in model.goal.requirements:
+            ends = _ends(outputs, one.name)
+            met &= one.shares(*ends) >= -model.constraint_tol if ends else False
+        points = rows["point"].nunique() * (self.info.design in DRAWN)
+        low, high = wilson(met.mean() * points, points) if points else (np.nan, np.nan)
+        return {"share": float(met.mean()), "share_low": float(low), "share_high": float(high)}
 
     def _outside(self, inputs: list[Input]) -> list[str]:
         """The variables that scatter beyond their bounds."""
@@ -195,6 +216,22 @@ class Sampled:
             return slice(None)
         chosen = np.random.default_rng(0).random(self.info.count) < _MOST_ROWS / len(point)
         return np.asarray(chosen[point])
+
+
+def leading(found: Indices, wanted: Mask) -> list[int]:
+    """The inputs by total index, down to the last that is wanted and shown to have an effect.
+
+    So an uncertain estimate is never passed over for a smaller one.
+    """
+    order = np.argsort(-found.total, kind="stable")
+    last = np.flatnonzero((wanted & found.influential)[order]).max(initial=0)
+    return [*order[: last + 1].tolist()]
+
+
+def _ends(outputs: dict[str, Floats], name: str) -> list[Floats]:
+    """Each point's lowest and highest entry, or nothing if the output has no numbers."""
+    keys = [name] * 2 if name in outputs else [name + LOWEST, name + HIGHEST]
+    return [outputs[key] for key in keys if key in outputs]
 
 
 def trend(x: Floats, y: Floats, repeats: int) -> tuple[Floats, Floats]:

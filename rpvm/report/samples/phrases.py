@@ -5,10 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from rpvm.formatting import fine_percent, number
+from rpvm.formatting import listed, number, percent
 from rpvm.goal.goal import Goal
 from rpvm.goal.requirements import KINDS
+from rpvm.report.samples.analysis import Sampled
 from rpvm.stats.margins import Margin
+from rpvm.stats.sobol import Indices
 
 
 def interval(low: float, high: float, text: Callable[[float], str]) -> str:
@@ -19,9 +21,19 @@ def interval(low: float, high: float, text: Callable[[float], str]) -> str:
     return ""
 
 
+def share_text(share: float, step: float = 1.0) -> str:
+    """A percentage with just the digits that show `step`, and that tell it from 0% and 100%."""
+    if not 0 < share < 1:
+        return percent(share)
+    finest = float(f"{100 * min(share, 1 - share, step):.2g}")
+    return f"{share:.{max(0, math.ceil(-math.log10(finest) - 1e-9))}%}"
+
+
 def percent_for(row: Any) -> Callable[[float], str]:
-    """With enough digits for the interval of this share."""
-    return partial(fine_percent, step=(row["share_high"] - row["share_low"]) / 2)
+    """A share and the ends of its interval are written with the same digits."""
+    low, high = row["share_low"], row["share_high"]
+    steps = (one for one in ((high - low) / 2, low, 1 - high) if one > 1e-12)
+    return partial(share_text, step=min(steps, default=1.0))
 
 
 def share_of(row: dict[Any, Any]) -> str:
@@ -41,6 +53,19 @@ def wanted(goal: Goal, name: str) -> str:
     if len(limits) == 2:
         return f"{number(limits['min'], 6)} ≤ {name} ≤ {number(limits['max'], 6)}"
     return "".join(f"{name} {KINDS[k]} {number(v, 6)}" for k, v in limits.items()) or f"the {name}"
+
+
+def swept_limits(group: Sampled, instance: str) -> str:
+    """Those of an instance's requirements that differ across the sweep."""
+    goal, others = group.swept[instance].goal, [one.goal for one in group.swept.values()]
+    own = (one for one in goal.requirements if any(one not in g.requirements for g in others))
+    return listed(wanted(goal, one.name) for one in own) or instance
+
+
+def with_index(group: Sampled, found: Indices, place: int) -> str:
+    """ "width (37%)", or "width (37%, uncertain)" if the sample does not prove an effect."""
+    doubt = ", uncertain" * (not found.influential[place])
+    return f"{group.inputs[place].name} ({percent(found.total[place])}{doubt})"
 
 
 def limit_of(margin: Margin) -> str:

@@ -8,10 +8,17 @@ from rpvm.formatting import file_stems, listed
 from rpvm.report.figures import PlannedFigure
 from rpvm.report.plots.indices import draw_indices
 from rpvm.report.plots.sample_grids import draw_grid
-from rpvm.report.plots.samples import draw_distributions, draw_effects, draw_failures, varying
+from rpvm.report.plots.samples import (
+    MOST_DOTS,
+    draw_distributions,
+    draw_effects,
+    draw_failures,
+    is_long_tailed,
+    varying,
+)
 from rpvm.report.samples.analysis import SampleAnalysis, Sampled
 from rpvm.report.samples.sentences import described, findings
-from rpvm.report.samples.tables import indices_of, overview, tables_of
+from rpvm.report.samples.tables import indices_of, overview, tables_of, yields_by_limit
 from rpvm.report.tables import Table
 from rpvm.sampling.designs import GRID, ONE_AT_A_TIME
 
@@ -28,12 +35,28 @@ class Part:
     findings: list[str]
     tables: dict[str, Table]
 
+    @property
+    def effects_caption(self) -> str:
+        """For outputs against several variables that all vary at once."""
+        group, names = self.group, varying(self.group)
+        ranked = {name for name, found in group.indices.items() if found.verdict == "ok"}
+        logarithmic = any(is_long_tailed(group.outputs[name]) for name in names)
+        return (
+            "Each output against the variables that matter most to it."
+            + " For an output without Sobol indices, these are the ones that move its mean most."
+            * bool({*names} - ranked)
+            + " The points are spread out because the other variables vary too."
+            + " Where an output has a log scale, its mean is the geometric mean." * logarithmic
+            + " Only a random subset of the points is drawn." * (group.rows > MOST_DOTS)
+        )
+
 
 @dataclass(frozen=True)
 class Section:
     name: str
     stem: str
-    overview: Table | None
+    overviews: list[Table]
+    """If the sample differs between instances, the tables that compare them."""
     parts: list[Part]
     left_out: int
     """Of its samples, those that the tables alone tell of."""
@@ -41,7 +64,7 @@ class Section:
     @property
     def tables(self) -> list[Table]:
         own = [table for part in self.parts for table in part.tables.values()]
-        return own + ([self.overview] if self.overview else [])
+        return own + self.overviews
 
 
 def sections_of(samples: SampleAnalysis) -> list[Section]:
@@ -54,7 +77,8 @@ def sections_of(samples: SampleAnalysis) -> list[Section]:
             for group, one in zip(groups, stems, strict=True)
         ]
         left_out = samples.sizes[name] - len(groups)
-        found.append(Section(name, stem, overview(samples, name, stem), parts, left_out))
+        overviews = [*filter(None, [overview(samples, name, stem), yields_by_limit(groups, stem)])]
+        found.append(Section(name, stem, overviews, parts, left_out))
     return found
 
 

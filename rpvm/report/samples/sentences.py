@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rpvm.formatting import count, counted, fine_percent, listed, number, percent
+from rpvm.formatting import count, counted, listed, number, percent
 from rpvm.report.samples.analysis import MOST_OUTPUTS, TOLD_OUTPUTS, SampleAnalysis, Sampled
-from rpvm.report.samples.phrases import digits_for, interval, share_of
-from rpvm.report.samples.requirement_sentences import on_requirements
+from rpvm.report.samples.phrases import digits_for, interval, share_of, share_text, with_index
+from rpvm.report.samples.requirement_sentences import at_looser_limits, on_requirements
 from rpvm.sampling.designs import DRAWN, GRID, ONE_AT_A_TIME, TABLE
 from rpvm.sampling.scatter import on_percents_of_zero
 from rpvm.stats.failed_region import Region
@@ -64,7 +64,7 @@ def on_unfinished_samples(samples: SampleAnalysis) -> Iterator[str]:
     for name in samples.by_name:
         infos = [one for one in samples.infos if one.name == name]
         if lacking := listed(one.instance for one in infos if not one.count):
-            yield f"The sample “{name}” is left out on {lacking}, for lack of a feasible point."
+            yield f"The sample “{name}” was skipped on {lacking}, where no point is feasible."
         distinct = [*{one.key or one.instance: one for one in infos}.values()]
         made = sum(done.get((name, one.instance), 0) for one in distinct)
         if made < (planned := sum(one.planned for one in distinct)):
@@ -76,10 +76,15 @@ def _across_instances(samples: SampleAnalysis, name: str) -> Iterator[str]:
     """The range of the shares, and the first findings on the instance that does worst."""
     groups, rows = samples.by_name[name], samples.rows_of(samples.yields, name)
     whole = rows[rows["requirement"] == ALL].sort_values("share", kind="stable").to_dict("records")
+    told: list[str] = []
     if has_limits := len(whole) < len(rows):
         what = "yield" if groups[0].scatters else "share of points that meet all requirements"
         low, high = (f"{share_of(row)} on {row['instance']}" for row in (whole[0], whole[-1]))
-        yield f"The {what} ranges from {low} to {high}."
+        own_limits = " at each design’s own limits" * bool(groups[0].swept)
+        yield f"The {what}{own_limits} ranges from {low} to {high}."
+        looser = (text for one in groups for text in at_looser_limits(one, one.info.instance))
+        told = [*islice(looser, TOLD_OUTPUTS)]
+        yield from told
     elif output := next(iter(groups[0].outputs), None):
         rows = samples.rows_of(samples.summary, name).dropna(subset="mean")
         means = rows[rows["output"] == output].sort_values("mean").to_dict("records")
@@ -89,8 +94,9 @@ def _across_instances(samples: SampleAnalysis, name: str) -> Iterator[str]:
             )
             yield f"The mean of {output} ranges from {low} to {high}."
     group = next((one for one in groups if one.info.instance == whole[0]["instance"]), groups[0])
-    if own := _chief(group)[has_limits and group.failures < group.rows :]:
-        which = "does worst" if has_limits else "comes first"
+    chief = _chief(group)[has_limits and group.failures < group.rows :]
+    if own := [text for text in chief if text not in told]:
+        which = "does worst" if has_limits else "serves as an example"
         yield f"{group.title} {which}. {' '.join(own)}"
 
 
@@ -110,7 +116,9 @@ def findings(group: Sampled) -> list[str]:
     parts = [*on_requirements(group), *_without_scatter(group), *_failures(group)]
     parts += _missing_outputs(group)
     if not group.outputs:
-        parts.append("No output is a number, so there are no statistics. The table has the rows.")
+        parts.append(
+            "No output is a number, so there are no statistics. The values are in samples.parquet."
+        )
     parts += _outputs(group) if not (group.scatters and group.requirements) else []
     parts += _doubts_on_indices(group)
     if group.outside:
@@ -128,26 +136,28 @@ def _without_scatter(group: Sampled) -> list[str]:
 def _failures(group: Sampled) -> Iterator[str]:
     if not group.failures:
         return
-    share = fine_percent(group.failures / group.rows)
+    share = share_text(group.failures / group.rows)
     opening = f"{count(group.failures)} of {counted(group.rows, 'point')} failed ({share})."
     yield f"{opening}{_where(group, group.regions, group.failures, 'fail')} {_first_cause(group)}"
 
 
 def _missing_outputs(group: Sampled) -> Iterator[str]:
     for names, lacking, regions in group.missing_outputs:
-        opening = f"{counted(lacking, 'point')} gave other outputs, but lack {listed(names)}."
-        yield opening + _where(group, regions, lacking, "do so")
+        opening = (
+            f"{counted(lacking, 'point')} gave no value for {listed(names)}, but did not fail."
+        )
+        yield opening + _where(group, regions, lacking, "give none")
 
 
 def _where(group: Sampled, regions: list[Region], points: int, verb: str) -> str:
     if not (regions and (region := regions[0]).shown):
-        return " No range of one variable is shown to hold more of them than others." * (points > 1)
+        return " They do not clearly cluster in any one variable’s range." * (points > 1)
     one = group.inputs[region.variable]
     low, high = one.text(region.low), one.text(region.high)
     side = f"≤ {high}" if region.low <= one.values.min() else f"≥ {low}"
     side = f"= {low}" if region.low == region.high else side
     some = "All" if region.failed == points else count(region.failed)
-    rate = fine_percent(region.failed / region.points)
+    rate = share_text(region.failed / region.points)
     return f" {some} of them have {one.name} {side}, where {rate} of the points {verb}."
 
 
@@ -167,7 +177,7 @@ def _outputs(group: Sampled) -> Iterator[str]:
     if claimed and all(one.verdict == "ok" for one in claimed):
         most = zip(group.inputs, np.max([one.total_high for one in claimed], axis=0), strict=True)
         if slight := [one.name for one, high in most if high < _SLIGHT]:
-            verb = "has" if len(slight) == 1 else "each have"
+            verb = "causes" if len(slight) == 1 else "each cause"
             scope = "every output’s" if len(claimed) > 1 else "the"
             yield f"{listed(slight, 8)} {verb} less than {percent(_SLIGHT)} of {scope} variance."
 
@@ -186,14 +196,14 @@ def _depends(group: Sampled, name: str) -> str:
     if group.info.design == ONE_AT_A_TIME and len(order) > 1:
         swings = [(group.inputs[i].name, group.swing(group.outputs[name], i)) for i in order]
         each = listed(f"{variable} (by {number(by, 3)})" for variable, by in swings if by)
-        return f"From the centre, it moves most with {each}." * bool(each)
+        return f"When one variable changes at a time, it changes most with {each}." * bool(each)
     found = group.indices.get(name)
     if not found or found.verdict != "ok":
         return ""
     if not found.influential.any():
-        return "No variable is shown to affect it."
-    each = listed(f"{group.inputs[i].name} ({percent(found.total[i])})" for i in order)
-    noise = f" That is without noise, which makes {percent(found.noise)} of its variance."
+        return "The sample cannot tell which variables affect it."
+    each = listed(with_index(group, found, place) for place in order)
+    noise = f" These shares leave out noise, which is {percent(found.noise)} of its variance."
     return f"By total index, it depends most on {each}." + noise * bool(found.noise > _SLIGHT)
 
 
@@ -206,7 +216,7 @@ def _doubts_on_indices(group: Sampled) -> Iterator[str]:
     ordered = sorted(notes.items(), key=lambda pair: pair[0][0])
     for (claimed, note), names in ordered[:TOLD_OUTPUTS]:
         which = f" for {listed(names)}" * (len(names) < len(group.indices))
-        opening = f"On the indices{which}: " * bool(which)
-        yield (opening if claimed else f"No indices are claimed{which}. ") + note
+        opening = f"A note on the Sobol indices{which}: " * bool(which)
+        yield (opening if claimed else f"There are no Sobol indices{which}. ") + note
     if rest := [name for _, names in ordered[TOLD_OUTPUTS:] for name in names]:
         yield f"The table of indices has notes on {listed(rest)} too."

@@ -1,21 +1,31 @@
 """The tables on a sample."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from rpvm.formatting import MISSING, count, number, percent
-from rpvm.report.samples.analysis import SampleAnalysis, Sampled
-from rpvm.report.samples.phrases import digits_for, limit_of, percent_for, wanted
-from rpvm.report.samples.requirement_sentences import shortest, to_blame, weakest
+from rpvm.report.samples.analysis import MOST_IN_DETAIL, SampleAnalysis, Sampled
+from rpvm.report.samples.phrases import digits_for, limit_of, percent_for, swept_limits, wanted
+from rpvm.report.samples.requirement_sentences import missed_most, shortest, to_blame
 from rpvm.report.tables import MOST_ROWS, Table
-from rpvm.sampling.designs import DRAWN
 from rpvm.stats.margins import SHARES
 from rpvm.stats.sampled import ALL
 
 _MOST_CAUSES = 20
+_OUTPUTS = (
+    "The mean, the variance, the standard deviation and quantiles of each output, over the points "
+    "that gave it a value."
+)
+_SIGNS = {
+    r"[\d%] \[\S+, \S+\]( †)?$": "Brackets hold 95% intervals.",
+    "†$": "† The points are few or the output is skewed, so the interval may be too narrow.",
+    r"∞\]$": "∞ means that there are too few points to find that end of the interval.",
+    r"%, uncertain\)": "“Uncertain” means that the sample is too small to prove that effect.",
+}
 _INDICES = ("first", "first_low", "first_high", "total", "total_low", "total_high", "influential")
 
 
@@ -23,14 +33,25 @@ def tables_of(group: Sampled, stem: str) -> dict[str, Table]:
     """By kind, those that have rows."""
     makers = _outputs, _requirements, _margins, _indices, _causes, _variables
     found = {make.__name__.lstrip("_"): make(group) for make in makers}
-    return {kind: Table(f"{stem}-{kind}", *parts) for kind, parts in found.items() if len(parts[1])}
+    return {
+        kind: _table(f"{stem}-{kind}", *parts) for kind, parts in found.items() if len(parts[1])
+    }
 
 
 Parts = tuple[str, pd.DataFrame, pd.DataFrame, bool]
 
 
+def _table(
+    name: str, caption: str, data: pd.DataFrame, text: pd.DataFrame, folded: bool = False
+) -> Table:
+    """The caption explains only the signs that the table has."""
+    cells = "\n".join(map(str, text.to_numpy().ravel()))
+    notes = [note for sign, note in _SIGNS.items() if re.search(sign, cells, re.MULTILINE)]
+    return Table(name, " ".join([caption, *notes]), data, text, folded)
+
+
 def _within(value: float, low: float, high: float, text: Callable[[float], str]) -> str:
-    return text(value) + f" [{text(low)}, {text(high)}]" * (low < high)
+    return text(value) + f" [{text(low)}, {text(high)}]" * (low < high and text(low) != text(high))
 
 
 def _estimate(row: Any, name: str, digits: int) -> str:
@@ -53,26 +74,10 @@ def _output_text(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(lines)
 
 
-def _output_caption(rows: pd.DataFrame) -> str:
-    drawn = rows["design"].isin(DRAWN).any()
-    doubt = (rows["mean_low"] < rows["mean_high"]) & ~rows["trusted"]
-    return (
-        "The mean, the variance, the standard deviation and quantiles of each output, over the "
-        "points that gave it a value. "
-        + (
-            "Brackets hold 95% intervals."
-            if drawn
-            else "The points were not drawn at random, so there are no intervals."
-        )
-        + " † The points are few or the output is skewed, so the interval may be too narrow."
-        * bool(doubt.any())
-    )
-
-
 def _outputs(group: Sampled) -> Parts:
     order = [*dict.fromkeys([*group.outputs, *group.summary.index])]
     rows = group.summary.loc[order].reset_index()
-    return _output_caption(rows), rows, _output_text(rows), False
+    return _OUTPUTS, rows, _output_text(rows), False
 
 
 def _share(row: Any) -> str:
@@ -90,8 +95,8 @@ def _requirements(group: Sampled) -> Parts:
         if row["requirement"] == ALL:
             text = "all of them" + f", on {row['instance']}" * (len(group.infos) > 1)
         lines[text] = {"requirement": text, "points": count(row["met"]), "share": _share(row)}
-    caption = "The points that meet each requirement. A point whose evaluation failed meets none."
-    caption += " Brackets hold 95% intervals." * (group.info.design in DRAWN)
+    caption = "The points that meet each requirement."
+    caption += " A point whose evaluation failed meets none." * bool(group.failures)
     return caption, rows, pd.DataFrame([*lines.values()]), False
 
 
@@ -106,15 +111,14 @@ def _margins(group: Sampled) -> Parts:
             names = (f"needed_{100 * share:.0f}{end}" for end in ("", "_low", "_high"))
             row |= dict(zip(names, needed, strict=True))
             line[f"needed for {percent(share)}"] = _within(*needed, lambda value: number(value, 3))
-        blamed = (f"{name} ({percent(total)})" for name, total in to_blame(group, one)[:3])
         data.append(row)
-        text.append(line | {"most to blame": ", ".join(blamed) or MISSING})
+        text.append(line | {"most to blame": ", ".join(to_blame(group, one)[:3]) or MISSING})
     caption = (
         "The design’s margin from each limit, and the margin that it would need for a yield of 95% "
         "or 99% on that limit, if the output’s scatter stays as it is. Margins are in the "
-        "output’s unit. ∞ means that the points are too few to bound an interval."
+        "output’s unit."
     )
-    caption += " The median stands for the design’s own value." * (not group.info.at_centre)
+    caption += " They are measured from the output’s median." * (not group.info.at_centre)
     return caption, pd.DataFrame(data), pd.DataFrame(text).drop_duplicates(), False
 
 
@@ -143,7 +147,7 @@ def _indices(group: Sampled) -> Parts:
                 )
             lines.append(line | {"note": row["note"] * (not place)})
     text = pd.DataFrame(lines)
-    caption = "Sobol’s indices for each output. Brackets hold 95% intervals."
+    caption = "The Sobol indices of each output."
     return caption, data, text if text["note"].any() else text.drop(columns="note"), True
 
 
@@ -166,18 +170,37 @@ def overview(samples: SampleAnalysis, name: str, stem: str) -> Table | None:
     if (shares["requirement"] == ALL).all():
         text = _output_text(rows)
         text.insert(0, "problem", rows["instance"].head(MOST_ROWS).tolist())
-        return Table(f"{stem}-overview", _output_caption(rows), rows, text)
+        return _table(f"{stem}-overview", _OUTPUTS, rows, text)
     groups = {i.instance: group for group in samples.by_name[name] for i in group.infos}
     scatters, lines = samples.by_name[name][0].scatters, []
     for row in shares[shares["requirement"] == ALL].head(MOST_ROWS).to_dict("records"):
-        line = {"problem": row["instance"], "yield" if scatters else "all are met by": _share(row)}
-        if (group := groups.get(row["instance"])) and (worst := weakest(group, row["instance"])):
+        line = {"problem": row["instance"], "yield" if scatters else "share": _share(row)}
+        if (group := groups.get(row["instance"])) and (
+            missed := missed_most(group, row["instance"])
+        ):
+            worst = missed[0]
             line["missed most"] = wanted(group.goals[row["instance"]], worst["requirement"])
             if margin := shortest(group, row["instance"], worst["requirement"]):
-                line["most to blame"] = ", ".join(one for one, _ in to_blame(group, margin)[:3])
+                line["most to blame"] = ", ".join(to_blame(group, margin)[:3]) or MISSING
                 line["margin now"] = number(margin.present)
                 line[f"needed for {percent(SHARES[0])}"] = number(margin.needed[SHARES[0]][0])
         lines.append(line)
     caption = "The share of each problem’s points that meet all its requirements."
-    caption += " Brackets hold 95% intervals." * bool(shares["share_low"].notna().any())
-    return Table(f"{stem}-overview", caption, shares, pd.DataFrame(lines).fillna(MISSING))
+    return _table(f"{stem}-overview", caption, shares, pd.DataFrame(lines).fillna(MISSING))
+
+
+def yields_by_limit(groups: list[Sampled], stem: str) -> Table | None:
+    """If a limit is swept: each design's yield at every limit."""
+    data, lines = [], []
+    for group in groups if len(groups) > 1 else ():
+        for design in group.goals if group.swept else ():
+            each = group.yield_at.items()
+            data += [{"instance": design, "limits_of": other} | row for other, row in each]
+            cells = {f"yield at {swept_limits(group, other)}": _share(row) for other, row in each}
+            lines.append({"design for": design} | cells)
+    caption = (
+        "Each design’s yield at every swept limit, with all other requirements met too. To choose "
+        "a design, read the column of your real limit."
+    )
+    text = pd.DataFrame(lines).fillna(MISSING).iloc[:, : MOST_IN_DETAIL + 1]
+    return _table(f"{stem}-by-limit", caption, pd.DataFrame(data), text) if lines else None
