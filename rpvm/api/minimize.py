@@ -17,15 +17,13 @@ from rpvm.api.evaluation import Evaluation
 from rpvm.api.search_result import best_so_far
 from rpvm.api.setup import RAISE, SCIPYS_NAMES, Setup
 from rpvm.api.watchers import progress_bar, stopping_after
-from rpvm.arrays import Floats
 from rpvm.formatting import counted
 from rpvm.goal.constraints import Rules
 from rpvm.goal.loss import Loss
 from rpvm.goal.objective import BLOCK_SIZE, blas_limited
 from rpvm.methods.stops import Stop
+from rpvm.model.failure_advice import shown_call, shown_point, way_past
 from rpvm.usercode.command import Command
-
-_MOST_SHOWN = 50
 
 
 def minimize(
@@ -271,28 +269,20 @@ def _inside_basinhopping() -> bool:
 
 
 def _advice(setup: Setup) -> list[str]:
-    points = setup.loop.state.failed_calls[0].points
-    where = _shown(setup, points[0]) + f" or one of {len(points) - 1} more" * (len(points) > 1)
+    state, box = setup.loop.state, setup.spec.box
+    call = state.failed_calls[0]
+    way = way_past(box, call, state.failures[0], 'on_error="skip"')
     keep = "" if setup.journal else " With journal=FOLDER, a run can go on where it stopped."
-    return [
-        f"rpvm: fun failed at {where}.",
-        "To keep the search from such points, give bounds. "
-        f'To pass over them, give on_error="skip".{keep}',
-    ]
+    return [f"rpvm: fun failed at {shown_call(box, call)}.", *[way + keep] * bool(way)]
 
 
 def _with_result(error: BaseException, setup: Setup, advice: list[str]) -> BaseException:
     result = setup.result()
-    best = f"The best result so far is fun = {result.fun!r} at {_shown(setup, result.x)}"
+    point = shown_point(setup.spec.box, result.x)
+    best = f"The best result so far is fun = {result.fun!r} at {point}"
     best = "No point has had a value" if np.isnan(result.fun) else best
     summary = f"{best}, after {counted(result.nfev, 'evaluation')} with seed = {result.seed}."
     with suppress(AttributeError, TypeError):  # An exception may be frozen.
         error.rpvm_result = result  # type: ignore[attr-defined]
         error.add_note("\n".join([*advice[:1], summary, *advice[1:]]))
     return error
-
-
-def _shown(setup: Setup, x: Floats) -> str:
-    if variables := setup.spec.box.variables:
-        return f"{variables.params(x)!r:.2000}"
-    return f"x = {str(x[:_MOST_SHOWN].tolist())[:-1]}{', …' * (len(x) > _MOST_SHOWN)}]"

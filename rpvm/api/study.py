@@ -96,6 +96,9 @@ class Study:
         The estimate counts the `cells` (pairs of a problem and a setting), all `runs`, the
         `runs_to_do`, the stored runs that are `stale`, and the `evaluations`. `seconds` is the
         expected time on one core. For samples, it counts all `points` and the `points_to_do`.
+
+        `open_ended` is True if a solver of your own has no limit, so that the evaluations and the
+        time are unknown. `failing` names the problems whose trial gave no usable result.
         """
         plan, store = self._outline.plan(), Store(self._folder(out))
         return estimate(plan, Attempt(self._name, store, Progress(False), retry_failed, dry=True))

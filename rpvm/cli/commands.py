@@ -125,7 +125,15 @@ def run(
 
         chosen = Study.from_file(study, **({} if repeats is None else {"repeats": repeats}))
         if dry_run:
-            printing.estimate(chosen.estimate(out, retry_failed=retry_failed), workers)
+            work = chosen.estimate(out, retry_failed=retry_failed)
+            if work.failing:
+                print(
+                    f"The dry run failed: {listed(work.failing)} gave no result that rpvm can use. "
+                    "Mend the cause above, and try again.",
+                    file=sys.stderr,
+                )
+                raise typer.Exit(_FAILED)
+            printing.estimate(work, workers)
             return
         results = chosen.run(out, workers, address, retry_failed=retry_failed, report=not no_report)
         from rpvm.report.analysis import Analysis

@@ -226,7 +226,7 @@ def estimate(work: Estimate, workers: int | None) -> None:
         _say(f"{size}, {work.runs_to_do:,} to do{stale}.")
     if work.points:
         _say(f"{work.points:,} points in samples, {work.points_to_do:,} to do.")
-    if work.runs_to_do or work.points_to_do:
+    if (work.runs_to_do or work.points_to_do) and not work.open_ended:
         count = cores() if workers is None else max(workers, 1)
         shared = f", or {duration(work.seconds / count)} on {count} workers" if count > 1 else ""
         _say(f"About {work.evaluations:,} evaluations.")

@@ -97,7 +97,7 @@ class Direct:
             else:
                 return False
         except (Exception, SystemExit) as error:
-            failure = Failure.of(error)
+            failure = objective.failure(error)
         finally:
             batch.done[row] = done
         return self._put_last(batch, row, failure or value, position() != before)

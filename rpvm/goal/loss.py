@@ -1,12 +1,22 @@
 """Losses: how the parts that a function gives, residuals or pieces, become one value."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from rpvm.arrays import Floats
 
 Loss = Literal["l2", "l1", "linf", "max"]
+
+
+def read_loss(given: Any) -> str:
+    if (name := str(given).strip().lower()) not in get_args(Loss):
+        raise ValueError(
+            "should be 'l2', 'l1', 'linf' or 'max'. For other errors, such as those of Poisson "
+            "counts, let the model return the negative log-likelihood, and give likelihood=True "
+            "in place of loss and observed"
+        )
+    return name
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -1,10 +1,11 @@
 """Calling a user's function: on copies, with its results checked."""
 
+import inspect
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping
-from contextlib import chdir
+from contextlib import chdir, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -17,7 +18,7 @@ from rpvm.errors import InputError
 from rpvm.goal.goal import Goal
 from rpvm.goal.loss import Loss, loss_of
 from rpvm.model.call import Answer, Call
-from rpvm.model.failure import Failure
+from rpvm.model.failure import ONE_ARGUMENT, Failure
 from rpvm.model.program import Program
 from rpvm.model.residuals import MASKED, Residuals, as_fun, read_residuals
 from rpvm.model.returned import FUN, Extras, real_numbers, unpacked
@@ -90,8 +91,32 @@ class Objective:
             else:
                 answer = self._evaluate(call)
         except (Exception, SystemExit) as error:
-            answer = Answer.failed(call, Failure.of(error))
+            answer = Answer.failed(call, self.failure(error))
         return answer._replace(seconds=time.perf_counter() - began)
+
+    def failure(self, error: BaseException) -> Failure:
+        """With a note if the model expects its variables in another form, as for curve_fit."""
+        if self._expects_another_form(error):
+            form = "array, as in def model(x), where x[0] is the first"
+            if self.variables:
+                name = self.variables.names[0]
+                form = f'dict, as in def model(p), where p["{name}"] is the value itself'
+            error.add_note(f"{ONE_ARGUMENT} {form}. Any further arguments come from args.")
+        return Failure.of(error)
+
+    def _expects_another_form(self, error: BaseException) -> bool:
+        if not callable(self.fun):
+            return False
+        if isinstance(error, TypeError) and not _accepts(self.fun, self.args, self.kwargs):
+            return True
+        if not self.variables:
+            return False
+        if isinstance(error, AttributeError):  # As in lmfit's p["a"].value and p.valuesdict().
+            is_ours = isinstance(error.obj, dict) and [*error.obj] == self.variables.names
+            return is_ours or (error.name == "value" and isinstance(error.obj, int | float))
+        if not isinstance(error, KeyError | TypeError):
+            return False
+        return "dict" in str(error) or any(type(key) is int for key in error.args)
 
     def _argument(self, x: Floats) -> Any:
         return self.variables.params(x) if self.variables else x.copy()
@@ -99,14 +124,7 @@ class Objective:
     def _evaluate(self, call: Call) -> Answer:
         assert callable(self.fun)
         x = self._argument(call.points.T if self.vectorized else call.points[0])
-        try:
-            value = self.fun(x, *self.args, **self.kwargs)
-        except (KeyError, TypeError) as error:
-            as_array = "dict" in str(error) or any(type(key) is int for key in error.args)
-            if self.variables and as_array:
-                error.add_note("With variables, the model gets one dict of their values by name.")
-            raise
-        return self.read(value, call)
+        return self.read(self.fun(x, *self.args, **self.kwargs), call)
 
     def given(self, value: Any, call: Call) -> Answer:
         """The answer to a call for which the function has already returned this."""
@@ -166,6 +184,15 @@ class Objective:
         if isinstance(value, float):
             return np.array([value])
         return real_numbers(value, 1, "the objective's value", GIVE_LOSS)
+
+
+def _accepts(fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    try:
+        with suppress(ValueError):  # Some built-in functions have no signature.
+            inspect.signature(fun, follow_wrapped=False).bind(None, *args, **kwargs)
+    except TypeError:
+        return False
+    return True
 
 
 def in_own_folder(call: Call, make: Callable[[Call], Answer]) -> Answer:

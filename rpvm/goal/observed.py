@@ -15,6 +15,7 @@ from rpvm.arrays import Floats, Mask
 from rpvm.errors import InputError
 from rpvm.goal.error_model import ErrorModel, Group, LikelihoodUnit
 from rpvm.goal.loss import Loss, loss_of
+from rpvm.keys.tables import SERIES
 from rpvm.model.call import Answer
 from rpvm.model.failure import TO_MEND
 from rpvm.model.returned import COMPLEX_PARTS, DATES, FUN
@@ -186,6 +187,11 @@ class Observed:
         if {stem + other for stem in own for other in ("", *COMPLEX_PARTS)} & {*names}:
             kinds = ("complex", "real") if ending else ("real", "complex")
             raise InputError("{!r} is {}, but its prediction is {}".format(name, *kinds))
+        if "values" in (series := {one.name for one in self.series}) and series <= {*SERIES.keys}:
+            raise InputError(
+                "in observed, the series needs the name of the output that predicts it, as in "
+                'observed={"y": {"values": ..., "sigma": ...}}'
+            )
         if names == [FUN]:
             raise InputError(
                 f"with several series, the model must give a dict of {self.outputs!r:.200}"

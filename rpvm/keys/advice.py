@@ -1,16 +1,18 @@
 """The message for an unknown key."""
 
+import re
 import tomllib
 from collections.abc import Collection, Iterable
 
-from rpvm.errors import MOST_LISTED, did_you_mean, likeness
+from rpvm.errors import MOST_LISTED, did_you_mean, likeness, unknown
 from rpvm.formatting import listed
-from rpvm.keys.other_words import HINTS, Hint
-from rpvm.keys.tables import CALL, OF_A_PROBLEM, OF_A_STUDY, PROBLEM, Table
+from rpvm.keys.other_words import HINTS, LOCAL_METHODS, Hint
+from rpvm.keys.tables import CALL, OF_A_PROBLEM, OF_A_STUDY, PROBLEM, SOLVER, Table
 
 _MISSPELT = 0.9
 """The least likeness at which a key is taken for one of another table or another tool."""
 _REFERENCE = "docs/reference/study-file.md"
+_OPTIONS = "The methods' options are described in docs/reference/methods.md."
 
 
 def unknown_key(
@@ -25,15 +27,25 @@ def unknown_key(
     known = [one for one in (table.keys if known is None else known) if one != key]
     advice = _advice(str(key), table, known, is_option=bool(methods))
     if methods:
-        subject = "The option of that name" if advice else "It"
         owners = listed(map(repr, methods), MOST_LISTED)
-        advice = f"{advice} {subject} belongs to {owners}, and not to this method.".strip()
+        if advice:
+            advice += f" If you meant the option of {owners}, choose another method."
+        else:
+            advice = f"It belongs to {owners}, and not to this method."
     if not advice:
         likely, noun = did_you_mean(key, known), "keywords" if table is CALL else "keys"
         advice = f"{likely} All {noun} are listed in {reference}.".strip()
         if not likely and len(known) <= MOST_LISTED:
             advice = f"The keys here are {listed(known, MOST_LISTED)}."
+        if table is SOLVER or kind == "option":
+            advice += f" {_OPTIONS}"
     return f"unknown {kind} {key!r}. {advice}"
+
+
+def unknown_method(name: object, known: Iterable[str]) -> str:
+    is_local = any(likeness(name, one) == 1 for one in LOCAL_METHODS)
+    advice = " For a single local search, leave method out and give restarts=0."
+    return unknown("method", name, known) + advice * is_local
 
 
 def _advice(key: str, table: Table, known: list[str], is_option: bool) -> str:
@@ -86,6 +98,8 @@ def _worded(hint: Hint, table: Table, elsewhere: bool = False) -> str:
         return hint.note
     if table is CALL:
         example = f"{hint.key}={tomllib.loads(example)[hint.key]!r}"
+    if re.search(r"=.*\d", example):
+        example += " (with your own value)"
     if elsewhere:
         example += f", which belongs {_place(hint.key, hint.table, table)}"
     return f"Write it as {example}. {hint.note}".strip()

@@ -40,6 +40,12 @@ _PROGRAMS = "analysis_driver analysis_drivers cmd program executable interface"
 _TIME_LIMITS = "time_limit max_seconds walltime max_wall_time"
 _BOUNDS = "lb ub lower upper lower_bounds upper_bounds low high"
 _DATA = "observations measurements measured ydata calibration_data calibration_data_file"
+_SIZES = "dim dimension dimensions ndim"
+
+LOCAL_METHODS = (
+    *("leastsq", "least_squares", "lm", "trf", "dogbox", "nelder", "nelder-mead", "powell"),
+    *("bfgs", "l-bfgs-b", "cg", "tnc", "slsqp", "cobyla", "cobyqa", "trust-constr"),
+)
 
 # Of several hints for a word, the first that fits the user's table is given.
 HINTS = (
@@ -74,7 +80,7 @@ HINTS = (
         TOP,
         "tolerance = 1e-4",
         "",
-        "tol precision",
+        "tol precision target",
         "A run succeeds if it ends that close to the minimum.",
     ),
     Hint(TOP, "repeats = 20", f"runs n_runs repetitions replicates replications {_STARTS}"),
@@ -83,7 +89,9 @@ HINTS = (
         TOP,
         "evals_per_variable = 100",
         "budget_multiplier",
-        note="The budget is this number times the number of variables.",
+        f"max_evals {_BUDGETS}",
+        "The budget is this number times the number of variables. For a fixed budget, give "
+        "max_evals under [[solvers]].",
     ),
     Hint(
         TOP,
@@ -171,8 +179,24 @@ HINTS = (
     ),
     Hint(PROBLEM, "eval_timeout = 60", "", "timeout", "That limits the seconds of one evaluation."),
     Hint(PROBLEM, "f_star = 0", "fopt f_opt f_min optimum best_known"),
-    Hint(PROBLEM, "n = [2, 5]", "", "dim dimension dimensions ndim"),
+    Hint(PROBLEM, "n = [2, 5]", "", _SIZES),
+    Hint(
+        PROBLEM,
+        "",
+        "",
+        f"n {_SIZES}",
+        "The size of a model of your own comes from its bounds, x0 or variables.",
+    ),
     Hint(PROBLEM, 'name = "mine"', "", "label id"),
+    Hint(SOLVER, "k_max = 100", "", _ITERATIONS, "It counts iterations."),
+    Hint(SOLVER, 'perturbation = "cauchy"', "", "distribution law", 'The default is "gaussian".'),
+    Hint(
+        SOLVER,
+        'xi = "sqrt"',
+        "",
+        "cooling schedule cooling_schedule",
+        "It sets how the perturbation shrinks, and also takes a number or a function of k.",
+    ),
     Hint(
         SOLVER,
         "max_evals = 1000",
@@ -204,6 +228,7 @@ HINTS = (
     ),
     Hint(SOLVER, 'method = "adaptive"', "algorithm optimizer optimiser solver sampler"),
     Hint(SOLVER, 'method = "adaptive"', "", "name", "To rename a solver in a study, give label."),
+    Hint(SOLVER, 'label = "mine"', "", "name"),
     Hint(SOLVER, "", "", "options", "Write each option as a key of its own."),
     Hint(
         SAMPLE, "count = 256", "n_samples n_points", f"n size levels samples max_evals {_BUDGETS}"
@@ -238,7 +263,7 @@ HINTS = (
         SERIES,
         "sigma = 0.1",
         "weights weight",
-        note="Each residual is divided by sigma, its standard deviation. Give an array or a "
+        note="sigma is 1/weights, since each residual is divided by it. Give an array or a "
         "column's name for one that differs by row.",
     ),
     Hint(SERIES, 'file = "measured.csv"', "", "path csv table filename"),

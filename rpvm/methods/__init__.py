@@ -1,6 +1,7 @@
 """The methods, by name."""
 
-from rpvm.errors import InputError, unknown
+from rpvm.errors import InputError
+from rpvm.keys.advice import unknown_method
 from rpvm.methods.adaptive import ADAPTIVE, AdaptiveOptions
 from rpvm.methods.paper import NVMA, PAPER
 from rpvm.methods.peers.cma_es import CMA
@@ -18,7 +19,7 @@ def find_method(name: str) -> Method:
     """Case, spaces and hyphens do not matter."""
     key = str(name).strip().lower().replace("-", "_").replace(" ", "_")
     if key not in METHODS:
-        raise InputError(unknown("method", name, METHODS))
+        raise InputError(unknown_method(name, METHODS))
     return METHODS[key]
 
 

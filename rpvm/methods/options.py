@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from rpvm.errors import InputError, unknown
-from rpvm.goal.loss import Loss
+from rpvm.goal.loss import Loss, read_loss
 
 
 def _plain_number(value: Any) -> Any:
@@ -43,7 +43,7 @@ PositiveCount = Annotated[int, Field(ge=1, le=10**15), Numeric]
 Real = Annotated[float, Field(allow_inf_nan=False), Numeric]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), Numeric]
 Seconds = Annotated[Positive, Field(le=1e8)]
-LossName = Annotated[Loss, BeforeValidator(any_case)]
+LossName = Annotated[Loss, BeforeValidator(read_loss)]
 
 
 def function_or(
@@ -65,13 +65,15 @@ def function_or(
             return name
         if isinstance(value, str) and ":" in value:
             raise ValueError("give the function itself. Only a study loads one by its name")
-        if numbers and not (isinstance(value, str) and value.strip().isidentifier()):
+        if numbers:
             try:
                 return numbers.validate_python(value)
             except ValidationError as error:
-                raise ValueError(error.errors()[0]["msg"].removeprefix("Input ")) from None
+                if not (fault := error.errors()[0])["type"].endswith("_parsing"):
+                    raise ValueError(fault["msg"].removeprefix("Input ")) from None
         kinds = [*map(repr, names), *["a number"] * bool(numbers)]
-        raise ValueError(f"should be {', '.join(kinds)} or {call}")
+        named = 'A study file names a function as "file.py:function"'
+        raise ValueError(f"should be {', '.join(kinds)} or {call}. {named}")
 
     return PlainValidator(read)
 

@@ -165,7 +165,9 @@ def doubt_about(x0: Any, bounds: Any) -> str | None:
     (a, b), (c, d) = sides.tolist()
     fits_pairs = not ((start < [a, c]) | (start > [b, d])).any()
     fits_sides = a < c and b < d and not ((start < [a, b]) | (start > [c, d])).any()
-    if not fits_sides or (fits_pairs and a < b and c < d):
+    # Without a start, only curve_fit's way of writing them does: a tuple of two lists.
+    as_curve_fit = isinstance(bounds, tuple) and not isinstance(bounds[0], tuple) and b < c
+    if not fits_sides or (fits_pairs and a < b and c < d and not (x0 is None and as_curve_fit)):
         return None
     moved = "" if fits_pairs else ", and x0 is moved into them"
     return (
@@ -189,7 +191,8 @@ def _read_start(x0: Any) -> Floats:
     except (TypeError, ValueError) as error:
         raise InputError(f"x0 must be a list of real numbers: {error}") from None
     if start.ndim != 1 or not start.size:
-        raise InputError(f"x0 must have shape (n,) with n ≥ 1, not {start.shape}")
+        hint = ". If these pairs are bounds, give them as bounds=..." * (start.shape[1:] == (2,))
+        raise InputError(f"x0 must have shape (n,) with n ≥ 1, not {start.shape}{hint}")
     if not np.isfinite(start).all():
         index = np.flatnonzero(~np.isfinite(start))[0]
         raise InputError(f"x0 must be finite, but x0[{index}] is {start[index]}")

@@ -16,6 +16,8 @@ from rpvm.errors import InputError
 STDERR_CHARACTERS, STORED_CHARACTERS = 2000, 8000
 TO_MEND = "To mend this, write"
 """These words begin the advice for a failure that is due to the study's keys, not to its point."""
+ONE_ARGUMENT = "The model must take all variables as one"
+"""These words begin the note for a model that expects its variables in another form."""
 
 _SHOWN_LOG_LINES, _SHOWN_LINES = 4, 24
 _TROUBLE = re.compile(
@@ -99,6 +101,14 @@ class Failure:
     def can_be_mended(self) -> bool:
         return TO_MEND in self.text
 
+    @property
+    def is_misuse(self) -> bool:
+        """Whether the form of the model's arguments or result is the likely cause."""
+        unread = self.exit_code == 0 and not trouble_in(self.stderr)
+        if self.can_be_mended or (unread and "failure_text" not in self.text):
+            return True
+        return ONE_ARGUMENT in self.text or self.cause.startswith(_name(InputError))
+
     def exception(self) -> BaseException:
         """The model's own exception, if it raised one."""
         if isinstance(self.error, BaseException):
@@ -162,7 +172,8 @@ def describe(error: BaseException) -> str:
     """The traceback without our own frames, unless they are all there is to show."""
     report = traceback.TracebackException.from_exception(error)
     theirs = [frame for frame in report.stack if not frame.filename.startswith(_NOT_THEIRS)]
-    if theirs or isinstance(error, InputError):
+    explained = ONE_ARGUMENT in "".join(report.format_exception_only())
+    if theirs or explained or isinstance(error, InputError):
         report.stack = traceback.StackSummary.from_list(theirs)
     return "".join(report.format()).rstrip()
 

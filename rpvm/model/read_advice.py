@@ -28,7 +28,8 @@ def lines_for_any(texts: Texts) -> list[str]:
     names = sorted(found, key=lambda name: ranks[found[name]])[:_MOST_SHOWN]
     lines = [f"read.{name} = {found[name].as_written()}" for name in names]
     single = [n for n in names if not found[n].column or len(_numbers(found[n], texts)) == 1]
-    return lines + [f'goal = "min {name}"' for name in single[:1]]
+    guess = "# This goal is a guess. Name the output that you want, after min or max."
+    return [*lines, guess, f'goal = "min {single[0]}"'] if single else lines
 
 
 def lines_in_place_of(name: str, readings: Mapping[str, Reading], texts: Texts) -> list[str]:

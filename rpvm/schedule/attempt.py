@@ -59,6 +59,8 @@ class Attempt:
     """As they are planned so far."""
     undeclared: set[str] = field(default_factory=set)
     written: set[str] = field(default_factory=set)
+    failing: set[str] = field(default_factory=set)
+    """For `Estimate.failing`."""
     stack: ExitStack = field(default_factory=ExitStack)
     _many: Workers | None = None
 

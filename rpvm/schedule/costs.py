@@ -30,6 +30,10 @@ class Estimate:
     seconds: float
     points: int = 0
     points_to_do: int = 0
+    open_ended: bool = False
+    """Whether a user's solver has no limit, so that `evaluations` and `seconds` mean little."""
+    failing: tuple[str, ...] = ()
+    """The problems whose trial has failed in a way that other points are unlikely to mend."""
 
 
 class Costs:

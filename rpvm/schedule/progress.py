@@ -36,6 +36,7 @@ class ProgressLine(NamedTuple):
     failed: int
     evaluations: int
     seconds_left: float
+    """NaN if the pace so far is the best guide, and infinite if nothing can be promised."""
     lacking: list[str]
     """What tasks wait for, and no node has. Their time is not in `seconds_left`."""
     outcome: str = ""
@@ -121,7 +122,8 @@ class Progress:
         parts += [f"{failed:,} failed"] * bool(failed)
         parts += [f"{evaluations:,} evaluations"] * (self._noun != "point")
         parts += [outcome] * bool(outcome)
-        parts += [f"about {duration(left)} left"] if left > 0 or (left == 0 and not lacking) else []
+        if 0 < left < math.inf or (left == 0 and not lacking):
+            parts.append(f"about {duration(left)} left")
         text = printable(", ".join(parts + [f"waiting for a node with {one}" for one in lacking]))
         if self._bar:
             # The bar shows time and not runs, since the longest runs go first.

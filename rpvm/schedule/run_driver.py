@@ -26,8 +26,17 @@ class RunDriver(Driver[RunQueue]):
         queues = {needs: RunQueue(shared, own) for needs, own in grouped.items()}
         super().__init__(queues, shared.journal.files, shared.progress)
         self._evaluations, self._best, self._runs_left = 0, math.inf, Counter[int]()
+        self.open_ended: dict[int, str] = {}
+        """The names of users' solvers without a limit, by setting, until a run has returned."""
+        workload = shared.plan.workload
         for group in groups:
             self._runs_left[group.instance] += len(group.cells) * len(group.repeats)
+            instance, setting = instances[group.instance], workload.settings[group.longest_setting]
+            if setting.own and not (
+                instance.time_limit or workload.limits(instance, setting).max_evals
+            ):
+                self.open_ended[group.longest_setting] = setting.label or setting.name
+        self.knows_time = not self.open_ended
         self._failed_with_a_point, self._may_give_up, self._can_be_mended = 0, True, False
 
     def never_give_up(self) -> None:
@@ -65,6 +74,7 @@ class RunDriver(Driver[RunQueue]):
         for piece in (piece for queue in self._queues.values() for piece in queue.take_rows()):
             self._unsaved.append(piece)
             statuses, instance = piece.status.tolist(), self._plan.cells[piece.cell].instance
+            self.open_ended.pop(self._plan.cells[piece.cell].setting, None)
             self._unsaved_rows += len(statuses)
             self.made += len(statuses)
             self.failed += len(statuses) - statuses.count(OK)
@@ -97,6 +107,7 @@ class RunDriver(Driver[RunQueue]):
                 self._best = np.fmin(self._best, best)
             if slots := workers.slots(needs):
                 left += queue.wall_seconds_left(slots)
+        left = math.inf if self.open_ended else left
         return ProgressLine(self.made, self.failed, evaluations, left, lacking, self._outcome())
 
     def _outcome(self) -> str:

@@ -13,6 +13,7 @@ from rpvm.goal.requirements import missed
 from rpvm.goal.targets import levels_above
 from rpvm.methods.stops import Stop
 from rpvm.model.failure import STORED_CHARACTERS, Failure
+from rpvm.model.failure_advice import shown_call, way_past
 from rpvm.run.loop import Loop
 from rpvm.run.spec import RunSpec
 from rpvm.run.state import Outcome, State
@@ -97,6 +98,10 @@ def rows_of(
                 blamed = failure if failure and failure.text and failure.text in text else None
                 failures[run] = portable(source, blamed or Failure("error", text))
                 errors[run] = _ending_in_its_cause(source.as_at_home(text), failures[run])
+                if blamed and outcome.stop[run] == Stop.FAILED and (note := _where(state, run)):
+                    # The stored text must end in its cause, and the printed one is cut from above.
+                    errors[run] = f"{note}\n{errors[run][len(note) + 1 - STORED_CHARACTERS :]}"
+                    failures[run] = replace(failures[run], text=f"{failures[run].text}\n{note}")
         stop = np.where(status == TIMEOUT, Stop.FAILED, outcome.stop)
         outcome = replace(outcome, stop=stop, fun=np.where(outcome.feasible, outcome.fun, np.nan))
         failures |= {
@@ -113,6 +118,15 @@ def rows_of(
 
 def portable(source: Loadable, failure: Failure) -> Failure:
     return replace(failure, text=source.as_at_home(failure.text), error=None)
+
+
+def _where(state: State, run: int) -> str:
+    """Nothing unless a failed call of the model has ended the run."""
+    if state.spec.skips or not (call := state.failed_calls.get(run)):
+        return ""
+    box, skip = state.spec.box, 'on_error = "skip" under [[problems]]'
+    way = way_past(box, call, state.failures[run], skip)
+    return f"The model failed at {shown_call(box, call)}.\n{way}".rstrip()
 
 
 def _ending_in_its_cause(text: str, failure: Failure) -> str:

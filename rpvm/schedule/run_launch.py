@@ -63,12 +63,21 @@ class RunLauncher:
             for index, verdict in verdicts.items():
                 if verdict.failure and workload.instances[index].skips:
                     self._progress.failure(index, 0, verdict.failure, skipped=True)
+                    if verdict.failure.is_misuse:
+                        attempt.failing.add(workload.instances[index].name)
             if noisy := self._undecided(True):
                 raise NoiseNoticed(noisy)
             self._offer({index: one.first for index, one in verdicts.items() if one.first})
             seconds |= {index: verdict.point_seconds for index, verdict in verdicts.items()}
             shared = RunContext(plan, Costs(plan, seconds), self._journal, self._progress)
-            yield RunDriver(shared, self._groups), nearby
+            driver = RunDriver(shared, self._groups)
+            for name in driver.open_ended.values():
+                self._progress.note_once(
+                    f"The solver {name} has no max_evals, so each run lasts until the solver "
+                    "returns, and no time can be estimated. If it never returns, give max_evals "
+                    "under [[solvers]]."
+                )
+            yield driver, nearby
 
     def _offer(self, firsts: dict[int, tuple[Call, Answer]]) -> None:
         for index, (call, answer) in firsts.items():
@@ -89,7 +98,8 @@ class RunLauncher:
         with self._tried() as (driver, _):
             evaluations, seconds = driver.evaluations_left(), driver.seconds_left()
         cells, planned = len(self._manifest.cells), self._manifest.info.planned
-        return Estimate(cells, planned, self._to_do, self._stale, round(evaluations), seconds)
+        counts = cells, planned, self._to_do, self._stale, round(evaluations)
+        return Estimate(*counts, seconds, open_ended=bool(driver.open_ended))
 
     def run(self) -> None:
         progress = self._progress

@@ -148,6 +148,10 @@ class SampleLauncher:
         verdicts = verdicts_of(self._plan, trial, workers, attempt.patience)
         attempt.tell_of_files(self._plan, verdicts)
         for verdict in verdicts:
+            if attempt.dry and verdict.failure:
+                attempt.progress.first_of_kind(f"A point failed ({instance.name})", verdict.failure)
+                if verdict.failure.is_misuse:
+                    attempt.failing.add(instance.name)
             if verdict.first and not (verdict.failure and instance.retries):
                 call, answer = verdict.first
                 attempt.trial_calls[place] = call, answer._replace(failure=verdict.failure)

@@ -32,7 +32,8 @@ def carry_out(plan: Plan, attempt: Attempt) -> None:
 
 
 def estimate(plan: Plan, attempt: Attempt) -> Estimate:
-    return _with_noise_known(plan, attempt, _estimate)
+    found = _with_noise_known(plan, attempt, _estimate)
+    return replace(found, failing=tuple(sorted(attempt.failing)))
 
 
 def _carry_out(plan: Plan, attempt: Attempt) -> None:

@@ -54,6 +54,7 @@ class SolverEntry:
         with self._at("method"):
             self._method = traits_of(name.strip().replace("\\", "/"), self._own)
         self.name = self._method.name
+        self._names_method = "method" in spec.model_fields_set
         self._keys, self._seed = spec.model_extra or {}, seed
         self._spans = [key for key, value in self._keys.items() if is_span(value)]
         for key, value in (*self._keys.items(), *spec.vary.items()):
@@ -116,9 +117,7 @@ class SolverEntry:
             named = (one.location if type(one).__name__ == "Results" else one for one in each)
             given = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in named]
         elif key not in (*fields, LABEL) and (not self._own or key in ("repeats", "seed")):
-            known = [*fields, START, LABEL, COUNT, *SolverSpec.model_fields]
-            kind = f"option of {self.name}:"
-            raise self._fault(unknown_key(key, SOLVER, known, kind, methods_with(key)), key)
+            raise self._fault(self._unknown(key), key)
         if isinstance(given, np.ndarray | tuple) and key in fields:
             given = list(given)
         with self._at(key):
@@ -135,6 +134,11 @@ class SolverEntry:
                     for one in values
                 ]
         return list({key_of(value): value for value in values}.values())
+
+    def _unknown(self, key: str) -> str:
+        known = [*self._method.options.model_fields, *_LIMITS, START, LABEL, COUNT, "vary"]
+        known += ["method"] * (key != "name" or not self._names_method)
+        return unknown_key(key, SOLVER, known, f"option of {self.name}:", methods_with(key))
 
     def _takes_function(self, key: str) -> bool:
         known = self._method.options.model_fields.get(key)
@@ -171,6 +175,8 @@ class SolverEntry:
             passed_on = {key: takes(function, key) for key in (START, LABEL)}
             gets, alone = (frozenset(k for k in passed_on if passed_on[k][i]) for i in (0, 1))
             ours = {*_LIMITS, *passed_on} - gets
+            if "name" in self._axes and not takes(function, "name")[0]:
+                raise InputError(self._unknown("name"))
             check_signature(self.name, function, {*self._axes, *self.vary} - ours)
         elif self._method.library:
             version = importlib.metadata.version(self._method.library)

@@ -37,7 +37,8 @@ def read_observed(given: Any, loss: Loss | None, home: Path) -> Observed:
         key for key in given if key in SERIES.keys and isinstance(given[key], str | float | int)
     ]:
         raise InputError(
-            f"{stray[0]} belongs to a series, as in observed.NAME = {{ {stray[0]} = ..., ... }}"
+            f"{stray[0]} belongs to a series, and the series needs a name, as in "
+            f"observed.NAME = {{ {stray[0]} = ..., ... }}"
         )
     wheres = (one.get("where") for one in given.values() if isinstance(one, Mapping))
     groups = [value for one in wheres if isinstance(one, Mapping) for value in one.values()]

@@ -108,6 +108,14 @@ def test_lowers_and_uppers_are_told_how_they_were_read(tmp_path, capsys):
     assert "write [[0, 4], [0, 10]]" in capsys.readouterr().err
 
 
+def test_curve_fits_bounds_are_noticed_without_a_start(recwarn):
+    for pairs in ([[0.1, 0.2], [10, 15]], ((0.1, 0.2), (10, 15)), ([0, 5], [1, 9])):
+        rpvm.minimize(kinked, bounds=pairs, max_evals=5)
+    assert not recwarn.list
+    with pytest.warns(scipy.optimize.OptimizeWarning, match=r"write \[\[0.1, 10\], \[0.2, 15"):
+        rpvm.minimize(kinked, bounds=([0.1, 0.2], [10, 15]), max_evals=5)
+
+
 def test_maxiter_through_scipy():
     def solve(most):
         options = {"maxiter": most, "seed": 0}

@@ -82,3 +82,26 @@ def test_the_heavy_libraries_load_only_when_needed(use):
     loaded = set(subprocess.check_output(words, text=True).split())
     assert "rpvm" in loaded
     assert not loaded & {"ray", "pandas", "matplotlib"}
+
+
+@pytest.mark.parametrize("further", ["", 'read.fun = "volume ="', "[[samples]]\ncount = 4"])
+def test_a_dry_run_fails_as_a_run_does_if_the_output_cannot_be_read(tmp_path, capsys, further):
+    keys = '[[problems]]\ncommand = ["sh", "-c", "echo mass = {a}; echo done"]\n'
+    study = write(tmp_path, {"study.toml": f"{keys}variables.a = [0, 1]\n{further}"})
+    words = "run", study, "--out", tmp_path / "out", "--workers", 0, "--no-report", "--repeats", 1
+    assert command(*words, "--dry-run") == 1
+    out, err = capsys.readouterr()
+    assert "Estimated time" not in out and "The dry run failed" in err
+    assert ("goal is a guess" in err) == ("read" not in further)
+    assert command(*words) == 1
+
+
+@pytest.mark.parametrize("limit", ["", "max_evals = 9"])
+def test_no_time_is_promised_for_a_solver_without_a_limit(tmp_path, capsys, limit):
+    keys = f'problems = ["wolfe", "crescent"]\n[[solvers]]\nmethod = "my.py:solve"\n{limit}'
+    study = write(tmp_path, {"study.toml": keys, "my.py": "def solve(fun, x0):\n    fun(x0)"})
+    words = "run", study, "--out", tmp_path / "out", "--workers", 0, "--no-report"
+    for flags, promise in ((["--dry-run"], "Estimated time"), ([], ": about ")):
+        assert command(*words, *flags) == 0
+        said = "".join(capsys.readouterr())
+        assert said.count("has no max_evals") == (not limit) and (promise in said) == bool(limit)

@@ -59,17 +59,18 @@ BASES = {
 NAMES = {table: name for name, table in vars(tables).items() if isinstance(table, tables.Table)}
 
 
-def study_with(table, keys):
-    """A small study that has these keys in that table."""
+def study_with(table, keys, fitting=True):
+    """A small study with these keys in that table. If `fitting`, its model and method take them."""
     (key,) = keys
     study = {"problems": MODEL, "solvers": {"max_evals": 4}, "repeats": 1}
     bounds = {} if key == "values" else {"bounds": [1, 9]}
     series = {} if key == "values" else {"file": "measured.csv"}
+    of_paper = fitting and key in ("k_max", "xi", "perturbation")
     reading = {"after": "cost ="} if key != "pattern" else {}
     changes = {
         TOP: keys,
-        PROBLEM: {"problems": BASES.get(key, MODEL) | keys},
-        SOLVER: {"solvers": study["solvers"] | keys},
+        PROBLEM: {"problems": (BASES.get(key, MODEL) if fitting else MODEL) | keys},
+        SOLVER: {"solvers": study["solvers"] | ({"method": "paper"} if of_paper else {}) | keys},
         SAMPLE: {"samples": ({} if key == "points" else {"count": 2}) | keys},
         VARIABLE: {"problems": MODEL | {"variables": {"x": bounds | keys}}},
         REQUIREMENT: {
@@ -90,7 +91,7 @@ def refusal(table, key, folder):
     with pytest.raises(rpvm.InputError) as caught:
         if table is CALL:
             rpvm.minimize(abs, [1], **{key: 1})
-        rpvm.Study(**study_with(table, {key: 1})).estimate(folder / "out")
+        rpvm.Study(**study_with(table, {key: 1}, fitting=False)).estimate(folder / "out")
     return str(caught.value)
 
 
@@ -123,6 +124,9 @@ def test_each_word_of_a_hint_is_recognised(folder, hint):
         if hint.key == "n":
             with pytest.raises(rpvm.InputError, match="Write it as n = "):
                 rpvm.Study(problems={"name": "ackley", word: 2})
+        elif hint.key in ("k_max", "xi", "perturbation", "label"):
+            with pytest.raises(rpvm.InputError, match=f"Write it as {hint.key}"):
+                rpvm.Study(problems="wolfe", solvers={"method": "paper", word: 1})
         elif hint.table is CALL and hint.key == "batch":
             with pytest.raises(rpvm.InputError, match="Write it as batch=4"):
                 rpvm.Optimizer([1], **{word: 2})
@@ -138,12 +142,18 @@ def test_each_word_of_a_hint_is_recognised(folder, hint):
         (TOP, "n_jobs", "--workers 4"),
         (TOP, "problem", "Did you mean 'problems'"),
         (TOP, "bounds", r"bounds belongs under \[\[problems"),
-        (PROBLEM, "Max_Iter", r"max_evals = 1000, which belongs under \[\[solvers"),
+        (PROBLEM, "Max_Iter", r"max_evals = 1000 .*, which belongs under \[\[solvers"),
         (PROBLEM, "max_eval", r"max_evals belongs under \[\[solvers"),
         (PROBLEM, "yerr", r"observed\.NAME = { sigma = "),
         (PROBLEM, "constr", "Did you mean 'constraints'.*study-file.md"),
         (PROBLEM, "xyzzy", r"'xyzzy'\. All keys are listed in docs/reference/study-file.md\.$"),
-        (SOLVER, "popsize", "batch = 8.*belongs to 'cma' and 'differential_evolution'"),
+        (SOLVER, "popsize", "batch = 8.*the option of 'cma' and 'differential_evolution'"),
+        (SOLVER, "xyzzy", "docs/reference/methods.md"),
+        (TOP, "target", "tolerance = "),
+        (TOP, "max_evals", r"evals_per_variable = .*max_evals under \[\[solvers"),
+        (PROBLEM, "n", "comes from its bounds, x0 or variables"),
+        (VARIABLE, "value", r"start = 1 \(with your own value"),
+        (SERIES, "weights", "sigma is 1/weights"),
         (SOLVER, "k_max", "It belongs to 'paper' and 'nvma'"),
         (SOLVER, "timeout", r"timeout belongs under \[\[problems"),
         (SAMPLE, "n_trials", "Write it as count = 256"),
@@ -154,7 +164,11 @@ def test_each_word_of_a_hint_is_recognised(folder, hint):
         (READING, "afetr", "Did you mean 'after'"),
         (CALL, "maximize", "goal='max fun'"),
         (CALL, "timeout", "max_time=3600"),
-        (CALL, "sigma", r"observed={'NAME': {'sigma': \.\.\.}}.*belongs to 'paper'"),
+        (
+            CALL,
+            "sigma",
+            r"observed={'NAME': {'sigma': \.\.\.}}.*If you meant the option of 'paper'",
+        ),
         (CALL, "repeats", "is a key of rpvm.Study"),
         (CALL, "xyzzy", r"help\(rpvm.minimize\)"),
     ],
@@ -162,6 +176,31 @@ def test_each_word_of_a_hint_is_recognised(folder, hint):
 )
 def test_the_message_fits_the_table(folder, table, key, said):
     assert re.search(said, message := refusal(table, key, folder)) and len(message) < 300
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"method": "paper", "maxiter": 9}, "Write it as k_max=100"),
+        ({"method": "paper", "xi": "my.sawtooth"}, "'log', .*a number or a function.*file.py:func"),
+        ({"method": "paper", "n_sto": "my.count"}, "a number or a function"),
+        ({"loss": "poisson"}, "likelihood=True"),
+        ({"method": "leastsq"}, "leave method out and give restarts=0"),
+        ({"method": "L-BFGS-B"}, "leave method out and give restarts=0"),
+        ({"x0": [(0, 5), (0, 5)]}, "give them as bounds="),
+        ({"observed": {"values": [1, 2, 3], "sigma": [1, 1, 2]}}, "series needs the name"),
+        ({"observed": {"values": [1, 2, 3], "sigma": 0.1}}, "series needs a name"),
+    ],
+)
+def test_a_value_as_other_tools_take_it_gets_advice(keys, said):
+    with pytest.raises(rpvm.InputError, match=said):
+        rpvm.minimize(constant, **{"x0": [1]} | keys)
+
+
+@pytest.mark.parametrize("method", ["paper", lambda fun, x0: fun(x0)])
+def test_a_name_beside_a_method_is_a_label(folder, method):
+    with pytest.raises(rpvm.InputError, match=r"""'name'\. Write it as label = "mine"\.$"""):
+        run({"problems": "wolfe", "solvers": {"method": method, "name": "mine"}}, "out")
 
 
 @pytest.mark.parametrize("kind", [TypeError, rpvm.InputError])
