@@ -126,7 +126,7 @@ def _no_limit(group: Sampled, margin: Margin) -> str:
     if margin.lacking <= 0:
         return "That is enough."
     if math.isinf(margin.needed[SHARES[0]][2]):
-        return "There are too few points to suggest a stricter limit. Raise count."
+        return "The points are too few to tell how much is enough. Raise count."
     return ""
 
 

@@ -81,10 +81,10 @@ def _across_instances(samples: SampleAnalysis, name: str) -> Iterator[str]:
         what = "yield" if groups[0].scatters else "share of points that meet all requirements"
         low, high = (f"{share_of(row)} on {row['instance']}" for row in (whole[0], whole[-1]))
         own_limits = " at each design’s own limits" * bool(groups[0].swept)
-        yield f"The {what}{own_limits} ranges from {low} to {high}."
         looser = (text for one in groups for text in at_looser_limits(one, one.info.instance))
         told = [*islice(looser, TOLD_OUTPUTS)]
-        yield from told
+        yield " ".join([f"The {what}{own_limits} ranges from {low} to {high}.", *told[:1]])
+        yield from told[1:]
     elif output := next(iter(groups[0].outputs), None):
         rows = samples.rows_of(samples.summary, name).dropna(subset="mean")
         means = rows[rows["output"] == output].sort_values("mean").to_dict("records")
