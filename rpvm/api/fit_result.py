@@ -7,6 +7,7 @@ from scipy.optimize import OptimizeResult
 
 from rpvm.fitting.fit import Fit
 from rpvm.fitting.request import NONE
+from rpvm.keys.other_words import FIT_HINTS
 from rpvm.text import printable
 
 if TYPE_CHECKING:
@@ -59,6 +60,11 @@ class FitResult(OptimizeResult):
         from rpvm.report.plots.fits import fit
 
         return fit(self, kind, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in FIT_HINTS and name not in self:
+            raise AttributeError(f"this fit has no {name!r}. {FIT_HINTS[name]}")
+        return super().__getattr__(name)
 
     def __repr__(self) -> str:
         from rpvm.report.fits.text import summary

@@ -120,9 +120,12 @@ def _solvers(analysis: Analysis) -> None:
 
 def _models(analysis: Analysis) -> None:
     from rpvm.report import model_tables
+    from rpvm.report.fits import comparison
     from rpvm.report.fits import sections as fits
     from rpvm.report.requirements import requirements
 
+    if len((models := comparison.table(analysis)).text):
+        _say(text_table(models.text), "", models.caption, "")
     tables = model_tables.first_tables(analysis)
     tables = tables or ([] if analysis.fits else [*model_tables.sweeps(analysis)])
     limits = requirements(analysis)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rpvm.fitting.bootstrap import bootstrap
 from rpvm.fitting.description import add_band, count_parameters, described
-from rpvm.fitting.fit import BETTER_POINT, HELD, Fit
+from rpvm.fitting.fit import BETTER_POINT, HELD, NO_MINIMUM, NOT_AT_MINIMUM, Fit
 from rpvm.fitting.hessian import measure_hessian
 from rpvm.fitting.jacobian import measure_jacobian
 from rpvm.fitting.linear import linearised
@@ -125,7 +125,7 @@ class Analysis:
             self._centre, place = min(better, key=lambda pair: pair[0].misfit)
             self._found_by = self._found_by or f"The profile of {problem.varied[place].name}"
         raise _Withheld(
-            "no minimum", "better points kept turning up. The fit may have no lowest point."
+            NO_MINIMUM, "better points kept turning up. The fit may have no lowest point."
         )
 
     def _shape(self) -> Work[Shape]:
@@ -144,7 +144,7 @@ class Analysis:
             return centre.misfit - self._centre.misfit < BETTER + 3 * shape.noise
         if refit.step(centre, slopes)[1] > _UNFINISHED + 3 * shape.noise:
             raise _Withheld(
-                "not at the minimum",
+                NOT_AT_MINIMUM,
                 "the search ended before the minimum. Raise max_evals, or give "
                 'uncertainty = "linear", which first descends to it.',
             )

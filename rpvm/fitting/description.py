@@ -11,7 +11,11 @@ from rpvm.fitting.problem import FitProblem, Point
 from rpvm.fitting.request import NONE, FitRequest
 from rpvm.formatting import value_text
 from rpvm.goal.loss import Loss
+from rpvm.goal.observed import Series
 from rpvm.model.residuals import MASKED
+from rpvm.model.returned import FUN
+
+_MOST_IN_A_LINE = 5000
 
 
 def described(problem: FitProblem, centre: Point, request: FitRequest, loss: Loss | None) -> Fit:
@@ -37,7 +41,7 @@ def described(problem: FitProblem, centre: Point, request: FitRequest, loss: Los
             fit.chi2 = float(centre.numbers @ centre.numbers)
     if observed := problem.goal.observed:
         fit.missing = sum(int((~one.present).sum()) for one in observed.series)
-        fit.curves = _curves(problem, centre.numbers)
+        fit.curves = _curves(problem, centre.numbers, outputs)
     count_parameters(fit, problem, centre, [])
     return fit
 
@@ -70,7 +74,7 @@ def count_parameters(fit: Fit, problem: FitProblem, centre: Point, freedoms: lis
     fit.aic = 2 * centre.misfit + 2 * count
 
 
-def _curves(problem: FitProblem, residuals: Floats) -> list[Curve]:
+def _curves(problem: FitProblem, residuals: Floats, outputs: dict[str, Any]) -> list[Curve]:
     observed, curves, first = problem.goal.observed, [], 0
     assert observed
     for one in observed.series:
@@ -86,9 +90,23 @@ def _curves(problem: FitProblem, residuals: Floats) -> list[Curve]:
                     observed=values.tolist(),
                     predicted=(values + own * one.divisors).tolist(),
                     sigma=[] if one.sigma is None else one.divisors.tolist(),
+                    line=_line(one, ending, outputs),
                 )
             )
     return curves
+
+
+def _line(one: Series, ending: str, outputs: dict[str, Any]) -> list[tuple[float, float]]:
+    given = np.array(outputs.get(one.name + ending, outputs.get(FUN + ending, [])), float, ndmin=1)
+    if len(given) <= one.present.sum():
+        return []
+    axis = next(filter(None, map(outputs.get, one.own_axes)), None)
+    if not (isinstance(axis, list) and len(axis) == len(given)):
+        axis = np.arange(len(given)) if one.axis is None else one.axis[: len(given)]
+    points = np.c_[axis, given][np.argsort(axis, kind="stable")]
+    points = points[np.isfinite(points).all(axis=1)]
+    kept = np.linspace(0, len(points) - 1, min(len(points), _MOST_IN_A_LINE)).round().astype(int)
+    return [*map(tuple, points[kept].tolist())]
 
 
 def add_band(fit: Fit, sides: Floats) -> None:

@@ -13,6 +13,8 @@ from rpvm.goal.loss import Loss
 DETERMINED, UNDETERMINED, NO_INTERVAL = "determined", "not determined", "no interval"
 BETTER_POINT = "found a better point than the search"
 OPEN_BELOW, OPEN_ABOVE, HELD = "open below", "open above", "held"
+NO_MINIMUM, NOT_AT_MINIMUM = "no minimum", "not at the minimum"
+FROM_BOUND = "end comes from the bound of "
 
 
 class _Stored(BaseModel):
@@ -52,6 +54,8 @@ class Curve(_Stored):
     low: list[float] = []
     high: list[float] = []
     """The interval of the model's prediction, and not of a new observation."""
+    line: list[tuple[float, float]] = []
+    """The model's predictions in order along the axis, if it gave more than are observed."""
 
 
 class Fit(_Stored):

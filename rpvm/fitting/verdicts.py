@@ -8,6 +8,7 @@ from rpvm.arrays import Floats, Mask
 from rpvm.fitting.bootstrap import TAIL, Resamples
 from rpvm.fitting.fit import (
     DETERMINED,
+    FROM_BOUND,
     NO_INTERVAL,
     OPEN_ABOVE,
     OPEN_BELOW,
@@ -152,7 +153,7 @@ class Verdicts:
             others = [other for other in others if other is not one and math.isfinite(end)]
             is_open.append(math.isinf(end) or bool(others))
             if others:
-                one.remarks.append(f"its {side} end comes from the bound of {_names(others)}")
+                one.remarks.append(f"its {side} {FROM_BOUND}{_names(others)}")
             one.trades_off += [other.name for other in others]
         one.verdict = _VERDICTS[is_open[0], is_open[1]]
 

@@ -274,3 +274,22 @@ HINTS = (
     Hint(READING, 'file = "result.txt"', "", "files from path filename"),
     Hint(READING, 'take = "last"', "", "occurrence reduce aggregate"),
 )
+
+_ERRORS = 'Give minimize uncertainty="linear" or uncertainty="profile", and then use fit.{}.'
+FIT_HINTS = {
+    **{name: _ERRORS.format(name) for name in ("stderr", "intervals", "cov", "corr", "verdicts")},
+    "conf_interval": 'Give minimize uncertainty="profile", and then use fit.intervals.',
+    "covar": _ERRORS.format("cov"),
+    "fit_report": "Use print(fit).",
+    "best_values": "Use fit.params.",
+    "best_fit": "Use fit.predicted, which has the predictions of each series by name.",
+    "chisqr": "Use fit.chi2.",
+    "redchi": "Use fit.reduced_chi2.",
+    "ndata": "Use fit.observations.",
+    "nfree": "Use fit.dof.",
+    **dict.fromkeys(
+        ("residual", "residuals"),
+        "Use fit.parts: the predictions minus the observations, divided by sigma if you gave it.",
+    ),
+}
+"""For an attribute that the result of a fit lacks."""

@@ -82,3 +82,13 @@ def test_file_stems_are_portable_and_distinct():
 def test_latex_gets_greek_letters_as_commands():
     text = format_table(pd.DataFrame({"λ": ["Δα"]}), "latex")
     assert r"$\lambda$" in text and r"$\Delta$$\alpha$" in text
+
+
+def test_digits_are_significant_and_leave_whole_numbers_alone():
+    table = pd.DataFrame({"n": [12345], "V": [2.7182e-17], "x": [np.array([1.2345, 678.9])]})
+    assert format_table(table, digits=2).endswith("| 12345 | 2.7e-17 | (1.2, 680) |\n")
+    assert format_table(table, "csv", digits=2).endswith('12345,2.7e-17,"[1.2, 680.0]"\r\n')
+    assert "3.14159265359 " in format_table(pd.DataFrame({"pi": [np.pi]}), "latex", digits=12)
+    for digits in (0, 2.5, "3"):
+        with pytest.raises(InputError, match="digits must be a whole number"):
+            format_table(table, digits=digits)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from rpvm.fitting.fit import Fit
-from rpvm.formatting import count, counted, file_stems, listed, value_text
+from rpvm.formatting import count, counted, file_stems, listed
 from rpvm.report.analysis import ONE_BY_ONE, Analysis
-from rpvm.report.fits import text
+from rpvm.report.fits import comparison, text
 from rpvm.report.model_tables import best_points
 from rpvm.report.tables import MOST_ROWS, Table
 
@@ -27,9 +27,7 @@ class FitSection:
 
     @property
     def outputs(self) -> pd.DataFrame:
-        """Those of the model that are not compared with observations."""
-        rows = [(name, value_text(value, 6)) for name, value in self.fit.outputs.items()]
-        return pd.DataFrame(rows, columns=["output", "at the best fit"])
+        return pd.DataFrame(text.rows_of_outputs(self.fit))
 
 
 def sections_of(analysis: Analysis) -> list[FitSection]:
@@ -39,7 +37,7 @@ def sections_of(analysis: Analysis) -> list[FitSection]:
             name,
             stem,
             fit,
-            _without_empty(pd.DataFrame(text.rows_of(fit))),
+            pd.DataFrame(text.rows_of(fit)),
             text.caption(fit),
             [text.statistics(fit), *text.findings(fit)],
         )
@@ -47,23 +45,24 @@ def sections_of(analysis: Analysis) -> list[FitSection]:
     ]
 
 
-def _without_empty(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.fillna("")
-    return table.loc[:, (table != "").any()]
-
-
 def headlines(analysis: Analysis) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
     """The findings that may lead, and the others. Only a fit's own section would repeat them."""
-    sections = sections_of(analysis)
+    sections, rivals = sections_of(analysis), comparison.rivals(analysis)
+    first = [
+        ("" if analysis.fits_come_first else "fits", one) for one in comparison.findings(rivals)
+    ]
     if len(sections) > ONE_BY_ONE:
         remarked = [one.name for one in sections if text.findings(one.fit)]
         tally = f"{count(len(remarked))} of {counted(len(sections), 'fit')}"
         remark = f"{tally} have a remark on their intervals: {listed(remarked)}."
-        return [("fits", f"{remark} The table of parameters has them all.")] * bool(remarked), []
-    first, doubts, further = [], [], []
+        remark += " The table of parameters has them all."
+        return first + [("fits", remark)] * bool(remarked), []
+    doubts: list[tuple[str, str]] = []
+    further: list[tuple[str, str]] = []
     for one in sections:
         whose, remarks = f"{one.name}: " * (len(sections) > 1), text.findings(one.fit)
-        first.append(("", whose + text.estimates(one.fit)))
+        compared = any(one.name in group for group in rivals)
+        (further if compared else first).append(("", whose + text.estimates(one.fit)))
         doubts += [("", whose + each) for each in remarks]
         further += [("", whose + each) for each in one.findings if each not in remarks]
     return first + doubts, further
@@ -106,7 +105,7 @@ def tables_of(analysis: Analysis, sections: list[FitSection]) -> list[Table]:
         "profiles": pd.DataFrame(profiles, columns=["problem", "name", "value", "fall", "limit"]),
     }
     further = (Table(name, "", data, data.head(MOST_ROWS)) for name, data in plain.items())
-    return [parameters(analysis, sections), *further]
+    return [comparison.table(analysis), parameters(analysis, sections), *further]
 
 
 def parameters(analysis: Analysis, sections: list[FitSection]) -> Table:
@@ -125,6 +124,5 @@ def parameters(analysis: Analysis, sections: list[FitSection]) -> Table:
     shown = pd.concat([one.table.assign(problem=one.name) for one in sections], ignore_index=True)
     last = ["remarks"] * ("remarks" in shown)
     order = ["problem"] * (len(sections) > 1) + [*shown.columns.drop(["problem", *last]), *last]
-    caption = " ".join(dict.fromkeys(one.caption for one in sections))
-    text = _without_empty(shown[order].head(MOST_ROWS))
-    return Table("parameters", caption, data, text, len(sections) > ONE_BY_ONE)
+    caption, shown = text.caption(*(one.fit for one in sections)), shown[order].head(MOST_ROWS)
+    return Table("parameters", caption, data, shown.fillna(""), len(sections) > ONE_BY_ONE)

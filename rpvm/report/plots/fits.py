@@ -1,6 +1,7 @@
 """A fit: its data against the model, its residuals, its correlations and its profiles."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from rpvm.stats.fits import fits_of
 
 _MOST_PANELS, _MOST_BARS, _MOST_NUMBERED = 24, 120, 12
 _GAP = 8
+_MODEL = "model"
 _INK, _GREY, _PALE = "0.15", "0.45", 0.28
 _MARGINS = 0.75, 0.25, 0.42, 0.45
 _SIZES = {1: (5.0, 2.6), 2: (3.0, 2.1), 3: (2.3, 1.7)}
@@ -38,12 +40,17 @@ def fit(
     width: float | None = None,
     ax: Axes | None = None,
     panel: int | str | None = None,
+    label: str | None = None,
 ) -> Figure:
     """Draw a figure of a fit, from a study's results or from a result of `minimize`.
 
     `kind` is "data", "residuals", "correlations" or "profiles". The default is the first of these
     that the fit has. If the study has several fits, `problems` names the one to draw.
+
+    The data of several fits can be drawn into one `ax`. Each model then has its own colour, and the
+    legend calls it by its `label`, which by default is the name of its problem.
     """
+    name = ""
     if not isinstance(own := getattr(results, "_fit", None), Fit):
         if not hasattr(results, "summary"):
             raise InputError(
@@ -53,11 +60,13 @@ def fit(
         if len(found) != 1:
             several = f"name one problem with problems=, among {listed(found)}"
             raise InputError(several) if found else NothingToDraw("the study has no fit")
-        (own,) = found.values()
+        ((name, own),) = found.items()
     usual = "data" if own.curves else "residuals" if own.residuals else "correlations"
     usual = "profiles" if usual == "correlations" and own.uncertainty == "profile" else usual
     if (kind := kind or usual) not in DRAWINGS:
         raise InputError(unknown("kind", kind, DRAWINGS))
+    if kind == "data":
+        return draw_data(own, Frame(width, ax, panel), label, name)
     return DRAWINGS[kind](own, Frame(width, ax, panel))
 
 
@@ -73,28 +82,35 @@ def _canvas(
 
 
 @style()
-def draw_data(fit: Fit, frame: Frame = WHOLE) -> Figure:
+def draw_data(fit: Fit, frame: Frame = WHOLE, label: str | None = None, name: str = "") -> Figure:
     if not fit.curves:
         raise NothingToDraw("this fit has no observed series")
     bars = [bool(one.sigma) and len(one.axis) <= _MOST_BARS for one in fit.curves]
+    earlier = [one for one in frame.ax.lines if one.get_gid() == _MODEL] if frame.ax else []
+    models = {str(one.get_label()): one.get_color() for one in earlier}
+    name, ink = label or name or f"model {len(models) + 1}", colour(len(models))
+    name += f" ({len(models) + 1})" * (name in models)
+    models[name if earlier or label else _MODEL] = ink
     legend: dict[str, Artist] = {
         "observed" + " ± sigma" * any(bars): Line2D([], [], color=_INK, marker="o", linestyle=""),
-        "model": Line2D([], [], color=colour(0)),
+        **{key: Line2D([], [], color=shade) for key, shade in models.items()},
     }
     if fit.curves[0].low:
-        legend["its 95% band"] = Patch(color=colour(0), alpha=_PALE, linewidth=0)
+        whose, shade = ("each", _GREY) if earlier else ("the", ink)
+        legend[f"95% band of {whose} model"] = Patch(color=shade, alpha=_PALE, linewidth=0)
     canvas = _canvas(frame, [one.name for one in fit.curves], legend)
     for place, axes in canvas.panels():
         one = fit.curves[place]
-        axis, order = _along(axes, one, canvas.size[0]), np.argsort(one.axis, kind="stable")
-        for piece in np.split(order, _gaps(np.array(one.axis)[order])):
-            if one.low:
-                sides = np.array([one.low, one.high])[:, piece]
-                axes.fill_between(
-                    axis[piece], *sides, color=colour(0), alpha=_PALE, lw=0, zorder=2.5
-                )
-            line = axis[piece], np.array(one.predicted)[piece]
-            axes.plot(*line, color=colour(0), linewidth=1.2, zorder=3)
+        line = np.array(
+            one.line or sorted(zip(one.axis, one.predicted, strict=True), key=itemgetter(0))
+        )
+        drawn = np.vstack([line, *(np.asarray(each.get_xydata()) for each in earlier)])
+        axis = _along(axes, one, canvas.size[0], drawn[:, 0])
+        if one.low:
+            _draw_band(axes, one, line, ink)
+        for piece in np.split(line, _gaps(line[:, 0])):
+            look: dict[str, Any] = {"color": ink, "linewidth": 1.2, "zorder": 3}
+            axes.plot(_placed(one, piece[:, 0]), piece[:, 1], gid=_MODEL, label=name, **look)
         _dots(axes, axis, np.array(one.observed))
         reach = np.array(one.sigma) if bars[place] else 0.0
         ends = np.array(one.observed) - reach, np.array(one.observed) + reach
@@ -106,8 +122,21 @@ def draw_data(fit: Fit, frame: Frame = WHOLE) -> Figure:
             values.min() - np.ptp(values) / 2,
             values.max() + np.ptp(values) / 2,
         )
-        value_axis(axes, np.r_[values, band], 0.0, logarithmic=_is_geometric(values))
+        heights = _in_reach(drawn[:, 1], values, geometric := _is_geometric(values))
+        value_axis(axes, np.r_[values, band, heights], 0.0, logarithmic=geometric)
     return canvas.figure
+
+
+def _draw_band(axes: Axes, curve: Curve, line: Floats, ink: Any) -> None:
+    """Its width is known at the observations. Between them it follows the model's line."""
+    axis, order = np.array(curve.axis), np.argsort(curve.axis, kind="stable")
+    for piece in np.split(order, _gaps(axis[order])):
+        along, sides = axis[piece], np.array([curve.low, curve.high])[:, piece]
+        if curve.line:
+            widths = sides - np.array(curve.predicted)[piece]
+            along = np.union1d(along, np.clip(line[:, 0], along[0], along[-1]))
+            sides = np.interp(along, *line.T) + [np.interp(along, axis[piece], w) for w in widths]
+        axes.fill_between(_placed(curve, along), *sides, color=ink, alpha=_PALE, lw=0, zorder=2.5)
 
 
 def _gaps(axis: Floats) -> list[int]:
@@ -129,18 +158,28 @@ def _is_geometric(values: Floats) -> bool:
     return spans_decades(values) and bool(np.median(values) < values.max() / 12)
 
 
-def _along(axes: Axes, curve: Curve, inches: float) -> Any:
-    """Sets up the series' own axis, and gives its places on it."""
+def _in_reach(line: Floats, data: Floats, logarithmic: bool) -> Floats:
+    """On a log scale, a line that starts near 0 would leave no room for the data."""
+    return line[line > data.min() / 10] if logarithmic else line
+
+
+def _along(axes: Axes, curve: Curve, inches: float, further: Any = ()) -> Any:
+    """Sets up the series' own axis, with room for `further` places, and gives its places on it."""
     axis = np.array(curve.axis)
     axes.set_xlabel(fitted(curve.axis_name, inches))
     if not curve.dates:
-        _number_axis(axes, axis, _is_geometric(axis), inches)
+        further = _in_reach(np.array(further), axis, geometric := _is_geometric(axis))
+        _number_axis(axes, np.r_[axis, further], geometric, inches)
         return axis
     locator: Any = AutoDateLocator(minticks=2, maxticks=max(round(1.6 * inches), 4))  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     axes.xaxis.get_offset_text().set_fontsize(small())
-    return (axis * 86400e3).round().astype("datetime64[ms]")
+    return _placed(curve, axis)
+
+
+def _placed(curve: Curve, axis: Floats) -> Any:
+    return (axis * 86400e3).round().astype("datetime64[ms]") if curve.dates else axis
 
 
 def _number_axis(axes: Axes, values: Floats, logarithmic: bool, inches: float) -> None:
@@ -220,7 +259,7 @@ def draw_profiles(fit: Fit, frame: Frame = WHOLE) -> Figure:
     canvas = _canvas(frame, [f"{one.name}: {one.verdict}" for one in each], legend)
     for place, axes in canvas.panels():
         _draw_profile(axes, each[place], canvas.size[0])
-        axes.set_ylabel("fall of the log-likelihood" * canvas.is_first_column(place))
+        axes.set_ylabel("rise in -log(likelihood)" * canvas.is_first_column(place))
     return canvas.figure
 
 
