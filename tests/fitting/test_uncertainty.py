@@ -542,9 +542,15 @@ def test_a_result_prints_its_table_and_draws_its_figures():
         with_errors("linear").plot("profiles")
 
 
-def test_the_models_line_stops_where_the_observations_pause():
-    lines = fitted(observed=np.where(np.abs(TIMES - 2.5) < 1, np.nan, DATA)).plot().axes[0].lines
-    assert [len(line.get_xdata()) for line in lines] == [9, 9, 18]
+def test_the_models_line_stops_only_where_the_predictions_pause():
+    def drawn(model, observed):
+        fit = fitted(model, observed={"q": observed})
+        return [len(line.get_xdata()) for line in fit.plot().axes[0].lines]
+
+    kept = np.abs(TIMES - 2.5) >= 1
+    apart = {"values": DATA[kept], "against": TIMES[kept]}
+    assert drawn(lambda p: decay(p)[kept], apart) == [9, 9, 18]
+    assert drawn(decay, np.where(kept, DATA, np.nan)) == [30, 18]
 
 
 @pytest.mark.parametrize("journal", [None, "journal"])
