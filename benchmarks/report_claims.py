@@ -87,7 +87,7 @@ CASES = [
         30,
         {"chance": 0.91},
         {
-            "None reaches 90 %": says("no setting tried"),
+            "None reaches 90 %": says("does not reach the target"),
             "The interval for the rate holds": misses("success", 0.91),
         },
     ),

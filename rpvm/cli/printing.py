@@ -113,7 +113,8 @@ def _solvers(analysis: Analysis) -> None:
         if len(analysis.design.cells) <= _FEW_CELLS or not _grids(analysis.detail):
             _cells(analysis.design)
         of_paper = analysis.design.cells["method"].eq("paper").any() or len(analysis.budget_effects)
-        if of_paper and len(analysis.leaders) and analysis.info.repeats > 1:
+        whole_runs = analysis.info.repeats > 1 and not analysis.stops_at_target
+        if of_paper and whole_runs and len(analysis.leaders):
             points = tables.points(analysis)
             _say(text_table(points.text), "", points.caption, "")
 

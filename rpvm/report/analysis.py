@@ -82,6 +82,10 @@ class Analysis:
         return ranked or bool(len(self.budget_effects) or len(self.comparison))
 
     @property
+    def stops_at_target(self) -> bool:
+        return "f_target" in self.info.options and bool(self.design.cells["f_target"].notna().any())
+
+    @property
     def fits_come_first(self) -> bool:
         """Not in a comparison of solvers, nor where a sweep or many problems are the subject."""
         return 0 < len(self.fits) <= ONE_BY_ONE and not (self.has_question or self.trade_offs)

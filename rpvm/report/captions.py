@@ -7,7 +7,7 @@ from rpvm.report.plots.convergence import MOST_REPEATS
 from rpvm.stats.selection import MOST_LINES
 
 _MEAN_GAP = (
-    "The gap is a geometric mean over all runs and problems, in which a run that does better than "
+    "The gap is a geometric mean over all runs, in which a run that does better than "
     "the target counts as being on it."
 )
 _LOG_GAPS = "Gaps within the target count as equal, and a failed run as the problem’s worst."
@@ -20,9 +20,9 @@ def size(analysis: Analysis) -> str:
     every = analysis.results.summary["instance"].nunique()
     problems = counted(len(design.instances), "problem")
     problems += f" of the study’s {every:,}" * (len(design.instances) < every)
-    settings = counted(design.cells["solver"].nunique(), "setting")
+    settings = counted(design.cells["solver"].nunique(), "solver setting")
     return (
-        f"This report covers {counted(info.planned, 'run')}: {problems}, {settings} of the solver "
+        f"This report covers {counted(info.planned, 'run')}: {problems}, {settings} "
         f"and {counted(info.repeats, 'repeat')}."
     )
 
@@ -45,6 +45,8 @@ def terms(analysis: Analysis) -> str:
         f"a success, when its gap is at most {limit}.",
         "Where all runs start less than 1 from f*, their largest first gap replaces the 1."
         * any(gap < 1 for gap in info.start_gaps.values()),
+        "Runs stop at the target, so E and V say little where most runs succeed."
+        * analysis.stops_at_target,
         "Under noise, the limit is a few standard errors." * bool(info.noise_margins),
         (
             f"{'Here' if unknown.all() else 'Where'} f* is unknown, "

@@ -54,9 +54,11 @@ def search(analysis: Analysis) -> Table:
     if shown["failed"].any():
         text["without a result"] = shown["failed"].map(count)
     if compared.any():
-        title = "reach f_star" if known.all() else "agree with the best"
+        title = "reach f_star" if known.all() else "runs at the best value"
         text[title] = shown["successes"].map(count).where(compared, MISSING)
-        text["to within"] = shown["tolerance"].map(number)
+        likelihoods = shown["instance"].map(lambda name: bool(analysis.models[name].unit))
+        unit = f"{number(analysis.info.tolerance)} in log-likelihood"
+        text["to within"] = shown["tolerance"].map(number).mask(likelihoods, unit)
     for name in ("best", "median", "worst") if compared.any() else ("best",):
         text[f"{name} run"] = shown[f"fun_{name}"].map(lambda value: measured(value, 7))
     text["evaluations in a run"] = shown["nfev_mean"].map(count)
@@ -69,7 +71,7 @@ def search(analysis: Analysis) -> Table:
 
 def best_points(analysis: Analysis) -> Table:
     """Without any fit, it is the table `parameters`."""
-    every = analysis.ends.values()
+    every, alone = analysis.ends.values(), len(analysis.design.instances) == len(analysis.ends) == 1
     lines = [(ends.instance, *line) for ends in every for line in _lines(analysis, ends)]
     data = pd.DataFrame(
         lines, columns=["problem", "kind", "name", "value", "text", "runs", "remark"]
@@ -77,7 +79,7 @@ def best_points(analysis: Analysis) -> Table:
     text = data[["problem", "name", "text", "runs", "remark"]].head(MOST_ROWS).copy()
     text.loc[data["problem"].isin(analysis.fits) & (data["kind"] == "variable"), "remark"] = ""
     text.columns = pd.Index(["problem", "name", "at the best point", "agreement of the search", ""])
-    text = text.loc[:, (text != "").any()].drop(columns=["problem"] * (len(every) == 1))
+    text = text.loc[:, (text != "").any()].drop(columns=["problem"] * alone)
     caption = "The best point of any run."
     if "agreement of the search" in text:
         nearly = listed(dict.fromkeys(nearly_as_good(ends) for ends in every))

@@ -147,7 +147,7 @@ def cells(analysis: Analysis) -> Table:
         caption,
         analysis.true(every),
         pd.DataFrame(text),
-        folded=several and len(every) > 16,
+        folded=several and len(every) > 32,
     )
 
 
@@ -196,7 +196,9 @@ def budget_effects(analysis: Analysis) -> Table:
     }
     caption = (
         "The factors by which ten times k_max or n_sto makes the gap smaller, on average over the "
-        "grid. The product decides if they are alike, and it explains most of the differences."
+        "grid. The product decides if they are alike, and it explains most of the differences. The "
+        "last two columns hold the number of evaluations fixed: a factor above 1 favours more "
+        "iterations, and counts only if the column before it names an option."
         + analysis.scope_of_detail
     )
     return Table("budget-effects", caption, found, pd.DataFrame(text))
@@ -251,6 +253,7 @@ def solvers(analysis: Analysis) -> Table:
 
 def comparison(analysis: Analysis) -> Table:
     found = analysis.comparison
+    winners = found["first"].where(found["better"] == "first", found["second"])
     scope = np.where(found["across_problems"], ", across problems", ", on these problems")
     text = {
         "first against second": found["first"] + " against " + found["second"],
@@ -259,7 +262,7 @@ def comparison(analysis: Analysis) -> Table:
         "factor": with_interval(found["factor"], found["factor_low"], found["factor_high"]),
         "p, these problems": found["p_runs"].map(_p_value),
         "p, across problems": found["p_problems"].map(_p_value),
-        "better": (found["better"] + scope).where(found["better"] != "", "not shown"),
+        "better": (winners + scope).where(found["better"] != "", "not shown"),
     }
     caption = (
         "Each pair is compared in two ways. At an equal budget, the first wins a problem if most "
@@ -304,7 +307,8 @@ def comparisons(analysis: Analysis, on: Measure) -> Table:
     }
     tie = "tie" if on == "value" else "are ranked by which reached it sooner"
     caption = (
-        "Sign tests on runs with the same seed, with Holm's correction for each problem. The lower "
+        f"By {'final value' if on == 'value' else 'value and speed'}: sign tests on runs with the "
+        "same seed, with Holm's correction for each problem. The lower "
         f"value wins; two runs that reach the target {tie}."
         + analysis.scope_of_detail
         * (not analysis.info.absolute)

@@ -155,7 +155,7 @@ def _verdict(
     if not outcome.feasible[run] and stop != Stop.FAILING:
         return (
             INFEASIBLE,
-            f"It found no feasible point: its x misses {_miss(instance, outcome, run)}.",
+            f"It found no feasible point: the nearest misses {_miss(instance, outcome, run)}.",
         )
     if stop == Stop.TIME and np.isfinite(outcome.fun[run]):
         return OK, ""

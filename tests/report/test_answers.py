@@ -179,3 +179,28 @@ def test_a_report_takes_problems_a_tolerance_and_a_folder(tmp_path, capsys):
     assert "2 problems of the study" in page and "On p1" not in page
     assert "Runs reached the target on 2 of 2 problems" in capsys.readouterr().out
     assert not (tmp_path / "in" / "report.html").exists()
+
+
+def test_a_verdict_on_the_budget_says_when_the_tolerance_may_decide_it(tmp_path):
+    results = study(tmp_path, GRID | {"level": -5}, repeats=10)
+    share = (results.runs["fun"] <= 1e-6).mean()
+    assert f"Of these runs, {share:.0%} reach the target" in findings(results)[0]
+    assert "another tolerance" not in " ".join(findings(results, tolerance=1e-12))
+
+
+def test_a_variant_is_compared_with_its_original_though_a_third_solver_leads(tmp_path):
+    def other(fun):
+        fun([1e-5, 0.0])
+
+    solvers = [{"label": name, "level": level} for name, level in (("old", 0), ("new", -1))]
+    results = study(tmp_path, *solvers, {"method": other}, problems=MANY[:7], repeats=3)
+    assert findings(results)[0].startswith("new is better than old on these problems")
+    assert "needs at least 8 different problems" in said(results)
+    enough = study(tmp_path, *solvers, {"method": other}, problems=MANY, repeats=3)
+    assert findings(enough)[0].startswith("new is better than old across problems")
+
+
+def test_runs_that_stop_at_the_target_are_not_said_to_end_at_distinct_points(tmp_path):
+    keys = {"problems": "wolfe", "repeats": 6, "random_start": True, "tolerance": 0.05}
+    results = run(keys | {"stop_at_target": True}, tmp_path)
+    assert len(stats.minimisers(results)) > 1 and "distinct points" not in said(results)

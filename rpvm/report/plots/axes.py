@@ -28,7 +28,7 @@ def target_line(axes: Axes, gap: float, name: str = "target") -> None:
         axes.axhline(gap, color="0.45", linewidth=0.7, linestyle=(0, (2, 2)), zorder=1.5)
         side = "top" if math.log(high / gap) < 0.12 * math.log(high / low) else "bottom"
         across = axes.get_yaxis_transform()
-        axes.text(0.015, gap, name, transform=across, va=side, size=small(), color="0.45", zorder=1)
+        axes.text(0.015, gap, name, transform=across, va=side, size=small(), color="0.35", zorder=4)
 
 
 def tick_labels(ticks: Iterable[float], digits: int) -> list[str]:

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from rpvm.formatting import listed_problems
 from rpvm.report.analysis import Analysis
 from rpvm.report.fits import sections as fits
 from rpvm.report.samples.sentences import headlines, on_unfinished_samples
-from rpvm.report.sentences import answers, designs, failures, minima, search
+from rpvm.report.sentences import budget, designs, failures, minima, search, solvers
 from rpvm.report.sentences.advice import on_cheapest_setting
 from rpvm.report.sentences.options import on_options
 from rpvm.report.sentences.settings import about_setting_groups, on_setting_groups
@@ -47,12 +48,11 @@ def findings_of(analysis: Analysis) -> Findings:
         many = cells["failed"].sum() > _MANY_FAILURES * cells["runs"].sum()
         (warnings if many else lesser).extend(failed)
         infeasible = _in("failures", failures.on_infeasible_runs(analysis))
-        (lesser if len(analysis.leaders) else chief).extend(infeasible)
+        if many:
+            chief[1:1] = infeasible
         evaluations = _in("failures", failures.on_failed_evaluations(analysis))
-        chief, lesser = (
-            chief + evaluations[:1],
-            lesser + evaluations[1:] + _in("", failures.on_folders(analysis)),
-        )
+        chief += evaluations[:1]
+        lesser += infeasible * (not many) + evaluations[1:] + _in("", failures.on_folders(analysis))
     lead = (warnings[: MOST_LEADING - bool(chief)] + chief)[:MOST_LEADING]
     further = [one for one in warnings + chief + lesser if one not in lead]
     return Findings([one.text for one in lead], further)
@@ -107,37 +107,31 @@ def _on_models(analysis: Analysis) -> _Ranked:
     return (
         _in("search", [" ".join(tally + doubts)]),
         _in("search", search.on_bounds(every), search.on_noise(every)),
-        _in(
-            "search",
-            minima.on_references(analysis),
-            search.on_variables([one for one in every if one.cell not in analysis.identical]),
-            search.on_folders(analysis, every),
-        ),
+        _in("search", minima.on_references(analysis), search.on_variables(analysis))
+        + _in("files", search.on_folders(analysis)),
     )
 
 
 def _on_solvers(analysis: Analysis) -> _Ranked:
     every, by_budget = [*analysis.ends.values()], bool(len(analysis.budget_effects))
     compared = _in("best", on_setting_groups(analysis))
-    compared += _in("solvers", answers.on_solvers(analysis))
+    compared += _in("solvers", solvers.on_solvers(analysis))
     paper = _in("paper", minima.on_paper(analysis))
-    first = _in("budget", answers.on_budget(analysis)) + paper if by_budget else paper + compared
+    first = _in("budget", budget.on_budget(analysis)) + paper if by_budget else paper + compared
     first += _in("best", about_setting_groups(analysis))
     second = _in("minima", minima.on_minima(analysis))
     second += compared * by_budget + _in("budget", on_cheapest_setting(analysis))
     second += _in("options", on_options(analysis))
-    lesser = _in("solvers", answers.on_success_rates(analysis))
+    lesser = _in(
+        "solvers", solvers.on_success_rates(analysis), solvers.on_too_few_problems(analysis)
+    )
     lesser += _in("minima", minima.on_references(analysis), minima.on_distinct_points(analysis))
     lesser += _in("settings", minima.on_identical_runs(analysis), _single_runs(analysis))
-    lesser += _in(
-        "best-points",
-        search.on_noise(every),
-        search.doubts(analysis),
-        search.on_variables([one for one in every if one.cell not in analysis.identical]),
-        search.on_bounds(every),
-        search.on_folders(analysis, every),
-    )
-    return first, second, lesser
+    own = [*search.on_noise(every), *search.doubts(analysis), *search.on_variables(analysis)]
+    own += search.on_bounds(every)
+    if len(every) < len(analysis.leaders):  # These tell of the user's own models alone.
+        own = [f"{listed_problems(analysis.ends)}: {text}" for text in own]
+    return first, second, lesser + _in("best-points", own, search.on_folders(analysis))
 
 
 def _single_runs(analysis: Analysis) -> Iterator[str]:

@@ -119,8 +119,8 @@ def _trade_off(analysis: Analysis, curve: TradeOff) -> Iterator[str]:
 
 def _binding(points: list[BestPoint]) -> str:
     each = [[one.name for one in point.standings if one.binds] for point in points]
-    if not (names := [*dict.fromkeys(name for own in each for name in own)]):
-        return ""
+    if not (names := each[0]) or any(own != names for own in each):
+        return " The table of the sweep says which of these constraints bind." * any(each)
     which = f"constraint on {names[0]} binds"
     which = which if len(names) == 1 else f"constraints on {listed(names, 8)} bind"
-    return f" The {which}{'' if all(own == each[0] for own in each) else ' at some limits'}."
+    return f" The {which}."

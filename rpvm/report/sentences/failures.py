@@ -55,7 +55,8 @@ def on_infeasible_runs(analysis: Analysis) -> Iterator[str]:
         + f": the nearest misses a constraint by {number(unnamed.min())}" * bool(len(unnamed))
         + "."
         + " Such runs have no value, and count as misses." * analysis.about_solvers
-        + " Check that the constraints can be met, or raise max_evals." * bool(len(unnamed))
+        + " Check that the constraints can be met." * analysis.leaders.empty
+        + " Raise max_evals, or start from the best points of a sample, with start_from."
     )
 
 

@@ -96,17 +96,23 @@ def successes_on_many(analysis: Analysis, leaders: pd.DataFrame) -> Iterator[str
     if leaders["runs"].max() == 1:
         yield "No best value is confirmed by a second run. Raise repeats."
         return
-    rest = leaders[~known]
-    once = rest.loc[(rest["successes"] == 1) & (rest["runs"] > 1), "instance"]
+    rest, several = leaders[~known], analysis.design.cells["solver"].nunique() > 1
+    once = rest.loc[(rest["successes"] <= 1) & (rest["runs"] > 1), "instance"]
     nearly = [name for name in once if name in analysis.ends and analysis.ends[name].confirmed]
     margins = " or ".join({nearly_as_good(analysis.ends[name]): None for name in nearly})
     alone = listed_problems(name for name in once if name not in nearly)
-    whose = f" of {best}" * (analysis.design.cells["solver"].nunique() > 1)
+    confirmed, whose = (rest["successes"] > 1).sum(), f" of {best}" * several
+    scope = counted(len(rest), "case" if rest["problem"].nunique() == 1 else "problem")
+    scope += " with no known minimum" * bool(known.any())
+    opening = f"A second run{whose} confirms the best value in {count(confirmed)} of {scope}."
+    if (rest["success_rate"] == 1).all():
+        opening = f"All runs{whose} agree on the best value, in each of {scope}."
+    elif not confirmed:
+        opening = f"In none of {scope} does a second run{whose} confirm the best value."
     yield (
-        f"All runs{whose} agree on the best value on {count((rest['success_rate'] == 1).sum())} of "
-        f"{counted(len(rest), 'problem')}{' with no known minimum' * bool(known.any())}."
-        + f" A second run comes within {margins} on {listed_problems(nearly)}." * bool(nearly)
-        + f" Only one run found the best value on {alone}." * bool(alone)
+        opening
+        + f" One comes within {margins} of it on {listed_problems(nearly)}." * bool(nearly)
+        + f" None comes near it on {alone}." * bool(alone)
     )
 
 
@@ -116,6 +122,7 @@ def _known_minima(leaders: pd.DataFrame, kind: str, best: str) -> str:
     always *= bool(leaders["runs"].max() > 1)
     gaps = zip(missed["instance"], missed["lowest"] - missed["f_ref"], strict=True)
     nearest = listed(f"{name} (missed by {number(gap)})" for name, gap in gaps)
+    nearest *= len(missed) <= 2 * ONE_BY_ONE  # Of many, the first few would tell nothing.
     where = "on each" if always == reached else f"on {count(always)} of them"
     return (
         f"Runs reached the target on {count(reached)} of {counted(len(leaders), 'problem')}{kind}"
@@ -181,6 +188,8 @@ def on_paper(analysis: Analysis) -> Iterator[str]:
 
 
 def on_distinct_points(analysis: Analysis) -> Iterator[str]:
+    if analysis.stops_at_target:  # Runs then end wherever they happen to cross it.
+        return
     points = analysis.minimisers.groupby("instance", sort=False).size()
     points = points[
         [not (name in analysis.ends and analysis.ends[name].model.named) for name in points.index]

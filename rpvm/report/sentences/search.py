@@ -9,7 +9,7 @@ from rpvm.formatting import count, listed, listed_problems, number, value_text, 
 from rpvm.report.analysis import Analysis
 from rpvm.stats.ends import NEARLY_AS_GOOD, NEARLY_AS_LIKELY, Ends
 
-_MOST_BOUNDS = 4
+_MOST_BOUNDS, _MOST_FOLDERS = 4, 8
 _LIMITS = {"budget": "max_evals", "time": "max_time", "iterations": "k_max"}
 
 
@@ -25,7 +25,7 @@ def doubts(analysis: Analysis) -> Iterator[str]:
         )
     elif analysis.leaders["f_star"].isna().any():
         yield from _same_start(every)
-    yield from _limits([*analysis.ends.values()])
+    yield from _limits([*analysis.ends.values()], bool(analysis.design.cells["failed"].any()))
 
 
 def agreement(ends: Ends) -> str:
@@ -75,7 +75,7 @@ def on_noise(every: list[Ends]) -> Iterator[str]:
         yield said
 
 
-def _limits(every: list[Ends]) -> Iterator[str]:
+def _limits(every: list[Ends], some_failed: bool) -> Iterator[str]:
     """Runs that agree from different starts have had enough, whatever ended them."""
     doubtful = [
         e for e in every if len(e.runs) == 1 or e.with_one_start or (e.gaps > e.target_gap).any()
@@ -86,20 +86,24 @@ def _limits(every: list[Ends]) -> Iterator[str]:
             ended = count((stops == stop).sum())
             which = f"{ended} of {count(len(stops))} runs" if len(stops) > 1 else "The run"
             yield (
-                f"{which}{_on(chosen, every)} ended for lack of budget, and a longer search may "
-                f"find a better value. Raise {limit}."
+                f"{which}{' with a result' * some_failed}{_on(chosen, every)} ended for lack of "
+                f"budget, and a longer search may find a better value. Raise {limit}."
             )
 
 
-def on_variables(every: list[Ends]) -> Iterator[str]:
-    chosen = [ends for ends in every if ends.loose]
+def on_variables(analysis: Analysis) -> Iterator[str]:
+    """Not of a fit with errors: those say more, and it is noted if a run ends far outside them."""
+    with_errors = {name for name, fit in analysis.fits.items() if fit.cov}
+    every = [*analysis.ends.values()]
+    told = [e for e in every if e.cell not in analysis.identical and e.instance not in with_errors]
+    chosen = [ends for ends in told if ends.loose]
     names = {e.model.variables[j].name: difference(e, j) for e in chosen for j in e.loose}
     which = listed(name if len(chosen) > 1 else f"{name} ({text})" for name, text in names.items())
     if chosen and all(ends.model.noisy for ends in chosen):
         yield f"Under the noise{_on(chosen, every)}, the best runs differ in {which}."
     elif chosen:
-        yield f"Runs with about the best value differ in {which}{_on(chosen, every)}."
-    elif len(every) == 1 and every[0].confirmed:
+        yield f"Runs that end at or near the best value differ in {which}{_on(chosen, every)}."
+    elif len(every) == len(told) == 1 and every[0].confirmed:
         yield (
             f"The {every[0].good.sum():,} best runs agree on every variable."
             + " That says nothing about how well the data determine them." * every[0].model.is_fit
@@ -123,14 +127,17 @@ def on_bounds(every: list[Ends]) -> Iterator[str]:
         for name, side in ends.at_bounds().items():
             sides.setdefault(f"the {side} bound of {name}", []).append(ends)
     ordered = sorted(sides.items(), key=lambda pair: -len(pair[1]))
+    advice = "A wider range may hold a better value."
+    if not any(ends.confirmed for chosen in sides.values() for ends in chosen):
+        advice = "If further runs confirm that, a wider range may hold a better value."
     if len(ordered) > _MOST_BOUNDS and len(every) > 1:
         total = len({ends.instance for chosen in sides.values() for ends in chosen})
         yield (
             f"On {total:,} of {len(every):,} problems the best point lies on a bound, most often "
-            f"on {ordered[0][0]}. A wider range may hold a better value."
+            f"on {ordered[0][0]}. {advice}"
         )
     elif where := _each_bound(ordered, every):
-        yield f"The best point lies on {where}. A wider range may hold a better value."
+        yield f"The best point lies on {where}. {advice}"
 
 
 def _each_bound(sides: list[tuple[str, list[Ends]]], every: list[Ends]) -> str:
@@ -147,14 +154,14 @@ def _same_start(every: list[Ends]) -> Iterator[str]:
         )
 
 
-def on_folders(analysis: Analysis, every: list[Ends]) -> Iterator[str]:
-    root = analysis.results.folder
+def on_folders(analysis: Analysis) -> Iterator[str]:
     if analysis.results.joined:
         return
-    if len(every) == 1 and isinstance(folder := every[0].best.get("folder"), str):
-        yield f"The best point's files are in {root.location}/{folder}."
-    elif any(ends.model.kept_folders for ends in every):
-        yield (
-            f"The files of each run's best point are under {root.location}, in the folder that "
-            "runs.parquet names."
-        )
+    root = analysis.results.folder.location
+    kept = {name: ends.best.get("folder") for name, ends in analysis.ends.items()}
+    kept = {name: folder for name, folder in kept.items() if isinstance(folder, str)}
+    if 0 < len(kept) <= _MOST_FOLDERS:
+        for name, folder in kept.items():
+            yield analysis.on(name, f"the files of the best run's point are in {root}/{folder}.")
+    elif any(ends.model.kept_folders for ends in analysis.ends.values()):
+        yield f"The files of each run's best point are under {root}, where runs.parquet says."
