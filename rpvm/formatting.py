@@ -53,15 +53,6 @@ def percent(share: float) -> str:
     return ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
-def fine_percent(share: float, step: float = math.nan) -> str:
-    """With the digits that tell 99.7% from 99.9%, and that show a `step`, if one is given."""
-    if not 0 < share < 1:
-        return percent(share)
-    nearest_end = float(f"{min(share, 1 - share):.2g}")
-    finest = min(10 * nearest_end, 100 * step if step > 0 else 1.0)
-    return f"{share:.{max(0, math.ceil(-math.log10(finest) - 1e-9))}%}"
-
-
 def _entries(texts: Iterable[str], total: int, most: int = _MOST_ENTRIES) -> str:
     return ", ".join([*islice(texts, most), *[f"and {total - most:,} more"] * (total > most)])
 

@@ -83,7 +83,7 @@ def _sentences(sentences: list[str]) -> None:
 
 def _samples(analysis: Analysis) -> None:
     from rpvm.report.samples.sentences import described
-    from rpvm.report.samples.tables import overview, tables_of
+    from rpvm.report.samples.tables import overview, tables_of, yields_by_limit
 
     for name, groups in analysis.samples.by_name.items():
         for group in groups[:1]:
@@ -91,11 +91,10 @@ def _samples(analysis: Analysis) -> None:
             kinds = ("requirements", "margins") if group.margins else ("outputs", "requirements")
             whole = overview(analysis.samples, name, "")
             _say(printable(f"Sample {name}: {described(group)}"), "")
-            for table in [whole] if whole else [own[kind] for kind in kinds if kind in own]:
-                _say(
-                    text_table(table.text.drop(columns=["variance", "5%", "95%"], errors="ignore")),
-                    "",
-                )
+            found = [whole, yields_by_limit(groups, "")] if whole else [*map(own.get, kinds)]
+            for table in filter(None, found):
+                brief = table.text.drop(columns=["variance", "5%", "95%"], errors="ignore")
+                _say(text_table(brief), "")
 
 
 def _solvers(analysis: Analysis) -> None:

@@ -105,8 +105,9 @@ def _lines(state: Status) -> Iterator[str]:
     if state.fits_to_do:
         yield f"The errors of {counted(state.fits_to_do, 'fit')} are still to be found."
     if now := state.activity:
-        left = duration(max(now.seconds_left - (time.time() - now.time), 0))
-        yield f"{now.busy:,} of {counted(now.workers, 'worker')} busy, about {left} left"
+        seconds = now.seconds_left - (time.time() - now.time)
+        left = f", about {duration(max(seconds, 0))} left" if math.isfinite(seconds) else ""
+        yield f"{now.busy:,} of {counted(now.workers, 'worker')} busy{left}"
     if state.stale:
         yield f"{state.stale:,} runs are out of date after an edit, and will be made again."
     yield from (f"{one} is damaged, and is left out. Run the study again." for one in state.damaged)

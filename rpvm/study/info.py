@@ -55,6 +55,8 @@ class Launch(BaseModel):
 class Activity(BaseModel):
     """What a driver was doing at a time, for those who watch."""
 
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
     time: float
     busy: int
     workers: int
