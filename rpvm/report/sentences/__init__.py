@@ -119,12 +119,11 @@ def _on_solvers(analysis: Analysis) -> _Ranked:
     paper = _in("paper", minima.on_paper(analysis))
     first = _in("budget", budget.on_budget(analysis)) + paper if by_budget else paper + compared
     first += _in("best", about_setting_groups(analysis))
-    second = _in("minima", minima.on_minima(analysis))
-    second += compared * by_budget + _in("budget", on_cheapest_setting(analysis))
+    rates = _in("solvers", solvers.on_success_rates(analysis))
+    second = _in("minima", minima.on_minima(analysis)) + rates * (not by_budget)
+    second += (compared + rates) * by_budget + _in("budget", on_cheapest_setting(analysis))
     second += _in("options", on_options(analysis))
-    lesser = _in(
-        "solvers", solvers.on_success_rates(analysis), solvers.on_too_few_problems(analysis)
-    )
+    lesser = _in("solvers", solvers.on_too_few_problems(analysis))
     lesser += _in("minima", minima.on_references(analysis), minima.on_distinct_points(analysis))
     lesser += _in("settings", minima.on_identical_runs(analysis), _single_runs(analysis))
     own = [*search.on_noise(every), *search.doubts(analysis), *search.on_variables(analysis)]
