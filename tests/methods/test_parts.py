@@ -202,6 +202,35 @@ def test_one_descent_reaches_a_published_minimum(name, batch):
     assert result.rounds < 800
 
 
+def clearance(x):
+    """A chain of five springs must not resonate near a whole frequency. This has many kinks."""
+    k = 1 + 0.6 * x
+    stiffness = np.diag(k + np.r_[k[1:], 0]) - np.diag(k[1:], 1) - np.diag(k[1:], -1)
+    frequencies = np.sqrt(np.linalg.eigvalsh(stiffness))
+    return [abs(frequencies[:, None] - [1, 2, 3, 4, 5]).min() - 0.27, frequencies[0] - 0.55]
+
+
+@pytest.mark.parametrize("whole_numbers", [0, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_feasible_set_is_found_among_local_minima_of_the_violation(seed, whole_numbers):
+    given = {"bounds": [(0, 15)] * 5, "integrality": np.arange(5) < whole_numbers, "seed": seed}
+    row = {"type": "ineq", "fun": clearance}
+    result = rpvm.minimize(np.sum, constraints=row, f_target=75, max_evals=1500, **given)
+    assert result.success and result.maxcv < 1e-6
+
+
+@pytest.mark.parametrize("x0", [[0.3, 0.3, 0.3], [0.9, 0.9, 0.9]], ids=["infeasible", "feasible"])
+def test_an_infeasible_point_is_not_polished(x0):
+    trap, points = np.array([0.2, 0.3, 0.25]), []
+
+    def model(x):
+        points.append(x.copy())
+        return {"fun": x.sum(), "ineq": -min(1 + 9 * abs(x - trap).sum(), 90 * (0.8 - x.min()))}
+
+    rpvm.minimize(model, x0, bounds=[(0, 1)] * 3, max_evals=800, seed=0)
+    assert (abs(points - trap).max(axis=1) < 1e-4).sum() < 300
+
+
 def test_lower_points_that_are_infeasible_do_not_make_it_scan_again(monkeypatch):
     scans, scan = [], search.scan
     monkeypatch.setattr(search, "scan", lambda *a, **k: scans.append(1) or scan(*a, **k))

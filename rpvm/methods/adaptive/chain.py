@@ -23,6 +23,11 @@ EARLY = 200
 REOPENING = 2.0
 MOST_RISES, RISE = 6, 4.0
 
+# An infeasible chain must cut its miss to this share within some iterations.
+MENDED, FEW_ITERATIONS, MORE_ITERATIONS = 0.9, 4, 10
+LONGER_AFTER = 50
+"""It gets one more iteration each time that the run has spent so many evaluations a variable."""
+
 
 class Chain:
     """It takes up to `share` of each round, and never less than one gradient does."""
@@ -43,6 +48,8 @@ class Chain:
         """Stands for the independent start that it belongs to, if any."""
         self.checked = False
         """Whether it is known to have ended in a minimum."""
+        self.stalled = False
+        """Whether it was left because it stayed infeasible."""
         self.descent: Descent
         if view.has_parts and not by_value:
             self.descent = PartsDescent(view, x if known else view.mirror.image(x), lengths, known)
@@ -72,19 +79,44 @@ class Chain:
     def ended(self) -> bool:
         return self.descent.ended
 
+    def beats(self, other: "Chain") -> bool:
+        if self.lowest == other.lowest == math.inf:
+            return self.view.least_miss <= other.view.least_miss
+        return self.lowest < other.lowest
+
     def settle(self, rival: float = math.inf) -> Asking[None]:
-        """Descend until it ends or crawls, or f plainly will not get below `rival`.
+        """Descend until it ends or crawls, or plainly will not get feasible or below `rival`.
 
         Among others it returns once it is overtaken, or is below and deserves a larger share.
         """
         among_others = self.view.batch > 1 and not self.view.has_parts
+        misses: list[float] = []
         while not self.ended:
-            descent = self.descent
+            descent, self.view.recent_miss = self.descent, math.inf
             yield from descent.iterate() if self._begun else descent.begin()
             overtaken = self.view.best_f < self.lowest - descent.hope
             changed = among_others and (overtaken or (self.lowest < rival and not self._share))
             if not self._hand_over() and (changed or descent.settled(rival)):
                 return
+            if self.view.ranges:
+                misses.append(self.view.recent_miss)
+                self.stalled = self._stays_infeasible(misses)
+                if self.stalled:
+                    return
+
+    def _stays_infeasible(self, misses: list[float]) -> bool:
+        """By the least miss of each iteration."""
+        view = self.view
+        # A kinked valley takes time to learn, so the first chain and the nearest one get longer.
+        hurried = view.infeasible and not self._share and view.least_miss > view.best_miss
+        span = FEW_ITERATIONS if hurried else MORE_ITERATIONS + view.n
+        span += view.nfev // (LONGER_AFTER * view.n)
+        if len(misses) <= span:
+            return False
+        if view.infeasible:
+            return min(misses[-span:]) > MENDED * min(misses[:-span])
+        # A miss that rises and falls belongs to a descent along the edge of the feasible set.
+        return min(misses[-span:]) > MENDED * max(misses[-span:])
 
     def go_on(self, iterations: int) -> Asking[None]:
         for _ in range(iterations):

@@ -11,7 +11,7 @@ from rpvm.methods.stops import Stop
 
 
 class Findings:
-    """The lowest descent so far is the leader."""
+    """The lowest descent so far is the leader, or the nearest to feasible if none is feasible."""
 
     def __init__(self, view: View) -> None:
         self.view = view
@@ -97,7 +97,7 @@ class Findings:
         if chain.descent.ran_off:
             self.verdict = Stop.UNBOUNDED
         leader, shared = self.leader, self.view.ranges
-        if not leader or chain.lowest < leader.lowest or leader.lowest == math.inf:
+        if not leader or chain.beats(leader):
             self._ends |= self._end_of(leader) if leader else {}
             self.leader, chain.view.account = chain, self.polishing
             chain.lead()

@@ -24,7 +24,7 @@ HOPS_IF_WINNING, HOPS_IF_LOSING = 4.0, 0.3
 POLISHING, OLD_AGE = 2.0, 25
 
 # Shares of the turns.
-IN_LOGARITHMS, PARTLY_FRESH = 0.7, 0.75
+IN_LOGARITHMS, PARTLY_FRESH, FRESH_IF_INFEASIBLE = 0.7, 0.75, 0.5
 
 SCAN_AFTER = 300
 """Evaluations for each variable before a scan or a check, and before clouds if hops see parts."""
@@ -93,15 +93,17 @@ class Search:
         if self._start_scan_due:
             self._start_scanned = True
             return self._scan(at_start=True)
-        due = self._owed_to_leader >= 0 and not self._check_can_wait(leader)
+        due = self._owed_to_leader >= 0 and not self._can_wait(leader)
         if findings.unfinished and (due or not self._restarts_left):
             return polish(findings, leader)
         if self._last_scan_due and not (self._restarts_left or findings.unfinished):
             return self._scan()
         return None
 
-    def _check_can_wait(self, leader: Chain) -> bool:
-        """Another descent often takes the lead soon, and the check would have been in vain."""
+    def _can_wait(self, leader: Chain) -> bool:
+        """Another descent often takes the lead soon, and polishing would have been in vain."""
+        if (self.view.infeasible or leader.stalled) and self.view.nfev < SCAN_AFTER * self.view.n:
+            return True
         findings, descent = self.findings, leader.descent
         soon = self.view.nfev < findings.found_at + SCAN_AFTER * self.view.n
         doubtful = descent.hindered or descent.lifted or findings.plain.too_coarse()
@@ -165,6 +167,8 @@ class Search:
         share = ((view.nfev < EARLY * view.n) + agreeing / max(starts, 1)) / 2
         if view.has_parts:
             share = max(0.2, 1.5 * (agreeing - 1) / (starts - 1)) if starts > 1 else 1.0
+        if view.infeasible:
+            share = max(share, FRESH_IF_INFEASIBLE)
         if early or random.random() < share:
             return turns.fresh_start(self.findings, units)
         effects = self.findings.leader.descent.effects if self.findings.leader else None

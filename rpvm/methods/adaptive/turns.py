@@ -13,6 +13,7 @@ from rpvm.methods.adaptive.findings import Findings
 from rpvm.methods.adaptive.guided_cloud import MOST_VARIABLES, GuidedCloud
 from rpvm.methods.adaptive.opening import FIRST_STEP
 from rpvm.methods.adaptive.units import Units
+from rpvm.methods.adaptive.view import View
 from rpvm.methods.protocol import Asking, Detail
 
 CLOUD_RADIUS = 0.2
@@ -21,6 +22,9 @@ CLOUD_RADIUS = 0.2
 # The radii, as shares of the last, at which descents leave a cloud.
 FIRST_HANDOVER, NEXT_HANDOVER = 0.4, 0.2
 NEARLY, SAME = 0.25, 0.01
+
+MOST_DRAWS = 4
+"""Sets of n + 1 random points for a fresh start, while no point is feasible."""
 
 
 def hop(findings: Findings, units: Units) -> Asking[float]:
@@ -46,9 +50,23 @@ def fresh_start(findings: Findings, units: Units, effects: Floats | None = None)
     elif view.has_parts and findings.leader and not units.loose:
         # This saves many steps from a great height. Without a box it would favour the best basin.
         others = np.array([x, *(units.anywhere()[0] for _ in range(view.n))])
-        x = others[(yield from view.values(others, mirrored=False)).argmin()]
+        if view.infeasible:
+            x = yield from _nearest_to_feasible(view, units, others)
+        else:
+            x = others[(yield from view.values(others, mirrored=False)).argmin()]
     start = object() if effects is None else None
     return (yield from findings.descend(Chain(view, x, FIRST_STEP * lengths), view.best_f, start))
+
+
+def _nearest_to_feasible(view: View, units: Units, points: Floats) -> Asking[Floats]:
+    """The best of `points` and of further random ones, which are drawn until one is feasible."""
+    details = yield from view.details(points)
+    while view.infeasible and len(points) < MOST_DRAWS * (view.n + 1):
+        more = np.array([units.anywhere()[0] for _ in range(view.n + 1)])
+        points, details = np.vstack([points, more]), details + (yield from view.details(more))
+    assert view.ranges
+    nearest: Floats = points[view.worst_misses(*view.ranges.values_and_misses(details)).argmin()]
+    return nearest
 
 
 def sweep(findings: Findings, units: Units, number: int) -> Asking[float]:

@@ -78,7 +78,9 @@ class View:
         self._detailed = bool(pack.ranges) or (batch > 1 and pack.has_gradient)
         self.latest: list[Detail] = []
         """Under constraints, those behind the last `values`."""
-        self.lowest_feasible = math.inf
+        self.lowest_feasible = self.least_miss = math.inf
+        self.recent_miss = math.inf
+        """The least since a chain last reset it."""
         self.least_weights: Floats | float = 0.0
         self.strayed = False
         self.widest_misses: Floats | None = None
@@ -90,7 +92,7 @@ class View:
     def fork(self, account: Account) -> Self:
         """For one piece of work, which may set its own prices."""
         view = copy.copy(self)
-        view.account, view.lowest_feasible = account, math.inf
+        view.account, view.lowest_feasible, view.least_miss = account, math.inf, math.inf
         view.ranges = _repriceable(self.learnt.ranges)
         return view
 
@@ -110,6 +112,11 @@ class View:
         """+inf while no point has been feasible."""
         pack, index = self.pack, self._index
         return float(pack.best_f[index]) if pack.feasible[index] else math.inf
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether there are constraints, and no point has met them yet."""
+        return bool(self.ranges) and self.best_f == math.inf
 
     @property
     def best_value(self) -> float:
@@ -181,12 +188,23 @@ class View:
             values, misses = self.ranges.values_and_misses(details)
             feasible = (misses <= self.ranges.tolerance).all(axis=1)
             self.lowest_feasible = float(values.min(where=feasible, initial=self.lowest_feasible))
+            miss = float(self.worst_misses(values, misses).min(initial=math.inf))
+            self.least_miss, self.recent_miss = (
+                min(self.least_miss, miss),
+                min(self.recent_miss, miss),
+            )
         if gradient and self._chart:
             return [
                 d if d.jacobian is None else d._replace(jacobian=d.jacobian * slope)
                 for d, slope in zip(details, self._chart.slope(points), strict=True)
             ]
         return details
+
+    def worst_misses(self, values: Floats, misses: Floats) -> Floats:
+        """Each point's largest miss beyond the tolerance, or +inf if the point has no value."""
+        assert self.ranges
+        worst = np.where(misses <= self.ranges.tolerance, 0.0, misses).max(axis=1, initial=0.0)
+        return np.where(values < np.inf, np.fmin(worst, np.inf), np.inf)
 
     def without_walls(self, values: Floats) -> Floats:
         wall = self.learnt.wall
