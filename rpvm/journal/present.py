@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import acero
 
 from rpvm.journal.parts import Parts
 from rpvm.journal.rows import LONG_COLUMNS, failed_if_short, points_as_bytes
@@ -24,7 +25,8 @@ def present_rows(
     chosen &= name.isin(present) & (pc.field("repeat") < repeats) & (pc.field("evaluation") > 0)
     while True:
         every = parts.read([*needed - {*long}])
-        rows = _failed_if_short(every).append_column("row", [np.arange(len(every))]).filter(chosen)
+        numbered = _failed_if_short(every).append_column("row", [np.arange(len(every))])
+        rows = rows_where(numbered, chosen)
         try:
             whole = parts.take(_origins(every)[rows["row"].to_numpy()], long) if long else {}
         except FileNotFoundError:  # A running driver has merged a part.
@@ -32,6 +34,17 @@ def present_rows(
         for name in long:
             rows = rows.append_column(name, whole[name])
         return rows
+
+
+def rows_where(table: Any, condition: Any) -> Any:
+    """As `table.filter(condition)`, but in this thread.
+
+    Arrow's threads may let go of a column of NumPy's after the call has returned. That takes
+    Python's lock, which aborts the process if Python is exiting by then.
+    """
+    source = acero.Declaration("table_source", acero.TableSourceNodeOptions(table))
+    chosen = acero.Declaration("filter", acero.FilterNodeOptions(condition), [source])
+    return chosen.to_table(use_threads=False)
 
 
 def _failed_if_short(rows: Any) -> Any:

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from rpvm.arrays import Floats
 from rpvm.files.folder import Folder
 from rpvm.journal.parts import Parts
-from rpvm.journal.present import present_rows
+from rpvm.journal.present import present_rows, rows_where
 from rpvm.journal.rows import COLUMNS, model_misses
 from rpvm.storage.keys import varying_keys
 from rpvm.storage.manifest import Manifest
@@ -61,7 +61,7 @@ def journal_rows(
     tables: list[Any] = []
     for one in sources:
         rows = one.moved(_present(one.store.folder, [one.manifest], columns, pc.scalar(True)))
-        rows = rows.filter(chosen)
+        rows = rows_where(rows, chosen)
         for earlier in tables:
             rows = rows.filter(pc.invert(pc.is_in(_runs_of(rows), _runs_of(earlier))))
         tables.append(rows)
