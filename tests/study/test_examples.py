@@ -84,5 +84,8 @@ def test_amplifier_gives_a_curve_of_designs_that_ngspice_confirms(tmp_path):
         assert min(corners["swing"]) >= 1 and min(corners["bandwidth"]) >= design["min_bandwidth"]
     explored = results.samples.query("sample == 'explore' and feasible")
     assert (curve["fun"] < curve["instance"].map(explored.groupby("instance")["fun"].min())).all()
-    yields = results.yields.query("sample == 'yield'").groupby("requirement")["share"]
-    assert yields.size()["all"] == 5 and yields.max()["swing"] < 0.7  # That limit binds.
+    yields = results.yields.query("sample == 'yield'")
+    yields = yields.pivot(index="instance", columns="requirement", values="share")
+    on_the_limit = curve.loc[curve["margin_swing"] < 1e-3, "instance"]
+    assert yields["all"].count() == 5 and len(on_the_limit) >= 2
+    assert (yields.loc[on_the_limit, "swing"] < 0.7).all()
