@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from rpvm.arrays import Floats
@@ -179,6 +180,25 @@ class Analysis:
             return pd.DataFrame(columns=columns)
         rows = self.results.read("evaluations", columns, self.design.cells["cell"])
         return rows[(rows["status"] != "ok") & ~rows["reused"].eq(True)]
+
+    @cached_property
+    def infeasible_runs(self) -> pd.DataFrame:
+        design, cells = self.design, self.design.cells
+        rows = np.flatnonzero((cells["failed"] > 0) & cells["instance"].isin(self.models))
+        if not len(rows):
+            return pd.DataFrame({"row": []})
+        runs = design.read("runs", ["status", maxcv := design.run_column("maxcv")], rows)
+        runs = runs[runs["status"] == "infeasible"].rename(columns={maxcv: "maxcv"})
+        return runs.assign(instance=cells["instance"].to_numpy()[runs["row"]])
+
+    @cached_property
+    def skipped_evaluations(self) -> int:
+        """The failed evaluations of the runs that ended well."""
+        # Tables of format 1, without their store, have no such column.
+        if "nfail" not in self.design.results.read("runs", repeats=0):
+            return 0
+        runs = self.design.read("runs", ["nfail", "status"])
+        return int(runs.loc[runs["status"] == "ok", "nfail"].sum())
 
     @property
     def maximises(self) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from rpvm.report.analysis import Analysis
 from rpvm.report.figures import Picture
+from rpvm.report.model_tables import first_tables
 from rpvm.report.tables import Table
 
 Pictures = dict[str, list[Picture]]
@@ -19,18 +20,20 @@ class Opening:
     beside: list[tuple[str, Picture]] = field(default_factory=list)
 
 
-def take_opening(analysis: Analysis, first: list[Table], pictures: Pictures) -> Opening:
+def take_opening(analysis: Analysis, pictures: Pictures) -> Opening:
     """Its figures are taken out of `pictures`, so that no later section repeats them."""
     if analysis.fits_come_first or not analysis.has_runs:
         return Opening(analysis.has_runs)
-    answers = ["budget", "costs", "ecdf", *["performance"] * (len(analysis.design.instances) > 2)]
-    wide = _take(pictures, answers) if analysis.has_question else []
-    kinds = ["trade_off", "evaluations", "sweep"]
     if analysis.has_question:
-        kinds = [] if wide else ["profile", "convergence"]
-    elif len(analysis.ends) == 1 or analysis.about_solvers:
+        profiles = ["performance"] * (len(analysis.design.instances) > 2)
+        wide = _take(pictures, ["budget", "costs", "ecdf", *profiles])
+        return Opening(
+            wide=wide, beside=[] if wide else _take(pictures, ["profile", "convergence"])
+        )
+    kinds = ["trade_off", "evaluations", "sweep"]
+    if len(analysis.ends) == 1 or analysis.about_solvers:
         kinds += ["repeats", "ecdf", "heat_maps"]
-    return Opening(False, first, wide, _take(pictures, kinds))
+    return Opening(tables=first_tables(analysis), beside=_take(pictures, kinds))
 
 
 def _take(pictures: Pictures, kinds: list[str]) -> list[tuple[str, Picture]]:

@@ -50,8 +50,7 @@ def write_page(analysis: Analysis, folder: Folder) -> None:
     every = [picture for kind in drawn.values() for picture in kind]
     files |= {f"figures/{picture.name}.png": picture.png for picture in every}
     files |= {f"figures/{picture.name}.pdf": picture.pdf for picture in every}
-    first = model_tables.first_tables(analysis) if analysis.has_runs else []
-    opening = take_opening(analysis, [] if analysis.has_question else first, drawn)
+    opening = take_opening(analysis, drawn)
     shown = {one.name for one in opening.tables}
     page = _template("report.html").render(
         analysis=analysis,

@@ -204,7 +204,7 @@ def test_runs_are_judged_by_differences_in_any_unit(tmp_path, kind, unit):
 
     study = {"problems": keys | {"x0": [3]}, "solvers": planted, "repeats": 4}
     text = said(run(study, tmp_path))
-    assert "2 of 4 runs reached the" in text
+    assert "2 of 4 runs reached the" in text and ", to within 0.01 in log-likelihood." in text
     assert "3 of 4 runs are within 1 of its log-likelihood." in text and "10%" not in text
 
 

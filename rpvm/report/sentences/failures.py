@@ -28,7 +28,7 @@ def on_unfinished(analysis: Analysis) -> Iterator[str]:
 
 
 def on_failed_runs(analysis: Analysis) -> Iterator[str]:
-    cells, infeasible = analysis.design.cells, _infeasible(analysis)
+    cells, infeasible = analysis.design.cells, analysis.infeasible_runs
     done, failed = cells["runs"].sum(), cells["failed"].sum() - len(infeasible)
     if failed:
         others = cells["failed"].sub(infeasible["row"].value_counts(), fill_value=0)
@@ -45,7 +45,7 @@ def on_failed_runs(analysis: Analysis) -> Iterator[str]:
 
 def on_infeasible_runs(analysis: Analysis) -> Iterator[str]:
     """What a requirement is missed by is said with its name, in another sentence."""
-    if (runs := _infeasible(analysis)).empty:
+    if (runs := analysis.infeasible_runs).empty:
         return
     unnamed = runs.loc[[not analysis.models[name].pool for name in runs["instance"]], "maxcv"]
     done = counted(analysis.design.cells["runs"].sum(), "run")
@@ -62,9 +62,9 @@ def on_infeasible_runs(analysis: Analysis) -> Iterator[str]:
 
 def on_failed_evaluations(analysis: Analysis) -> Iterator[str]:
     """The journal counts a point once, however many runs have asked for it."""
-    runs_failed = analysis.design.cells["failed"].sum() > len(_infeasible(analysis))
+    runs_failed = analysis.design.cells["failed"].sum() > len(analysis.infeasible_runs)
     found, named = causes(analysis), examples(analysis)[0].cause if runs_failed else ""
-    total, skipped = sum(cause.evaluations for cause in found), _skipped(analysis)
+    total, skipped = sum(cause.evaluations for cause in found), analysis.skipped_evaluations
     said = []
     if skipped and total:
         said.append(f"{counted(total, 'evaluation')} failed and had no value.")
@@ -79,7 +79,7 @@ def on_failed_evaluations(analysis: Analysis) -> Iterator[str]:
 
 def on_folders(analysis: Analysis) -> Iterator[str]:
     failed = analysis.design.cells["failed"].any() or len(analysis.failed_evaluations)
-    for folder in failed_folders(analysis)[:1] if failed or _skipped(analysis) else ():
+    for folder in failed_folders(analysis)[:1] if failed or analysis.skipped_evaluations else ():
         yield f"The files of a failed evaluation are in {folder}."
 
 
@@ -106,21 +106,3 @@ def _counted_as(analysis: Analysis) -> str:
     if arrived := runs.loc[runs["status"] != "ok", "evals_to_target"].count():
         return f"Of them, {count(arrived)} had reached the target, and count in success rates"
     return "They count as misses in success rates"
-
-
-def _infeasible(analysis: Analysis) -> pd.DataFrame:
-    design, cells = analysis.design, analysis.design.cells
-    rows = np.flatnonzero((cells["failed"] > 0) & cells["instance"].isin(analysis.models))
-    if not len(rows):
-        return pd.DataFrame({"row": []})
-    runs = design.read("runs", ["status", maxcv := design.run_column("maxcv")], rows)
-    runs = runs[runs["status"] == "infeasible"].rename(columns={maxcv: "maxcv"})
-    return runs.assign(instance=cells["instance"].to_numpy()[runs["row"]])
-
-
-def _skipped(analysis: Analysis) -> int:
-    results = analysis.design.results
-    if "nfail" not in results.read("runs", repeats=0):  # Tables of format 1, without their store.
-        return 0
-    runs = analysis.design.read("runs", ["nfail", "status"])
-    return int(runs.loc[runs["status"] == "ok", "nfail"].sum())
